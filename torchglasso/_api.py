@@ -1,0 +1,147 @@
+"""The public solvers. Each names a chain of algorithms and hands it to the pipeline."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import TypeVar
+
+from typing_extensions import Unpack
+
+from ._arrays import ArrayLike
+from ._driver import Chain
+from ._pipeline import run
+from ._result import Result
+from ._settings import Options, Settings, Stop
+from ._solvers.dual_gradient import DualGradient
+from ._solvers.gista import Gista
+from ._solvers.pista import Pista
+
+_COMMON = """
+Minimises ``−logdet Θ + tr(SΘ) + Σᵢⱼ Λᵢⱼ|Θᵢⱼ|`` over positive definite Θ.
+
+Parameters
+----------
+S : array-like, ``(..., p, p)``
+    Covariance or correlation matrices. Never modified.
+alpha : float or array-like
+    The penalty Λ: a number, ``(p, p)`` per edge, or ``(B, 1, 1)`` per problem. Only its symmetric
+    part counts. ``inf`` off the diagonal forces a zero, and 0 leaves an entry free.
+penalize_diagonal : bool
+    True as in the papers and R. scikit-learn's convention is False.
+tol : float, optional
+    The duality gap per variable to reach: by default 1e-8 in float64 and 1e-5 in float32.
+max_iter : int, optional
+    The iterations allowed to each problem, fallback included.
+init : Result or array-like, optional
+    An earlier result, or a positive definite precision, to start from.
+screen : bool
+    Split into the connected components of ``|S| > Λ`` first. This is exact.
+device, dtype : optional
+    Where and how to compute and return: by default as ``S`` is. Integers become float64, and half
+    precision becomes float32.
+on_error : {"raise", "nan"}
+    With "nan", an invalid member of a batch gets NaN and ``converged=False``.
+progress : bool
+    Show a progress bar.
+callback : callable, optional
+    Gets a ``Progress(iteration, objective, gap)`` after each iteration, describing the best answer
+    so far. Returning True stops the run.
+
+Returns
+-------
+Result
+    Valid and certified even if the run ended early, which emits a ``ConvergenceWarning``.
+
+Raises
+------
+ValueError
+    On invalid input; its subclass ``UnboundedError`` if the problem has no solution.
+"""
+
+Function = TypeVar("Function", bound=Callable[..., Result])
+
+
+def _solver(function: Function) -> Function:
+    """Show the common options in a solver's docstring and signature."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+    common = [
+        inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+        for field in dataclasses.fields(Settings)
+        if field.name in Options.__annotations__
+    ]
+    function.__signature__ = signature.replace(parameters=own + common)  # type: ignore[attr-defined]
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + _COMMON
+    return function
+
+
+def _settings(options: Options, stop: Stop = "gap") -> Settings:
+    for name in options.keys() - Options.__annotations__.keys():
+        raise TypeError(
+            f"Unknown argument {name!r}: solvers take {', '.join(Options.__annotations__)}"
+        )
+    return Settings(stop=stop, **options)
+
+
+_CHAINS: dict[str, Chain] = {
+    "pista": (Pista, DualGradient),
+    "gista": (Gista, DualGradient),
+    "dual_gradient": (DualGradient,),
+}
+
+
+@_solver
+def solve(
+    S: ArrayLike, alpha: ArrayLike, *, solver: str = "auto", **options: Unpack[Options]
+) -> Result:
+    """Solve the graphical lasso with the solver that suits the problem, or the one named."""
+    if solver != "auto" and solver not in _CHAINS:
+        raise ValueError(f"solver is {solver!r}: use 'auto' or one of {', '.join(_CHAINS)}")
+    return run(
+        S, alpha, _settings(options), _CHAINS["dual_gradient" if solver == "auto" else solver]
+    )
+
+
+@_solver
+def pista(
+    S: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    fallback: bool = True,
+    stop: Stop = "gap",
+    **options: Unpack[Options],
+) -> Result:
+    """Solve the graphical lasso by pISTA (Shalom, Treister and Yavneh, 2022), on any device.
+
+    pISTA stalls on strongly correlated data. With ``fallback``, such a problem goes on by
+    ``dual_gradient``, and ``Result.solver`` says so. ``stop="subgradient"`` is the paper's rule,
+    ‖minimum-norm subgradient‖₁ < tol·‖Θ‖₁ on the whole, unscreened matrix, with ``tol=1e-2`` by
+    default. With that and ``fallback=False`` this is the published algorithm.
+    """
+    return run(S, alpha, _settings(options, stop), _CHAINS["pista"] if fallback else (Pista,))
+
+
+@_solver
+def gista(
+    S: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    fallback: bool = True,
+    stop: Stop = "gap",
+    **options: Unpack[Options],
+) -> Result:
+    """Solve the graphical lasso by G-ISTA (Guillot et al., 2012), on any device.
+
+    ``fallback`` and ``stop`` are as for ``pista``.
+    """
+    return run(S, alpha, _settings(options, stop), _CHAINS["gista"] if fallback else (Gista,))
+
+
+@_solver
+def dual_gradient(S: ArrayLike, alpha: ArrayLike, **options: Unpack[Options]) -> Result:
+    """Solve the graphical lasso by projected gradient ascent on its dual, on any device.
+
+    An iteration costs one Cholesky factorisation and one inverse. Strong correlations, which stall
+    the primal methods, slow it little.
+    """
+    return run(S, alpha, _settings(options), _CHAINS["dual_gradient"])

@@ -1,0 +1,83 @@
+"""Turn whatever the user holds into a tensor on the device, and of the type, to compute in."""
+
+from collections.abc import Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike: TypeAlias = Any  # A tensor, NumPy array, DataFrame, nested list or number.
+DeviceLike: TypeAlias = torch.device | str | int | None
+
+
+def as_tensor(value: ArrayLike, name: str) -> Tensor:
+    """View a value as a real tensor, copying only where torch cannot share its memory."""
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        if len({item.shape for item in value}) > 1:
+            raise ValueError(f"The tensors in {name} differ in shape: a batch has one size")
+        value = torch.stack(list(value))
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(_as_array(value, name))
+    if value.is_complex():
+        raise ValueError(f"{name} is complex: the graphical lasso is for real data")
+    return value if value.layout == torch.strided else value.to_dense()
+
+
+def _as_array(value: ArrayLike, name: str) -> np.ndarray:
+    if value is None:
+        raise ValueError(f"{name} is None: pass numbers")
+    if np.ma.isMaskedArray(value):
+        value = value.astype(np.float64).filled(np.nan)
+    elif hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufcO":
+            raise TypeError(f"its type is {array.dtype}")
+        if array.dtype.kind != "c" and array.dtype not in (np.float16, np.float32, np.float64):
+            array = array.astype(np.float32 if array.dtype.char == "f" else np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    shareable = array.flags.writeable and all(
+        stride >= 0 and stride % array.itemsize == 0 for stride in array.strides
+    )
+    return array if shareable else array.copy()
+
+
+def column_names(value: ArrayLike) -> tuple[Hashable, ...] | None:
+    """Return a DataFrame's column names."""
+    columns = getattr(value, "columns", None)
+    return None if columns is None else tuple(columns)
+
+
+def placement(
+    tensor: Tensor, device: DeviceLike, dtype: torch.dtype | None
+) -> tuple[torch.device, torch.dtype]:
+    """Return where and in what type to compute: as asked, or else as the tensor is."""
+    device = tensor.device if device is None else _available(device)
+    if dtype is None:
+        dtype = tensor.dtype if tensor.is_floating_point() else torch.float64
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        raise ValueError(f"dtype is {dtype!r}: use torch.float32 or torch.float64")
+    if dtype == torch.float64 and device.type == "mps":
+        raise ValueError("MPS has no float64: pass dtype=torch.float32, or device='cpu'")
+    return device, dtype if dtype == torch.float64 else torch.float32
+
+
+def _available(requested: torch.device | str | int) -> torch.device:
+    try:
+        device = torch.device(requested)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"device={requested!r} is not available: try 'cpu' or 'cuda'") from error
+    if device.type == "cpu":
+        return device
+    backend = getattr(torch, device.type, None)
+    count = backend.device_count() if backend is not None and backend.is_available() else 0
+    if (device.index or 0) >= count:
+        raise ValueError(
+            f"device={str(device)!r} is not available: torch {torch.__version__} sees {count} "
+            f"{device.type.upper()} device(s). Use device='cpu', or check the driver and that "
+            "this build of torch supports the device."
+        )
+    return device

@@ -1,0 +1,50 @@
+"""What the driver asks of a solver."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._blocks import Blocks
+from .._certificate import Certificate
+from .._dual_point import Start
+from .._host import Batch
+from .._kernels.dispatch import kernels_for
+
+
+class Solver(Batch, ABC):
+    """The state of one algorithm on a batch of blocks. Creating it takes it to iteration 0.
+
+    ``step`` replaces tensors and never writes to those that a certificate has handed out.
+    """
+
+    name: ClassVar[str]
+    default_max_iter: ClassVar[int] = 10_000
+    certifies_for_free: ClassVar[bool] = False
+    # With a solver to fall back on, a member leaves if this many iterations do not cut its
+    # estimate tenfold.
+    patience: ClassVar[int] = 200
+
+    # Each has shape (b,) and describes the current iterate.
+    estimate: Tensor  # Cheap, and roughly proportional to the block's gap.
+    improved: Tensor  # Did the last step gain more than rounding could?
+    stuck: Tensor  # Is there no point in another step?
+
+    def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
+        self.blocks = blocks
+        self.tol = tol
+        self.kernels = kernels_for(blocks.S.device)
+        self.improved = blocks.S.new_ones(len(blocks), dtype=torch.bool)
+        self.stuck = ~self.improved
+
+    @abstractmethod
+    def step(self) -> None:
+        """Take one iteration on every member."""
+
+    @abstractmethod
+    def certify(self, careful: bool) -> Certificate:
+        """Return a precision and its certificate, without waiting for the device.
+
+        Unless ``careful``, the precision may be indefinite, with an objective of inf.
+        """

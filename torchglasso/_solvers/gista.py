@@ -1,0 +1,67 @@
+"""G-ISTA: Guillot, Rajaratnam, Rolfs, Maleki and Wong (2012).
+
+Proximal gradient descent, with Barzilai–Borwein step lengths and backtracking.
+"""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._blocks import Blocks
+from .._certificate import Certificate, certify_pair, rounding
+from .._dual_point import Start
+from .._kernels.reference import pin_and_clip_, total
+from .._linalg import factorise
+from .line_search import Trial, backtrack
+from .primal import PrimalSolver
+
+_MAX_ATTEMPTS = 50
+_MAX_STEP = 1e12
+
+
+class Gista(PrimalSolver):
+    name = "gista"
+    patience = 100
+
+    def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
+        super().__init__(blocks, start, tol)
+        self.step_length = blocks.S.new_ones(len(blocks))
+        self.estimate = total(self._subgradient().square_()) / 2
+
+    def linearise(self, covariance: Tensor) -> None:
+        self.covariance = covariance
+
+    def step(self) -> None:
+        trial = backtrack(self, Gista._attempt, _MAX_ATTEMPTS)
+        move, before = trial.point - self.precision, self.covariance
+        self.linearise(self.move_to(trial))
+        curvature = total((before - self.covariance).mul_(move))
+        distance = total(move.square_())
+        # The move over its step length tends to the minimum-norm subgradient.
+        self.estimate = distance / (2 * trial.step.square())
+        secant = (distance / curvature).clamp_max(_MAX_STEP).to(trial.step.dtype)
+        self.step_length = secant.where(curvature > 0, trial.step)
+
+    def _attempt(self, k: int | None) -> Trial:
+        step = self.step_length * (0 if k is None else 0.5**k)
+        point, linear, slope, distance = self.kernels.gista_step(
+            self.precision, self.covariance, self.blocks.S, self.blocks.penalty, step
+        )
+        factor, logdet = factorise(point)
+        # f(Θ + D) ≤ f(Θ) + ⟨S − W, D⟩ + ‖D‖² / 2t, in which S cancels.
+        excess = self.logdet - logdet + slope - distance / (2 * step)
+        accepted = (excess <= rounding(self.precision) / 4) & logdet.isfinite()
+        return Trial(point, factor, logdet, linear - logdet, step, accepted)
+
+    def _subgradient(self) -> Tensor:
+        blocks = self.blocks
+        return self.kernels.subgradient(self.precision, self.covariance, blocks.S, blocks.penalty)[
+            0
+        ]
+
+    def certify(self, careful: bool) -> Certificate:
+        blocks = self.blocks
+        offset = pin_and_clip_(self.covariance - blocks.S, self.precision.sign(), blocks.penalty)
+        certificate = certify_pair(blocks, self.precision, offset, self.tol, self.logdet)
+        assert certificate.dual is not None
+        return replace(certificate, dual=None, subgradient=certificate.dual - self.covariance)

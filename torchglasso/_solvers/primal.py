@@ -1,0 +1,45 @@
+"""What the solvers that iterate on Θ share."""
+
+from abc import abstractmethod
+
+from torch import Tensor
+
+from .._blocks import Blocks
+from .._certificate import is_unbounded, rounding
+from .._dual_point import Start
+from .._kernels.reference import linear_terms
+from .._linalg import identity_like, invert, invert_definite, trace
+from .base import Solver
+from .line_search import Trial
+
+
+class PrimalSolver(Solver):
+    """Holds Θ and F(Θ), and hands each new W = Θ⁻¹ to ``linearise``."""
+
+    def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
+        super().__init__(blocks, start, tol)
+        if start is None:
+            # diag(S + Λ)⁻¹, the start (6.1) of the pISTA paper, in rescaled units.
+            self.precision = covariance = identity_like(blocks.S)
+            self.logdet = trace(covariance).zero_()
+        else:
+            self.precision = start.precision
+            covariance, self.logdet = invert_definite(start.precision)
+        self.objective = linear_terms(self.precision, blocks.S, blocks.penalty) - self.logdet
+        self.linearise(covariance)
+
+    @property
+    def linear(self) -> Tensor:
+        """tr(SΘ) + ΣΛ∘|Θ|."""
+        return self.objective + self.logdet
+
+    @abstractmethod
+    def linearise(self, covariance: Tensor) -> None:
+        """Prepare the next step from W."""
+
+    def move_to(self, trial: Trial) -> Tensor:
+        """Accept the line search's result, and return its inverse."""
+        self.improved = trial.value < self.objective - rounding(self.precision)
+        self.precision, self.logdet, self.objective = trial.point, trial.logdet, trial.value
+        self.stuck = (trial.step == 0) | is_unbounded(self.precision, self.linear)
+        return invert(trial.factor)

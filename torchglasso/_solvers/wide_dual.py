@@ -1,0 +1,29 @@
+"""Finish in float64 a float32 problem on which the dual method has stalled.
+
+With strong factors, the last of the gradient is as small as the float32 inverse's own error, and
+step lengths measured on it are noise. The answer is still rounded to float32 and certified there.
+"""
+
+from dataclasses import replace
+
+from .._blocks import Blocks
+from .._certificate import Certificate, certify_pair
+from .._dual_point import Start
+from .._linalg import factorise
+from .dual_gradient import DualGradient
+
+
+class WideDualGradient(DualGradient):
+    def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
+        self.narrow = blocks
+        if start is not None:
+            dual = None if start.dual is None else start.dual.double()
+            start = Start(start.precision.double(), dual)
+        wide = replace(blocks, S=blocks.S.double(), penalty=blocks.penalty.double())
+        super().__init__(wide, start, tol)
+
+    def certify(self, careful: bool) -> Certificate:
+        precision = self.primal_point(careful)[0].float()
+        _, logdet = factorise(precision)
+        offset = self.offset.float()
+        return certify_pair(self.narrow, precision, offset, self.tol, logdet, self.bound)

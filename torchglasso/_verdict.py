@@ -1,0 +1,60 @@
+"""Tell the user about the problems that have no solution, or that did not reach theirs."""
+
+import numpy as np
+import torch
+
+from ._answers import Answers
+from ._assembly import Totals
+from ._errors import ConvergenceWarning, UnboundedError, warn
+from ._linalg import diagonal
+from ._problem import Problem
+from ._settings import Settings
+
+
+def reject_unbounded(problem: Problem, groups: list[Answers]) -> None:
+    """Raise for a member with an unbounded block, or mark it invalid."""
+    proofs = {
+        int(answers.blocks.layout.member[block]): (answers, block)
+        for answers in groups
+        for block in np.flatnonzero(answers.unbounded)
+    }
+    if not proofs:
+        return
+
+    def explain(member: int) -> ValueError:
+        answers, block = proofs[member]
+        slot = int(diagonal(answers.precision[block]).argmax())
+        variable = problem.labels.variable(int(answers.blocks.layout.variables[block, slot]))
+        return UnboundedError(
+            f"The problem has no solution{problem.labels.in_member(member)}: S is indefinite or "
+            f"singular (in {problem.S.dtype}), and alpha is too small to make up for it, so the "
+            f"precision of {variable} grows without bound. A larger alpha helps."
+        )
+
+    problem.reject(np.isin(np.arange(len(problem.valid)), list(proofs)), explain)
+
+
+def warn_if_unconverged(
+    problem: Problem, totals: Totals, settings: Settings, max_iter: int, interrupted: bool
+) -> None:
+    """Emit one warning for the whole batch, about its worst member."""
+    missed = np.flatnonzero(problem.valid & ~totals.converged)
+    if len(missed) == 0:
+        return
+    worst = int(missed[totals.gap[missed].argmax()])
+    if interrupted:
+        remedy = "The callback stopped it: pass the result as init to go on."
+    elif totals.n_iter[worst] >= max_iter:
+        remedy = "Raise max_iter, or pass the result as init to go on."
+    elif problem.S.dtype == torch.float32:
+        remedy = "Rounding stopped its progress: use dtype=torch.float64, or raise tol or alpha."
+    else:
+        remedy = "Rounding stopped its progress: raise tol or alpha."
+    rule = "tol" if settings.stop == "gap" else "the subgradient rule's tol"
+    share = f" ({len(missed)} of {len(problem.valid)} missed it)" if len(problem.valid) > 1 else ""
+    warn(
+        f"The solve did not reach {rule}={settings.tolerance(problem.S.dtype):g}{share}: the gap is "
+        f"{totals.gap[worst]:.2e} after {totals.n_iter[worst]} iterations"
+        f"{problem.labels.in_member(worst)}. The precision is still positive definite. {remedy}",
+        ConvergenceWarning,
+    )

@@ -1,0 +1,58 @@
+"""Turn ``init`` into each group's first answer."""
+
+import numpy as np
+import torch
+
+from ._answers import Answers
+from ._arrays import ArrayLike, as_tensor
+from ._blocks import FORCED_ZERO
+from ._dual_point import Start, certify_start
+from ._host import to_host
+from ._linalg import factorise, symmetric_part
+from ._problem import Problem
+from ._result import Result
+
+
+def as_start(init: ArrayLike, problem: Problem) -> Start:
+    """Check ``init``, and lay it out as the problem is."""
+    trusted = isinstance(init, Result)
+    precision = _like_problem(init.precision if trusted else as_tensor(init, "init"), problem)
+    if trusted:
+        dual = init._dense_dual()
+        return Start(precision, None if dual is None else _like_problem(dual, problem))
+
+    _, logdet = factorise(symmetric_part(precision))
+    problem.reject(
+        np.isinf(to_host(logdet)[0]),
+        lambda member: ValueError(
+            f"init is not positive definite{problem.labels.in_member(member)}. Pass an earlier "
+            "Result, a positive definite precision, or None."
+        ),
+    )
+    return Start(precision)
+
+
+def _like_problem(matrices: torch.Tensor, problem: Problem) -> torch.Tensor:
+    p = problem.S.shape[-1]
+    shape = (*problem.labels.batch_shape, p, p)
+    try:
+        fits = matrices.shape[-2:] == (p, p) and np.broadcast_shapes(matrices.shape, shape) == shape
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"init has shape {tuple(matrices.shape)}, but the problem has shape {shape}. Pass a "
+            "precision of that shape, one matrix for the whole batch, or None."
+        )
+    return matrices.detach().to(problem.S).expand(shape).reshape(-1, p, p)
+
+
+def submit_start(answers: Answers, start: Start) -> None:
+    """Enter the start as an answer. One that is worse than a cold start is dropped like any other."""
+    blocks = answers.blocks
+    precision = blocks.scale_precision(start.precision).masked_fill_(
+        blocks.penalty >= FORCED_ZERO, 0
+    )
+    dual = None if start.dual is None else blocks.scale_covariance(start.dual)
+    certificate = certify_start(blocks, Start(precision, dual), answers.tol)
+    answers.submit(np.ones(len(blocks), dtype=bool), blocks, certificate)

@@ -1,0 +1,92 @@
+"""The papers' synthetic problems: true precision matrices, and samples drawn from them.
+
+Everything is a float64 tensor on the CPU, and a given ``seed`` always gives the same draw.
+
+>>> from torchglasso import correlation, datasets
+>>> S = correlation(datasets.sample(datasets.chain(100), 30, seed=0))
+"""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from ._arrays import ArrayLike, as_tensor
+
+__all__ = ["chain", "planar", "random", "sample"]
+
+
+def chain(p: int) -> Tensor:
+    """Return the pISTA paper's chain: 1 on the diagonal and −0.5 beside it, plus 0.1·I."""
+    _require_at_least(1, p=p)
+    beside = -0.5 * scipy.sparse.eye(p, k=1)
+    return _make_definite(scipy.sparse.eye(p) + beside + beside.T, smallest=0)
+
+
+def random(p: int, *, density: float = 0.005, seed: int | None = None) -> Tensor:
+    """Return the pISTA paper's random graph, with about ``density`` of the pairs joined.
+
+    It is UᵀU for a sparse U with entries ±1, clipped to ±1 off the diagonal and made definite.
+    """
+    _require_at_least(1, p=p)
+    if not 0 <= density < 1:
+        raise ValueError(f"density is {density!r}: use a share of the pairs, from 0 to below 1")
+    generator = np.random.default_rng(seed)
+    # Two columns of U, filled with probability q, share a row with probability 1 − exp(−pq²).
+    count = min(p * p, round(p * p * np.sqrt(-np.log1p(-density) / p)))
+    places = np.divmod(generator.choice(p * p, count, replace=False), p)
+    U = scipy.sparse.csr_array((generator.choice([-1.0, 1.0], count), places), shape=(p, p))
+    gram = (U.T @ U).tocoo()
+    gram.data = np.where(gram.row == gram.col, gram.data, gram.data.clip(-1, 1))
+    return _make_definite(gram, _smallest_eigenvalue(gram))
+
+
+def planar(p: int, *, seed: int | None = None) -> Tensor:
+    """Return the pISTA paper's planar graph: the Laplacian of a triangulation, plus 0.1·I.
+
+    The triangulation is Delaunay's, of p random points in the unit square.
+    """
+    from scipy.spatial import Delaunay
+
+    _require_at_least(3, p=p)
+    points = np.random.default_rng(seed).random((p, 2))
+    starts, neighbours = Delaunay(points).vertex_neighbor_vertices
+    joined = scipy.sparse.csr_array((np.ones(len(neighbours)), neighbours, starts), shape=(p, p))
+    return _make_definite(scipy.sparse.diags(joined.sum(axis=1)) - joined, smallest=0)
+
+
+def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
+    """Draw ``(..., n, p)`` samples from the centred Gaussians with ``(..., p, p)`` precisions."""
+    _require_at_least(1, n=n)
+    precision = as_tensor(precision, "precision").to("cpu", torch.float64)
+    if precision.ndim < 2 or precision.shape[-1] != precision.shape[-2]:
+        raise ValueError(f"precision has shape {tuple(precision.shape)}, but must be (..., p, p)")
+    factor, info = torch.linalg.cholesky_ex(precision)
+    if info.any():
+        raise ValueError("precision is not positive definite: add a multiple of the identity")
+    shape = (*precision.shape[:-2], n, precision.shape[-1])
+    noise = torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
+    return torch.linalg.solve_triangular(factor, noise, upper=False, left=False).contiguous()
+
+
+def _require_at_least(least: int, **sizes: int) -> None:
+    for name, size in sizes.items():
+        if not isinstance(size, int | np.integer) or size < least:
+            raise ValueError(f"{name} is {size!r}: use an integer, at least {least}")
+
+
+def _smallest_eigenvalue(matrix: scipy.sparse.sparray) -> float:
+    if matrix.shape[0] <= 2000 or matrix.nnz == 0:
+        return float(np.linalg.eigvalsh(matrix.toarray())[0])
+    # The shift keeps the relative tolerance meaningful when the eigenvalue is zero.
+    shifted = matrix + scipy.sparse.eye(matrix.shape[0])
+    start = np.cos(np.arange(matrix.shape[0]))
+    return float(scipy.sparse.linalg.eigsh(shifted, 1, which="SA", v0=start, tol=1e-3)[0][0] - 1)
+
+
+def _make_definite(matrix: scipy.sparse.sparray, smallest: float) -> Tensor:
+    """Add max(−1.2·λmin, 0.1) to the diagonal, as the pISTA paper does."""
+    dense = torch.from_numpy(matrix.toarray()).contiguous()
+    dense.diagonal().add_(max(-1.2 * smallest, 0.1))
+    return dense
