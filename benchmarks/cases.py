@@ -13,7 +13,17 @@ import numpy as np
 import pytest
 
 DATA = Path(os.environ.get("TORCHGLASSO_DATA", Path(__file__).parents[2] / "shared" / "data"))
-NAMES = "chain1000 planar1000 ar2_500 chain4000 fmri200 sp500 isolet colon khan".split()
+NAMES = [
+    "chain1000",
+    "planar1000",
+    "ar2_500",
+    "chain4000",
+    "fmri200",
+    "sp500",
+    "isolet",
+    "colon",
+    "khan",
+]
 EQUAL_ACCURACY = 1e-6
 
 _TRANSFORMS = {

@@ -78,9 +78,17 @@ def pista_step(
     threshold = precision.square()
     threshold.diagonal(dim1=-2, dim2=-1).zero_()
     threshold.add_(outer(precision.diagonal(dim1=-2, dim2=-1).contiguous())).mul_(step * penalty)
-    point = (direction * -step).add_(precision).addcmul_(threshold, sign)
-    point = _soft_threshold_(point, threshold).mul_(torch.abs(sign, out=threshold))
+    point = pista_point(precision, direction, sign, threshold, step)
+    point.mul_(torch.abs(sign, out=threshold))
     return point, linear_terms(point, S, penalty)
+
+
+def pista_point(
+    precision: Tensor, direction: Tensor, sign: Tensor, threshold: Tensor, step: Tensor
+) -> Tensor:
+    """Return soft(Θ − tP + tC∘G, tC) for entries in any arrangement, given the threshold tC."""
+    point = (direction * -step).add_(precision).addcmul_(threshold, sign)
+    return _soft_threshold_(point, threshold)
 
 
 def gista_step(

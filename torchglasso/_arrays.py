@@ -28,7 +28,7 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     if value is None:
         raise ValueError(f"{name} is None: pass numbers")
     if np.ma.isMaskedArray(value):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     elif hasattr(value, "toarray"):
         value = value.toarray()
     try:

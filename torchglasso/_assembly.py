@@ -26,7 +26,7 @@ class Totals(NamedTuple):
 
 
 def add_up(problem: Problem, groups: list[Answers]) -> Totals:
-    """Start from p single variables, each with Θᵢᵢ = 1 once rescaled, and add what blocks change."""
+    """Start from p single variables, with Θᵢᵢ = 1 once rescaled, and add what blocks change."""
     count, p = problem.diagonal.shape
     linear = np.full(count, float(p))
     objective = linear + np.log(problem.diagonal).sum(axis=1)

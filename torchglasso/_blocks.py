@@ -21,7 +21,7 @@ FORCED_ZERO = 1e18
 
 @dataclass
 class Blocks(Batch):
-    """b problems of size m, with Sᵢᵢ + Λᵢᵢ = 1. Padding is isolated variables, solved by Θᵢᵢ = 1."""
+    """b problems of size m, with Sᵢᵢ + Λᵢᵢ = 1. Padding is isolated variables, with Θᵢᵢ = 1."""
 
     S: Tensor  # (b, m, m), exactly symmetric.
     penalty: Tensor  # (b, 1, 1), diagonal included, or (b, m, m).

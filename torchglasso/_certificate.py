@@ -23,7 +23,7 @@ from ._linalg import diagonal, factorise, trace
 
 @dataclass
 class Certificate(Batch):
-    """A positive definite precision for each block, with a bound on its distance from the optimum."""
+    """A positive definite precision for each block, with a bound on its excess."""
 
     precision: Tensor
     linear: Tensor  # tr(SΘ) + ΣΛ∘|Θ|

@@ -14,12 +14,16 @@ from ._kernels.reference import wide_dtype
 def to_host(*tensors: Tensor) -> list[np.ndarray]:
     """Copy small tensors to float64 arrays, in one transfer. Only this waits for the device."""
     wide = wide_dtype(tensors[0])
-    flat = torch.cat([tensor.to(wide).flatten() for tensor in tensors]).cpu().numpy()
-    flat, arrays = flat.astype(np.float64, copy=False), []
+    flat = _download(torch.cat([tensor.to(wide).flatten() for tensor in tensors]))
+    arrays = []
     for tensor in tensors:
         arrays.append(flat[: tensor.numel()].reshape(tensor.shape))
         flat = flat[tensor.numel() :]
     return arrays
+
+
+def _download(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy().astype(np.float64, copy=False)
 
 
 def to_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
@@ -29,7 +33,7 @@ def to_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None
 
 
 class Batch:
-    """An object whose tensors, arrays and nested batches all run over members on their first axis."""
+    """An object whose tensors, arrays and nested batches have members on their first axis."""
 
     def take(self, mask: np.ndarray) -> Self:
         """Return the members that a mask selects: the object itself if that is all of them."""

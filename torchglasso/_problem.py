@@ -172,4 +172,4 @@ def _check_diagonal(problem: Problem, variance: np.ndarray) -> None:
             f"with alpha above {abs(variance[member, i]):g}."
         )
 
-    problem.reject(~usable.all(axis=1), explain)
+    problem.reject(np.asarray(~usable.all(axis=1)), explain)

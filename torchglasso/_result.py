@@ -158,7 +158,8 @@ def _flatten_with_keys(result: Result) -> tuple[list[tuple[Any, Tensor]], tuple[
 
 
 def _unflatten(leaves: Iterable[Tensor], context: tuple[Any, ...]) -> Result:
-    return Result(**dict(zip(_TENSORS + _METADATA, [*leaves, *context], strict=True)))
+    fields: dict[str, Any] = dict(zip(_TENSORS + _METADATA, [*leaves, *context], strict=True))
+    return Result(**fields)
 
 
 _pytree.register_pytree_node(

@@ -50,11 +50,13 @@ def warn_if_unconverged(
         remedy = "Rounding stopped its progress: use dtype=torch.float64, or raise tol or alpha."
     else:
         remedy = "Rounding stopped its progress: raise tol or alpha."
+    if np.isinf(totals.gap[worst]):
+        remedy += " S is singular or indefinite, and may have no solution at so small an alpha."
     rule = "tol" if settings.stop == "gap" else "the subgradient rule's tol"
     share = f" ({len(missed)} of {len(problem.valid)} missed it)" if len(problem.valid) > 1 else ""
     warn(
-        f"The solve did not reach {rule}={settings.tolerance(problem.S.dtype):g}{share}: the gap is "
-        f"{totals.gap[worst]:.2e} after {totals.n_iter[worst]} iterations"
+        f"The solve did not reach {rule}={settings.tolerance(problem.S.dtype):g}{share}: "
+        f"the gap is {totals.gap[worst]:.2e} after {totals.n_iter[worst]} iterations"
         f"{problem.labels.in_member(worst)}. The precision is still positive definite. {remedy}",
         ConvergenceWarning,
     )

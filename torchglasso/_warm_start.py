@@ -48,7 +48,7 @@ def _like_problem(matrices: torch.Tensor, problem: Problem) -> torch.Tensor:
 
 
 def submit_start(answers: Answers, start: Start) -> None:
-    """Enter the start as an answer. One that is worse than a cold start is dropped like any other."""
+    """Enter the start as an answer, which is dropped if it is worse than a cold start."""
     blocks = answers.blocks
     precision = blocks.scale_precision(start.precision).masked_fill_(
         blocks.penalty >= FORCED_ZERO, 0

@@ -2,7 +2,7 @@
 
 A few dominant factors in S give the primal Hessian W ⊗ W a few huge directions, which cap a primal
 step. In the dual Hessian Θ ⊗ Θ they are merely flat. The gradient Θ = (S + U)⁻¹ is scaled by that
-Hessian's diagonal, the step lengths are Barzilai and Borwein's, and the line search is non-monotone.
+Hessian's diagonal, the step lengths are Barzilai and Borwein's, and the search is non-monotone.
 
 Where no positive definite S + U is at hand (S indefinite, or singular with zeros in Λ), the method
 starts on S + U + μI, and lowers μ to zero as a barrier method would. If μ cannot get there, Θ grows
@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from .._blocks import Blocks
-from .._certificate import Certificate, certify_pair, rounding
+from .._certificate import Certificate, certify_pair, is_unbounded, rounding
 from .._dual_point import Start, best_offset
 from .._host import to_host
-from .._kernels.reference import clip_, off_boundary, total
-from .._linalg import diagonal, factorise, invert, trace
+from .._kernels.reference import clip_, linear_terms, off_boundary, total
+from .._linalg import diagonal, factorise, invert
 from .base import Solver
 from .line_search import Trial, backtrack
 
@@ -26,7 +26,7 @@ _SUFFICIENT = 1e-4
 _SHORT_STEPS = 3
 _MAX_ATTEMPTS = 40
 _STEP_RANGE = (1e-10, 1e6)
-_CENTRED = 0.1  # μ is lowered when the entries that should be zero have at most this square norm.
+_CENTRED = 0.1  # μ falls when the entries that should be zero have this square norm per variable.
 
 
 class DualGradient(Solver):
@@ -74,6 +74,7 @@ class DualGradient(Solver):
             self.shift = self.shift - self.lowering * fraction
             self.history = self.logdet.unsqueeze(-1).where(lowered.unsqueeze(-1), self.history)
             self.improved |= lowered
+            self.stuck |= self._disproof()[1]
         self.record = self.logdet.where(self.improved, self.record)
 
     def _choose_step(self, long: Tensor, short: Tensor, valid: Tensor) -> None:
@@ -89,7 +90,8 @@ class DualGradient(Solver):
 
     def _attempt(self, k: int | None) -> Trial:
         """Move U by a fraction of the step length, or else μ by a fraction of its lowering."""
-        fraction = torch.full_like(self.shift, 0 if k is None else 0.5**k)
+        # A stuck member stays put, so that a disproof is still there when it is certified.
+        fraction = torch.full_like(self.shift, 0 if k is None else 0.5**k).mul_(~self.stuck)
         lowered = self.lowering > 0
         step = (self.step_length * fraction).masked_fill_(lowered, 0)
         point, covariance, slope = self.kernels.dual_step(
@@ -108,6 +110,9 @@ class DualGradient(Solver):
         """Keep Θ where U is on the boundary with Θ's sign. Return it and its log-determinant."""
         unwanted = self._unwanted()
         precision = self.inverse - unwanted
+        if self.shifted.any():
+            ray, disproves = self._disproof()
+            precision = ray.where(disproves.view(-1, 1, 1), precision)
         _, logdet = factorise(precision)
         if careful:
             # Adding what each row lost to its diagonal changes Θ by a semidefinite matrix.
@@ -139,7 +144,13 @@ class DualGradient(Solver):
         """Return half a lower bound on λmin(S + U + μI), where U has caught up with μ."""
         norms = [torch.linalg.matrix_norm(self.inverse, order) for order in ("fro", torch.inf)]
         room = (0.5 / torch.minimum(*norms)).minimum(self.shift)
-        return room.where(
-            2 * self.estimate <= _CENTRED * trace(self.inverse) ** 2 / self.inverse.shape[-1] ** 2,
-            0,
-        )
+        return room.where(2 * self.estimate <= _CENTRED * self.inverse.shape[-1], 0)
+
+    def _disproof(self) -> tuple[Tensor, Tensor]:
+        """Return a positive definite matrix near Θ, and where it shows there is no solution."""
+        # An entry that costs more than the diagonal does is moved there.
+        costly = self._unwanted().mul_(self.blocks.penalty > 1)
+        ray = self.inverse - costly
+        ridge = 4 * self.blocks.eps * diagonal(ray).amax(-1, keepdim=True)
+        diagonal(ray).add_(costly.abs_().sum(-1) + ridge)
+        return ray, is_unbounded(ray, linear_terms(ray, self.blocks.S, self.blocks.penalty))

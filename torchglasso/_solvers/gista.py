@@ -21,7 +21,7 @@ _MAX_STEP = 1e12
 
 class Gista(PrimalSolver):
     name = "gista"
-    patience = 100
+    patience = 30
 
     def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
         super().__init__(blocks, start, tol)

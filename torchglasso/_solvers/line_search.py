@@ -28,7 +28,7 @@ def backtrack(
 ) -> Trial:
     """Call ``attempt(members, k)`` for k = 0, 1, … on the members that have yet to accept.
 
-    Each attempt waits for the device once. Members that never accept get ``attempt(members, None)``,
+    Each attempt waits for the device once. Those that never accept get ``attempt(members, None)``,
     which must be a step of length zero, so that every factor returned can be inverted.
     """
     result = attempt(solver, 0)

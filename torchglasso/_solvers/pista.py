@@ -3,13 +3,17 @@
 Soft thresholding, preconditioned by the inverse Hessian Θ ⊗ Θ and restricted to the free set.
 """
 
+from dataclasses import dataclass
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._certificate import Certificate, gap_from_residual, rounding
+from .._host import Batch
+from .._kernels import reference, sparse
 from .._kernels.reference import total
-from .._kernels.sandwich import sandwich
-from .._linalg import factorise, invert_definite
+from .._linalg import factorise, invert_definite, symmetric_part
 from .line_search import Trial, backtrack
 from .primal import PrimalSolver
 
@@ -17,33 +21,68 @@ _HALVINGS = 14  # The steps 1, 1/2, … that are not below the paper's limit of 
 _SAFE_HALVINGS = 4
 
 
+@dataclass
+class _Dense(Batch):
+    """An iteration's direction, as whole matrices."""
+
+    sign: Tensor
+    direction: Tensor
+
+    def step(self, solver: "Pista", step: Tensor) -> tuple[Tensor, Tensor]:
+        blocks = solver.blocks
+        return solver.kernels.pista_step(
+            solver.precision, self.direction, self.sign, blocks.S, blocks.penalty, step
+        )
+
+
+@dataclass
+class _Sparse(Batch):
+    """An iteration's direction, on each member's free set."""
+
+    free_sets: np.ndarray  # Of sparse.FreeSet.
+
+    def step(self, solver: "Pista", step: Tensor) -> tuple[Tensor, Tensor]:
+        point = torch.zeros_like(solver.precision)
+        members = zip(self.free_sets, step, point, strict=True)
+        return point, torch.stack([free_set.step(t, out) for free_set, t, out in members])
+
+
 class Pista(PrimalSolver):
     name = "pista"
     certifies_for_free = True
     patience = 4
 
+    subgradient: Tensor | None
+    direction: _Dense | _Sparse
+
     def linearise(self, covariance: Tensor) -> None:
+        precision, S, penalty = self.precision, self.blocks.S, self.blocks.penalty
         # The free set (4.1)–(4.2) and sign guess (4.16), as sign = G∘M, and R = (g + Λ∘G)∘M.
-        self.subgradient: Tensor | None
-        self.subgradient, self.sign = self.kernels.subgradient(
-            self.precision, covariance, self.blocks.S, self.blocks.penalty
-        )
-        assert self.subgradient is not None
-        # The first two terms of B in (4.15).
-        self.direction = sandwich(self.precision, self.subgradient, self.sign)
-        # W + R is in the dual's box, and Θ(W + R) − I = ΘR: so this is the certificate's δ² / 2.
-        self.estimate = total(self.subgradient * self.direction) / 2
+        subgradient, sign = self.kernels.subgradient(precision, covariance, S, penalty)
+        # ΘRΘ is the first two terms of B in (4.15). W + R is in the dual's box, and
+        # Θ(W + R) − I = ΘR, so ⟨R, ΘRΘ⟩ is the certificate's δ².
+        if self.kernels is reference and sparse.pays(sign):
+            free_sets = list(map(sparse.FreeSet, precision, subgradient, sign, S, penalty))
+            self.direction = _Sparse(np.array(free_sets))
+            self.estimate = torch.stack([free_set.delta_squared for free_set in free_sets]) / 2
+        else:
+            self.direction = _Dense(sign, symmetric_part(precision @ subgradient @ precision))
+            self.estimate = total(subgradient * self.direction.direction) / 2
+        self.subgradient = subgradient
 
     def step(self) -> None:
-        self.subgradient = None  # Only certificates read it, and the line search needs the memory.
-        self.linearise(self.move_to(backtrack(self, Pista._attempt, _HALVINGS + _SAFE_HALVINGS)))
+        # Each matrix is dropped as soon as it has served, to keep the peak memory down.
+        self.subgradient = None
+        trial = backtrack(self, Pista._attempt, _HALVINGS + _SAFE_HALVINGS)
+        del self.direction
+        covariance = self.move_to(trial)
+        del trial
+        self.linearise(covariance)
 
     def _attempt(self, k: int | None) -> Trial:
         step = self._step_length(k)
         # C (4.14), the last term of B (4.15), and Θ + M∘D with D from (4.13).
-        point, linear = self.kernels.pista_step(
-            self.precision, self.direction, self.sign, self.blocks.S, self.blocks.penalty, step
-        )
+        point, linear = self.direction.step(self, step)
         factor, logdet = factorise(point)
         objective = linear - logdet
         # (4.17) and (4.18), as far as rounding lets objectives be compared.

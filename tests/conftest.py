@@ -1,0 +1,29 @@
+"""Every test that takes ``device`` runs on each device present, and ``solver`` on each solver."""
+
+import functools
+import os
+
+import pytest
+import torch
+
+import torchglasso as tg
+
+from .problems import SOLVERS
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)  # The workers already fill the cores.
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(params=SOLVERS)
+def solver(request, device):
+    return functools.partial(getattr(tg, request.param), device=device)
+
+
+@pytest.fixture(params=[torch.float64, torch.float32], ids=["float64", "float32"])
+def dtype(request):
+    return request.param

@@ -1,0 +1,43 @@
+"""The generators give the graphs that the papers describe."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchglasso as tg
+from torchglasso import datasets
+
+
+def test_chain():
+    expected = [[1.1, -0.5, 0], [-0.5, 1.1, -0.5], [0, -0.5, 1.1]]
+    np.testing.assert_allclose(datasets.chain(3), expected)
+
+
+@pytest.mark.parametrize(("make", "printed"), [(datasets.random, 5936), (datasets.planar, 6958)])
+def test_non_zeros_are_near_the_pista_papers(make, printed):
+    precision = make(1000, seed=0)
+    assert int(precision.count_nonzero()) == pytest.approx(printed, rel=0.06)
+    assert torch.equal(precision, precision.T)
+    assert precision.triu(1).abs().max() == 1
+    assert torch.linalg.eigvalsh(precision)[0] > 0
+    assert torch.equal(precision, make(1000, seed=0))
+    assert not torch.equal(precision, make(1000, seed=1))
+
+
+def test_a_large_random_graph_is_definite():
+    assert torch.linalg.cholesky_ex(datasets.random(2100, density=0.02, seed=0)).info == 0
+
+
+def test_samples_have_the_covariance():
+    precision = datasets.planar(6, seed=0)
+    S = tg.empirical_covariance(datasets.sample(precision, 200_000, seed=0))
+    np.testing.assert_allclose(S @ precision, np.eye(6), atol=0.05)
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="at least 3"):
+        datasets.planar(2)
+    with pytest.raises(ValueError, match="density"):
+        datasets.random(5, density=2)
+    with pytest.raises(ValueError, match="not positive definite"):
+        datasets.sample(-np.eye(2), 5)
