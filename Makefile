@@ -4,7 +4,7 @@ RUN := $(VENV)/bin/python
 # The torch to install where there is none and no GPU: one with a CPU build on offer.
 CPU_TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint sanitize benchmark clean
 
 demo: $(VENV)/.sklearn
 	$(RUN) examples/demo.py
@@ -16,6 +16,15 @@ lint: $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/clang-format --dry-run --Werror kernels/cpp/*
+
+# The tests that reach the C++, under AddressSanitizer and UBSan. Needs GCC on Linux.
+sanitize: $(VENV)/.test
+	TORCHGLASSO_CXXFLAGS='-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS' \
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 \
+	$(RUN) -m pytest --capture=sys tests/test_contract*.py tests/test_descent.py tests/test_path.py \
+	    -k 'not (pista or gista or dual_gradient or solve- or interrupt)' $(ARGS)
 
 benchmark: $(VENV)/.test
 	$(RUN) -m pytest benchmarks $(ARGS)

@@ -7,7 +7,7 @@ import scipy.linalg
 import torch
 
 # A solver named here runs the whole contract suite.
-SOLVERS = ["pista", "gista", "dual_gradient", "solve"]
+SOLVERS = ["pista", "gista", "dual_gradient", "glasso", "pglasso", "dpglasso", "solve"]
 
 
 def array(tensor):
@@ -58,6 +58,7 @@ PROBLEMS = {
     "per edge": (factor_model(12, 40), _per_edge(), True),
     "singular with free edges": (factor_model(12, 7), _per_edge(), False),
     "indefinite": (_indefinite(), 0.12, False),
+    "large": (factor_model(70, 90, strength=1), 0.15, True),
     "blocks": (shuffled_blocks([1, 1, 2, 3, 17, 20]), 0.15, True),
 }
 

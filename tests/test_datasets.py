@@ -24,6 +24,13 @@ def test_non_zeros_are_near_the_pista_papers(make, printed):
     assert not torch.equal(precision, make(1000, seed=1))
 
 
+def test_mazumder_and_hasties_types():
+    precision = datasets.uniform(200, seed=0)
+    assert float((precision == 0).double().mean()) == pytest.approx(0.77, abs=0.015)
+    assert float(torch.linalg.eigvalsh(precision)[0]) == pytest.approx(1)
+    assert datasets.ar2(6)[2].tolist() == [0.25, 0.5, 1, 0.5, 0.25, 0]
+
+
 def test_a_large_random_graph_is_definite():
     assert torch.linalg.cholesky_ex(datasets.random(2100, density=0.02, seed=0)).info == 0
 

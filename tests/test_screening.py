@@ -11,10 +11,13 @@ from torchglasso._settings import Settings
 
 
 @pytest.mark.parametrize("degree", [0, 0.5, 1, 2, 50])
-def test_components_match_scipys(device, degree):
+@pytest.mark.parametrize("native", [False, True])
+def test_components_match_scipys(device, degree, native, dtype):
     upper = np.triu(np.random.default_rng(0).uniform(size=(4, 150, 150)) < degree / 150, 1)
     graphs = upper | upper.mT
-    labels = components(as_problem(np.eye(150) + 0.2 * graphs, 0.1, Settings(device=device)))
+    labels = components(
+        as_problem(np.eye(150) + 0.2 * graphs, 0.1, Settings(device=device, dtype=dtype), native)
+    )
     for ours, graph in zip(labels, graphs, strict=True):
         theirs = connected_components(graph)[1]
         np.testing.assert_array_equal(ours[:, None] == ours, theirs[:, None] == theirs)

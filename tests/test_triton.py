@@ -2,9 +2,6 @@
 
 import importlib.util
 import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +11,7 @@ import torchglasso as tg
 from torchglasso._kernels import dispatch, reference
 
 from .problems import PROBLEMS, assert_valid, factor_model
+from .processes import python
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 DEVICE = "cpu" if INTERPRETED else "cuda"
@@ -23,20 +21,7 @@ KERNELS = ["subgradient", "pista_step", "gista_step", "dual_step", "dual_curvatu
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
 
 
-def python(*arguments, **environment):
-    """The interpreter is chosen when Triton is imported, so each mode needs its own process."""
-    done = subprocess.run(
-        [sys.executable, *arguments],
-        env=os.environ | environment,
-        cwd=Path(__file__).parents[1],
-        capture_output=True,
-        text=True,
-        timeout=900,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
+# Triton chooses its interpreter when it is imported, so each mode needs a process of its own.
 class TestRunning:
     __test__ = CAN_RUN
 

@@ -1,9 +1,10 @@
 """Sparse inverse covariance estimation in PyTorch: batched, on any device, and certified."""
 
 from . import datasets
-from ._api import dual_gradient, gista, pista, solve
+from ._api import dpglasso, dual_gradient, gista, glasso, pglasso, pista, solve
 from ._covariance import correlation, empirical_covariance
 from ._errors import ConvergenceWarning, UnboundedError
+from ._path import Path, alpha_max, path
 from ._result import Edge, Result
 from ._settings import Progress
 
@@ -12,14 +13,20 @@ __version__ = "0.1.0.dev0"
 __all__ = [
     "ConvergenceWarning",
     "Edge",
+    "Path",
     "Progress",
     "Result",
     "UnboundedError",
+    "alpha_max",
     "correlation",
     "datasets",
+    "dpglasso",
     "dual_gradient",
     "empirical_covariance",
     "gista",
+    "glasso",
+    "path",
+    "pglasso",
     "pista",
     "solve",
 ]

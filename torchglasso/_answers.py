@@ -10,9 +10,11 @@ from ._blocks import Blocks
 from ._certificate import Certificate, is_unbounded, rounding
 from ._dual_point import Start
 from ._host import Batch, put, to_host
+from ._kernels import native
 from ._kernels.dispatch import kernels_for
 from ._kernels.reference import outer, total
-from ._linalg import identity_like, invert_definite
+from ._linalg import invert_definite
+from ._result import DualBlocks
 from ._settings import Stop
 
 
@@ -38,21 +40,24 @@ class Answers:
         self.blocks = blocks
         self.tol = tol
         self.stop = stop
-        count, m, _ = blocks.S.shape
+        count, m = len(blocks), blocks.size
         self._precision: Tensor | None = None  # The identity, until something better is recorded.
         self.dual: Tensor | None = None  # NaN for the blocks that have none.
-        self.linear = np.full(count, float(m))
+        self.linear = np.zeros(count) + m
         self.objective = self.linear.copy()
-        self.gap = np.full(count, np.inf)
+        self.gap = self.linear + np.inf
         self.n_iter = np.zeros(count, dtype=np.int64)
         self.converged = np.zeros(count, dtype=bool)
         self.unbounded = np.zeros(count, dtype=bool)
+        self.hint: Start | None = None  # An unchecked start, for a solver that repairs its own.
+        # Blocks that C++ has solved stay there, sparse: the job, its blocks here, and which to use.
+        self.native: list[tuple[native.Job, np.ndarray, np.ndarray]] = []
         self.solvers: set[str] = set()  # Those that worked on any block.
 
     @property
     def precision(self) -> Tensor:
         if self._precision is None:
-            self._precision = identity_like(self.blocks.S)
+            self._precision = self.blocks.identity()
         return self._precision
 
     @property
@@ -62,7 +67,7 @@ class Answers:
     def start(self, mask: np.ndarray) -> Start | None:
         """Return what is known about the selected blocks, for a solver to go on from."""
         if self._precision is None and self.dual is None:
-            return None
+            return None if self.hint is None else self.hint.take(mask)
         return Start(self.precision, self.dual).take(mask)
 
     def measure(self, blocks: Blocks, certificate: Certificate) -> list[Tensor]:
@@ -77,10 +82,10 @@ class Answers:
             return (reading.ratio < self.tol) & np.isfinite(reading.objective)
         return reading.gap <= self.tol * self.blocks.layout.size[index]
 
-    def submit(self, mask: np.ndarray, blocks: Blocks, certificate: Certificate) -> None:
-        """Read and record a certificate for the selected blocks."""
+    def submit(self, index: np.ndarray, blocks: Blocks, certificate: Certificate) -> None:
+        """Read and record a certificate for the blocks at the index."""
         reading = Reading(*to_host(*self.measure(blocks, certificate)))
-        self.record(np.flatnonzero(mask), certificate, reading)
+        self.record(index, certificate, reading)
 
     def record(self, index: np.ndarray, certificate: Certificate, reading: Reading) -> None:
         """Keep whichever is better for each block at the index: this answer or the last."""
@@ -108,6 +113,42 @@ class Answers:
             precision = Start(certificate.precision).take(better).precision
             whole = len(index) == len(self.blocks)
             self._precision = precision if whole else put(self.precision, index, precision)
+
+    def record_native(
+        self, job: native.Job, index: np.ndarray, converged: np.ndarray, reports: native.Reports
+    ) -> None:
+        """Record the converged blocks of a job, whose blocks are those at the index."""
+        self.native.append((job, index, converged))
+        index = index[converged]
+        self.converged[index] = True
+        self.gap[index] = reports.gap[converged]
+        padding = self.blocks.size - self.blocks.layout.size[index]  # C++ has none.
+        self.linear[index] = reports.linear[converged] + padding
+        if self._precision is not None:  # Leave nothing for the sparse answer to miss.
+            self._precision.index_copy_(
+                0, torch.from_numpy(index), self.blocks.identity()[: len(index)]
+            )
+
+    def write(self, matrices: Tensor) -> Tensor:
+        """Put the precisions, in the user's units, into ``(B, p, p)`` diagonal matrices."""
+        blocks = self.blocks
+        if self._precision is not None:
+            matrices = blocks.layout.paste(outer(blocks.scale).mul_(self._precision), matrices)
+        for job, _, converged in self.native:
+            job.write_solutions(converged, matrices)
+        return matrices
+
+    def duals(self) -> list[DualBlocks]:
+        """Return the dual points. Where two cover a block, the later is the one that counts."""
+        layout, factor = self.blocks.layout, self.blocks.factor
+        duals = [] if self.dual is None else [DualBlocks(layout, factor, self.dual)]
+        for job, index, converged in self.native:
+            if len(index) == len(factor):
+                duals.append(DualBlocks(layout, factor, job.dual).take(converged))
+            else:
+                ran = np.isin(np.arange(len(factor)), index)
+                duals.append(DualBlocks(layout.take(ran), factor[ran], job.dual).take(converged))
+        return duals
 
 
 def _subgradient_ratio(blocks: Blocks, certificate: Certificate) -> Tensor:

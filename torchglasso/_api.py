@@ -1,4 +1,4 @@
-"""The public solvers. Each names a chain of algorithms and hands it to the pipeline."""
+"""The public solvers. Each hands its name and its arguments to the pipeline."""
 
 import dataclasses
 import inspect
@@ -8,13 +8,9 @@ from typing import TypeVar
 from typing_extensions import Unpack
 
 from ._arrays import ArrayLike
-from ._driver import Chain
 from ._pipeline import run
 from ._result import Result
 from ._settings import Options, Settings, Stop
-from ._solvers.dual_gradient import DualGradient
-from ._solvers.gista import Gista
-from ._solvers.pista import Pista
 
 _COMMON = """
 Minimises ``−logdet Θ + tr(SΘ) + Σᵢⱼ Λᵢⱼ|Θᵢⱼ|`` over positive definite Θ.
@@ -75,31 +71,15 @@ def _solver(function: Function) -> Function:
     return function
 
 
-def _settings(options: Options, stop: Stop = "gap") -> Settings:
-    for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(
-            f"Unknown argument {name!r}: solvers take {', '.join(Options.__annotations__)}"
-        )
-    return Settings(stop=stop, **options)
-
-
-_CHAINS: dict[str, Chain] = {
-    "pista": (Pista, DualGradient),
-    "gista": (Gista, DualGradient),
-    "dual_gradient": (DualGradient,),
-}
-
-
 @_solver
 def solve(
     S: ArrayLike, alpha: ArrayLike, *, solver: str = "auto", **options: Unpack[Options]
 ) -> Result:
-    """Solve the graphical lasso with the solver that suits the problem, or the one named."""
-    if solver != "auto" and solver not in _CHAINS:
-        raise ValueError(f"solver is {solver!r}: use 'auto' or one of {', '.join(_CHAINS)}")
-    return run(
-        S, alpha, _settings(options), _CHAINS["dual_gradient" if solver == "auto" else solver]
-    )
+    """Solve the graphical lasso with the solver that suits the device, or the one named.
+
+    On the CPU that is ``glasso``. On a GPU, or with no C++ compiler, it is ``dual_gradient``.
+    """
+    return run(S, alpha, Settings.of(options, solver=solver))
 
 
 @_solver
@@ -118,7 +98,7 @@ def pista(
     ‖minimum-norm subgradient‖₁ < tol·‖Θ‖₁ on the whole, unscreened matrix, with ``tol=1e-2`` by
     default. With that and ``fallback=False`` this is the published algorithm.
     """
-    return run(S, alpha, _settings(options, stop), _CHAINS["pista"] if fallback else (Pista,))
+    return run(S, alpha, Settings.of(options, solver="pista", fallback=fallback, stop=stop))
 
 
 @_solver
@@ -134,7 +114,7 @@ def gista(
 
     ``fallback`` and ``stop`` are as for ``pista``.
     """
-    return run(S, alpha, _settings(options, stop), _CHAINS["gista"] if fallback else (Gista,))
+    return run(S, alpha, Settings.of(options, solver="gista", fallback=fallback, stop=stop))
 
 
 @_solver
@@ -144,4 +124,38 @@ def dual_gradient(S: ArrayLike, alpha: ArrayLike, **options: Unpack[Options]) ->
     An iteration costs one Cholesky factorisation and one inverse. Strong correlations, which stall
     the primal methods, slow it little.
     """
-    return run(S, alpha, _settings(options), _CHAINS["dual_gradient"])
+    return run(S, alpha, Settings.of(options, solver="dual_gradient"))
+
+
+@_solver
+def glasso(S: ArrayLike, alpha: ArrayLike, **options: Unpack[Options]) -> Result:
+    """Solve the graphical lasso by GLASSO (Friedman et al., 2008), in C++ on the CPU.
+
+    This is block coordinate ascent on the dual, with working sets, and an iteration is one sweep
+    over the columns. A problem with no positive definite start at hand goes to ``dual_gradient``.
+    """
+    return run(S, alpha, Settings.of(options, solver="glasso"))
+
+
+@_solver
+def pglasso(
+    S: ArrayLike, alpha: ArrayLike, *, fallback: bool = True, **options: Unpack[Options]
+) -> Result:
+    """Solve the graphical lasso by P-GLASSO (Mazumder and Hastie, 2012), in C++ on the CPU.
+
+    This is block coordinate descent on the primal, keeping Θ⁻¹ up to date. With ``fallback``, a
+    problem that stalls goes on by ``glasso``, and ``Result.solver`` says so.
+    """
+    return run(S, alpha, Settings.of(options, solver="pglasso", fallback=fallback))
+
+
+@_solver
+def dpglasso(
+    S: ArrayLike, alpha: ArrayLike, *, fallback: bool = True, **options: Unpack[Options]
+) -> Result:
+    """Solve the graphical lasso by DP-GLASSO (Mazumder and Hastie, 2012), in C++ on the CPU.
+
+    This is block coordinate descent on the primal, using only the sparse Θ. ``fallback`` is as for
+    ``pglasso``.
+    """
+    return run(S, alpha, Settings.of(options, solver="dpglasso", fallback=fallback))

@@ -7,12 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._host import CPU
+
 ArrayLike: TypeAlias = Any  # A tensor, NumPy array, DataFrame, nested list or number.
 DeviceLike: TypeAlias = torch.device | str | int | None
 
 
+_FLOATS = tuple(map(np.dtype, (np.float64, np.float32, np.float16)))
+
+
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
     """View a value as a real tensor, copying only where torch cannot share its memory."""
+    if isinstance(value, float):
+        return torch.from_numpy(np.array(value))
     if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
         if len({item.shape for item in value}) > 1:
             raise ValueError(f"The tensors in {name} differ in shape: a batch has one size")
@@ -27,7 +34,7 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
 def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     if value is None:
         raise ValueError(f"{name} is None: pass numbers")
-    if np.ma.isMaskedArray(value):
+    if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     elif hasattr(value, "toarray"):
         value = value.toarray()
@@ -35,12 +42,12 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
         array = np.asarray(value)
         if array.dtype.kind not in "biufcO":
             raise TypeError(f"its type is {array.dtype}")
-        if array.dtype.kind != "c" and array.dtype not in (np.float16, np.float32, np.float64):
+        if array.dtype.kind != "c" and array.dtype not in _FLOATS:
             array = array.astype(np.float32 if array.dtype.char == "f" else np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    shareable = array.flags.writeable and all(
-        stride >= 0 and stride % array.itemsize == 0 for stride in array.strides
+    shareable = array.flags.carray or (
+        array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides)
     )
     return array if shareable else array.copy()
 
@@ -51,11 +58,20 @@ def column_names(value: ArrayLike) -> tuple[Hashable, ...] | None:
     return None if columns is None else tuple(columns)
 
 
+def home_device(value: ArrayLike, device: DeviceLike) -> torch.device:
+    """Return the device asked for, or else the one that the value is on."""
+    if device is not None:
+        return _available(device)
+    if isinstance(value, list | tuple) and value:
+        value = value[0]
+    return value.device if isinstance(value, Tensor) else CPU
+
+
 def placement(
     tensor: Tensor, device: DeviceLike, dtype: torch.dtype | None
 ) -> tuple[torch.device, torch.dtype]:
     """Return where and in what type to compute: as asked, or else as the tensor is."""
-    device = tensor.device if device is None else _available(device)
+    device = home_device(tensor, device)
     if dtype is None:
         dtype = tensor.dtype if tensor.is_floating_point() else torch.float64
     if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:

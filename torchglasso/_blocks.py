@@ -3,9 +3,9 @@
 With D = diag(S + Λ)^(−1/2), the solution for (DSD, DΛD) is D⁻¹ΘD⁻¹, and its gap is that of Θ.
 """
 
-from dataclasses import dataclass
+import copy
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,54 +19,71 @@ from ._problem import Problem
 FORCED_ZERO = 1e18
 
 
-@dataclass
 class Blocks(Batch):
-    """b problems of size m, with Sᵢᵢ + Λᵢᵢ = 1. Padding is isolated variables, with Θᵢᵢ = 1."""
+    """b problems of size m, with Sᵢᵢ + Λᵢᵢ = 1. Padding is isolated variables, with Θᵢᵢ = 1.
 
-    S: Tensor  # (b, m, m), exactly symmetric.
-    penalty: Tensor  # (b, 1, 1), diagonal included, or (b, m, m).
-    scale: Tensor  # (b, m): the diagonal of D, and 0 on the padding.
-    layout: Layout
+    The matrices are made when first read, because the C++ solvers cut out their own.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self.problem = problem
+        self.layout = layout
+        self.size = layout.variables.shape[1]
+        self.eps = torch.finfo(problem.S.dtype).eps
+        self._variance = problem.diagonal[layout.member[:, None], layout.variables]
+        self.factor = self._variance**-0.5 * layout.real  # (b, m): D's diagonal; 0 on the padding.
 
     def __len__(self) -> int:
-        return len(self.S)
+        return len(self.factor)
 
-    @property
-    def eps(self) -> float:
-        return torch.finfo(self.S.dtype).eps
+    @cached_property
+    def scale(self) -> Tensor:
+        """``factor``, on the device."""
+        return to_device(self.factor, self.problem.S.device, self.problem.S.dtype)
+
+    @cached_property
+    def S(self) -> Tensor:
+        """``(b, m, m)``, exactly symmetric."""
+        S = symmetric_part(outer(self.scale).mul_(self.layout.cut(self.problem.S)))
+        diagonal(S).copy_(1 - diagonal(self.penalty))
+        return S
+
+    @cached_property
+    def penalty(self) -> Tensor:
+        """``(b, 1, 1)``, diagonal included, or ``(b, m, m)``."""
+        problem, member = self.problem, self.layout.member
+        if problem.alpha is None:
+            penalty = self.layout.cut(problem.penalty)
+        else:
+            # With one variance throughout, as in a correlation matrix, a scalar stays a scalar,
+            # unless it is so large as to swamp the diagonal that it is taken from.
+            level = self._variance.mean(axis=1, keepdims=True)
+            scalar = problem.alpha[member, None] / level
+            if (abs(self._variance / level - 1) <= 4 * self.eps).all() and (scalar <= 4).all():
+                return to_device(scalar[:, None], problem.S.device, problem.S.dtype)
+            penalty = problem.penalty[to_device(member, problem.S.device)]
+        penalty = outer(self.scale).mul_(penalty).nan_to_num_(FORCED_ZERO).clamp_max_(FORCED_ZERO)
+        diagonal(penalty).zero_()
+        return penalty
+
+    def identity(self) -> Tensor:
+        """Return the cold start: diag(S + Λ)⁻¹ in these units."""
+        identity = self.problem.S.new_zeros(len(self), self.size, self.size)
+        diagonal(identity).fill_(1)
+        return identity
+
+    def widened(self) -> "Blocks":
+        """Return the same problems in float64."""
+        wide = copy.copy(self)
+        wide.S, wide.penalty = self.S.double(), self.penalty.double()
+        wide.eps = torch.finfo(torch.float64).eps
+        return wide
 
     def scale_precision(self, matrices: Tensor) -> Tensor:
-        """Cut the blocks out of ``(B, p, p)`` precisions, in the solvers' units."""
+        """Cut the blocks out of symmetric ``(B, p, p)`` precisions, in these units."""
         inverse = self.scale.reciprocal().where(self.scale > 0, 0)
-        return self.layout.pad_(symmetric_part(self.layout.cut(matrices) * outer(inverse)))
+        return self.layout.pad_(outer(inverse).mul_(self.layout.cut(matrices)))
 
     def scale_covariance(self, matrices: Tensor) -> Tensor:
-        """Cut the blocks out of ``(B, p, p)`` covariances, in the solvers' units."""
+        """Cut the blocks out of ``(B, p, p)`` covariances, in these units."""
         return self.layout.pad_(outer(self.scale).mul_(self.layout.cut(matrices)))
-
-
-def make_blocks(problem: Problem, layout: Layout) -> Blocks:
-    """Cut out and rescale one group of blocks."""
-    device, dtype = problem.S.device, problem.S.dtype
-    total = problem.diagonal[layout.member[:, None], layout.variables]
-    # With one variance throughout, as in a correlation matrix, a scalar penalty stays a scalar.
-    level = total.max(axis=1, keepdims=True)
-    uniform = bool((total >= level * (1 - 8 * torch.finfo(dtype).eps)).all())
-    factor = (level if uniform else total) ** -0.5 * layout.real
-    scale = to_device(factor, device, dtype)
-    S = symmetric_part(outer(scale).mul_(layout.cut(problem.S)))
-
-    if problem.alpha is None:
-        penalty, scalar = layout.cut(problem.penalty), False
-    else:
-        penalty = problem.penalty[to_device(layout.member, device)]
-        # A scalar far above 1 would swamp the diagonal that it is about to be taken from.
-        scalar = uniform and bool((problem.alpha[layout.member, None] <= 4 * level).all())
-    if scalar:
-        penalty = penalty * scale[:, :1, None].square()
-    else:
-        penalty = outer(scale).mul_(penalty).nan_to_num_(FORCED_ZERO).clamp_max_(FORCED_ZERO)
-        diagonal(penalty).zero_()
-    unit = to_device(np.where(layout.real, total * factor**2, 1), device, dtype)
-    diagonal(S).copy_(unit - diagonal(penalty))
-    return Blocks(S, penalty, scale, layout)

@@ -123,7 +123,7 @@ def _centre(samples: Tensor, shares: Tensor | None) -> Tensor:
 
 
 def _second_moment(samples: Tensor, shares: Tensor | None) -> Tensor:
-    with full_precision(samples.device):
+    with full_precision(samples):
         if shares is None:
             return symmetric_part(samples.mT @ samples) / samples.shape[-2]
         return symmetric_part((shares * samples).mT @ samples)

@@ -1,17 +1,17 @@
-"""The one loop: it spends the budget, certifies, retires members and changes solver."""
+"""The one loop: it steps every group, changes solver, and reports to the monitor."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from ._answers import Answers, Reading
+from ._answers import Answers
+from ._chains import Chain
 from ._dual_point import Start, certify_start
-from ._host import to_host
+from ._host import every, some
+from ._matrix_run import MatrixRun
 from ._monitor import Monitor
-from ._solvers.base import Solver
-from ._watch import Watch
-
-Chain = Sequence[type[Solver]]
+from ._native_run import NativeRun
+from ._solvers.descent import Descent
 
 
 def drive(groups: list[Answers], chain: Chain, max_iter: int, monitor: Monitor) -> None:
@@ -27,12 +27,19 @@ def drive(groups: list[Answers], chain: Chain, max_iter: int, monitor: Monitor) 
 def _run_chain(answers: Answers, chain: Chain, max_iter: int, monitor: Monitor) -> Iterator[float]:
     """Give each solver the blocks that the last could not finish. Yield the estimated gap."""
     for method in chain:
+        if every(answers.converged):
+            break
         mask = answers.open
         if method is not chain[0]:
             mask &= (answers.n_iter < max_iter) & (not monitor.stopped)
-        if not mask.any():
+        if not some(mask):
             break
-        run = _Run(answers, mask, method, method is not chain[-1], max_iter, monitor)
+        answers.solvers.add(method.name)
+        run: MatrixRun | NativeRun
+        if isinstance(method, Descent):
+            run = NativeRun(answers, mask, method, max_iter, monitor)
+        else:
+            run = MatrixRun(answers, mask, method, method is not chain[-1], max_iter, monitor)
         run.inspect()
         while not (run.finished or monitor.stopped):
             run.step()
@@ -41,69 +48,6 @@ def _run_chain(answers: Answers, chain: Chain, max_iter: int, monitor: Monitor) 
 
     # Far from the optimum a solver's own bound may be inf, where log-determinants still give one.
     mask = np.isinf(answers.gap) & ~answers.unbounded
-    if mask.any():
+    if some(mask):
         blocks, start = answers.blocks.take(mask), Start(answers.precision, answers.dual).take(mask)
-        answers.submit(mask, blocks, certify_start(blocks, start, answers.tol))
-
-
-class _Run:
-    """One solver at work on some blocks of a group. Those that leave cost nothing more."""
-
-    def __init__(
-        self,
-        answers: Answers,
-        mask: np.ndarray,
-        method: type[Solver],
-        has_fallback: bool,
-        max_iter: int,
-        monitor: Monitor,
-    ) -> None:
-        self.answers = answers
-        self.max_iter = max_iter
-        self.index = np.flatnonzero(mask)
-        self.solver = method(answers.blocks.take(mask), answers.start(mask), answers.tol)
-        self.watch = Watch(
-            answers.tol * answers.blocks.layout.size[mask],
-            method.patience if has_fallback else None,
-        )
-        self.watched = monitor.has_callback
-        self.always_certify = method.certifies_for_free or self.watched or answers.stop != "gap"
-        answers.solvers.add(method.name)
-
-    @property
-    def finished(self) -> bool:
-        return len(self.index) == 0
-
-    def step(self) -> None:
-        self.solver.step()
-        self.answers.n_iter[self.index] += 1
-
-    def inspect(self) -> float:
-        """Certify the members that are due, and retire those that are done, in one transfer."""
-        solver, watch, answers = self.solver, self.watch, self.answers
-        spent = answers.n_iter[self.index] >= self.max_iter
-        due = watch.due | spent | self.always_certify
-        signals = solver.estimate, solver.improved, solver.stuck
-        gap, leaving = np.full(len(due), np.nan), np.zeros_like(due)
-        if not due.any():
-            watch.observe(*to_host(*signals), gap=gap)
-        else:
-            careful = self.watched or bool((spent | watch.hopeless).any())
-            part = solver.take(due)
-            certificate = part.certify(careful)
-            numbers = to_host(*signals, *answers.measure(part.blocks, certificate))
-            reading = Reading(*numbers[len(signals) :])
-            gap[due] = reading.gap
-            watch.observe(*numbers[: len(signals)], gap=gap)
-
-            # One that gives up with an indefinite precision stays for a careful certificate.
-            gives_up = (spent | watch.hopeless)[due] & (np.isfinite(reading.objective) | careful)
-            leaving[due] = answers.passes(self.index[due], reading) | reading.unbounded | gives_up
-            kept = leaving[due] | self.watched
-            if kept.any():
-                answers.record(self.index[due][kept], certificate.take(kept), reading.take(kept))
-
-        worst = float((watch.estimate / solver.blocks.layout.size).max())
-        self.solver, self.watch = solver.take(~leaving), watch.take(~leaving)
-        self.index = self.index[~leaving]
-        return worst
+        answers.submit(np.flatnonzero(mask), blocks, certify_start(blocks, start, answers.tol))

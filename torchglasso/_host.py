@@ -10,6 +10,8 @@ from typing_extensions import Self
 
 from ._kernels.reference import wide_dtype
 
+CPU = torch.device("cpu")
+
 
 def to_host(*tensors: Tensor) -> list[np.ndarray]:
     """Copy small tensors to float64 arrays, in one transfer. Only this waits for the device."""
@@ -26,10 +28,22 @@ def _download(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy().astype(np.float64, copy=False)
 
 
+def some(mask: np.ndarray) -> bool:
+    """Return ``mask.any()`` five times sooner, which counts when a solve takes microseconds."""
+    return bool(np.count_nonzero(mask))
+
+
+def every(mask: np.ndarray) -> bool:
+    """Return ``mask.all()``, likewise."""
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
 def to_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Send an array to the device, on CUDA without waiting for the work queued there."""
-    tensor = torch.from_numpy(array).to(dtype=dtype)
-    return tensor.to(device, non_blocking=device.type == "cuda")
+    tensor = torch.from_numpy(array)
+    if dtype is not None and tensor.dtype != dtype:
+        tensor = tensor.to(dtype)
+    return tensor if device == CPU else tensor.to(device, non_blocking=device.type == "cuda")
 
 
 class Batch:
@@ -37,7 +51,7 @@ class Batch:
 
     def take(self, mask: np.ndarray) -> Self:
         """Return the members that a mask selects: the object itself if that is all of them."""
-        if mask.all():
+        if every(mask):
             return self
         index = np.flatnonzero(mask)
         sent: dict[torch.device, Tensor] = {}

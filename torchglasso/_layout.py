@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._host import Batch, to_device
+from ._host import Batch, every, to_device
 from ._linalg import diagonal
 
 # A block joins a group, padded, if it is this large a share of the group's size, or both are tiny.
@@ -62,7 +62,11 @@ def _square_index(
 
 def group_by_size(labels: np.ndarray, valid: np.ndarray) -> list[Layout]:
     """Group the valid members' components of two or more variables, the largest first."""
-    p = labels.shape[1]
+    count, p = labels.shape
+    if count and p > 1 and every(valid) and every(labels == labels[:, :1]):
+        return [
+            Layout(np.arange(count), np.array([p] * count), np.arange(p)[None].repeat(count, 0))
+        ]
     order = np.argsort(labels, axis=None, kind="stable")
     _, first, size = np.unique(labels.ravel()[order], return_index=True, return_counts=True)
     member = order[first] // p

@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -27,13 +26,6 @@ def trace(matrix: Tensor) -> Tensor:
 def symmetric_part(matrix: Tensor) -> Tensor:
     """Return (A + Aᵀ) / 2."""
     return (matrix + matrix.mT).mul_(0.5)
-
-
-def identity_like(matrix: Tensor) -> Tensor:
-    """Return a batch of identity matrices."""
-    identity = matrix.new_zeros(matrix.shape)
-    diagonal(identity).fill_(1)
-    return identity
 
 
 def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,15 +57,16 @@ def invert_definite(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return invert(factor.where(logdet.isfinite().view(-1, 1, 1), identity)), logdet
 
 
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
     """Switch off autocast, TF32 and bfloat16 products, any of which would void a certificate."""
-    with contextlib.ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if device.type in _IEEE_PRODUCTS:
-            stack.enter_context(_IEEE_PRODUCTS[device.type])
-        yield
+    stack, kind = contextlib.ExitStack(), like.device.type
+    if like.dtype == torch.float64:  # None of them touches it.
+        return stack
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        stack.enter_context(torch.autocast(kind, enabled=False))
+    if kind in _IEEE_PRODUCTS:
+        stack.enter_context(_IEEE_PRODUCTS[kind])
+    return stack
 
 
 class _IeeeProducts:

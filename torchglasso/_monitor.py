@@ -23,6 +23,10 @@ class Monitor:
     def has_callback(self) -> bool:
         return self._callback is not None
 
+    @property
+    def is_looking(self) -> bool:
+        return self._callback is not None or self._bar is not None
+
     def iteration_done(self, estimate: float) -> None:
         self._iteration += 1
         if self._bar is not None:

@@ -6,11 +6,12 @@ import functools
 import numpy as np
 
 from ._answers import Answers
-from ._arrays import ArrayLike
+from ._arrays import ArrayLike, home_device
 from ._assembly import add_up, assemble, snapshot
-from ._blocks import make_blocks
-from ._driver import Chain, drive
-from ._kernels.reference import wide_dtype
+from ._blocks import Blocks
+from ._chains import chain_for, trimmed
+from ._driver import drive
+from ._errors import ConvergenceWarning, warn
 from ._layout import group_by_size
 from ._linalg import full_precision
 from ._monitor import Monitor
@@ -18,20 +19,29 @@ from ._problem import as_problem
 from ._result import Result
 from ._screening import components
 from ._settings import Settings
-from ._solvers.dual_gradient import DualGradient
-from ._solvers.wide_dual import WideDualGradient
-from ._verdict import reject_unbounded, warn_if_unconverged
+from ._shortcut import try_glasso
+from ._solvers.descent import GLASSO, Descent
+from ._verdict import reject_unbounded, shortfall
 from ._warm_start import as_start, submit_start
 
 
-def run(S: ArrayLike, alpha: ArrayLike, settings: Settings, chain: Chain) -> Result:
-    """Solve with the first solver of the chain, falling back on the others."""
-    problem = as_problem(S, alpha, settings)
-    if chain[-1] is DualGradient and problem.S.dtype != wide_dtype(problem.S):
-        chain = (*chain, WideDualGradient)
+def run(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
+    """Solve, and warn if that ends above the tolerance."""
+    result, complaint = run_quietly(S, alpha, settings)
+    if complaint:
+        warn(complaint, ConvergenceWarning)
+    return result
+
+
+def run_quietly(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Result, str | None]:
+    """Return the result, and the text of the warning that it calls for."""
+    chain = chain_for(settings.solver, home_device(S, settings.device), settings.fallback)
+    if chain[0] is GLASSO and (result := try_glasso(S, alpha, settings)) is not None:
+        return result, None
+    problem = as_problem(S, alpha, settings, native=isinstance(chain[0], Descent))
     tol = settings.tolerance(problem.S.dtype)
     max_iter = chain[0].default_max_iter if settings.max_iter is None else settings.max_iter
-    with full_precision(problem.S.device):
+    with full_precision(problem.S):
         start = None if settings.init is None else as_start(settings.init, problem)
 
         # The subgradient rule is about the whole matrix, so it rules screening out.
@@ -40,17 +50,18 @@ def run(S: ArrayLike, alpha: ArrayLike, settings: Settings, chain: Chain) -> Res
         else:
             labels = np.indices(problem.diagonal.shape)[0]
         layouts = group_by_size(labels, problem.valid)
-        groups = [Answers(make_blocks(problem, layout), tol, settings.stop) for layout in layouts]
+        groups = [Answers(Blocks(problem, layout), tol, settings.stop) for layout in layouts]
 
         if start is not None:
             for answers in groups:
-                submit_start(answers, start)
+                submit_start(answers, start, chain)
         monitor = Monitor(settings, chain[0].name, functools.partial(snapshot, problem, groups))
         with contextlib.closing(monitor):
-            drive(groups, chain, max_iter, monitor)
+            drive(groups, trimmed(chain, problem.S), max_iter, monitor)
 
         reject_unbounded(problem, groups)
         totals = add_up(problem, groups)
-        warn_if_unconverged(problem, totals, settings, max_iter, monitor.stopped)
-        used = [s.name for s in chain[1:] if any(s.name in answers.solvers for answers in groups)]
-        return assemble(problem, groups, totals, "+".join(dict.fromkeys([chain[0].name, *used])))
+        used = {chain[0].name}.union(*(answers.solvers for answers in groups))
+        solver = "+".join(dict.fromkeys(method.name for method in chain if method.name in used))
+        result = assemble(problem, groups, totals, solver)
+    return result, shortfall(problem, totals, settings, max_iter, monitor.stopped)

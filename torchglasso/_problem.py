@@ -1,5 +1,6 @@
 """Check and normalise the input: whatever came in leaves as a flat batch of valid problems."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from ._arrays import ArrayLike, as_tensor, column_names, placement
 from ._errors import Labels, UnboundedError
-from ._host import to_host
+from ._host import CPU, every, some, to_host
+from ._kernels.native import survey
 from ._kernels.reference import outer
 from ._linalg import diagonal, symmetric_part
 from ._settings import Settings
@@ -30,13 +32,15 @@ class Problem:
     penalty: Tensor  # (B, 1, 1) or (B, p, p), symmetric. May hold inf.
     alpha: np.ndarray | None  # (B,): the penalty again, on the host, if it is a scalar.
     diagonal: np.ndarray  # (B, p): Sᵢᵢ + Λᵢᵢ, which is also the optimal covariance's diagonal.
+    components: np.ndarray | None  # (B, p): screening's labels, if the checks found them.
     valid: np.ndarray  # (B,): False for the members that on_error="nan" let through.
     labels: Labels
     on_error: str
+    home: torch.device  # Where the result goes.
 
     def reject(self, faulty: np.ndarray, explain: Callable[[int], ValueError]) -> None:
         """Raise the error of the first faulty member, or mark all of them invalid."""
-        if not faulty.any():
+        if not some(faulty):
             return
         if self.on_error == "raise":
             error = explain(int(faulty.argmax()))
@@ -47,45 +51,86 @@ class Problem:
         self.diagonal[faulty] = 1
 
 
-def as_problem(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Problem:
-    """Convert, broadcast and check the arguments of a solver."""
+def as_problem(S: ArrayLike, alpha: ArrayLike, settings: Settings, native: bool = False) -> Problem:
+    """Convert, broadcast and check a solver's arguments: in C++ on the CPU, if ``native``."""
+    problem = as_finite_problem(S, alpha, settings, native)
+    _check_diagonal(problem)
+    return problem
+
+
+def as_finite_problem(
+    S: ArrayLike, alpha: ArrayLike, settings: Settings, native: bool = False
+) -> Problem:
+    """Do all that ``as_problem`` does, but let through a diagonal that rules out a solution."""
     names = column_names(S)
-    S = as_tensor(S, "S").detach()
+    S = as_tensor(S, "S")
     if S.ndim < 2 or S.shape[-1] != S.shape[-2] or S.shape[-1] == 0:
         raise ValueError(
             f"S has shape {tuple(S.shape)}, but must be a square (..., p, p) with p ≥ 1. For "
             "samples X, pass torchglasso.empirical_covariance(X) or torchglasso.correlation(X)."
         )
     rounding = torch.finfo(S.dtype).eps if S.is_floating_point() else 0.0
-    device, dtype = placement(S, settings.device, settings.dtype)
-    penalty = as_tensor(alpha, "alpha").detach().to(device, dtype)
+    home, dtype = placement(S, settings.device, settings.dtype)
+    device = CPU if native else home
+    penalty = _plain(as_tensor(alpha, "alpha"), device, dtype)
     batch_shape = _batch_shape(S, penalty)
     p = S.shape[-1]
-    side = 1 if penalty.shape[-2:].numel() == 1 else p
-    S = S.to(device, dtype).expand(*batch_shape, p, p).reshape(-1, p, p)
-    penalty = penalty.expand(*batch_shape, side, side).reshape(-1, side, side)
+    side = 1 if math.prod(penalty.shape[-2:]) == 1 else p
+    S = _flat_batch(_plain(S, device, dtype), batch_shape, p)
+    given = _flat_batch(penalty, batch_shape, side)
+    if side > 1:  # ΣΛ∘|Θ| sees no other part.
+        penalty = symmetric_part(penalty.expand(*penalty.shape[:-2], p, p))
+    penalty = _flat_batch(penalty, batch_shape, side) if side > 1 else given
 
-    variance, own_penalty = to_host(diagonal(S), diagonal(penalty).expand(len(S), p))
-    with np.errstate(invalid="ignore", over="ignore"):
-        total = variance + own_penalty if settings.penalize_diagonal else variance.copy()
+    labels = None
+    if native:
+        S = S.contiguous()
+        asymmetry, labels = survey(S, penalty)
+        variance, own = (m.numpy().diagonal(0, 1, 2).astype(np.float64) for m in (S, penalty))
+        least = own[:, 0] if side == 1 else given.numpy().min(axis=(1, 2))
+    else:
+        asymmetry, variance, own, least = to_host(
+            _asymmetry(S).amax((-2, -1)), diagonal(S), diagonal(penalty), given.amin((-2, -1))
+        )
     problem = Problem(
         S=S,
         penalty=penalty,
-        alpha=own_penalty[:, 0] if side == 1 else None,
-        diagonal=total,
-        valid=np.ones(len(S), dtype=bool),
+        alpha=own[:, 0] if side == 1 else None,
+        diagonal=variance,
+        components=labels,
+        valid=~np.zeros(len(variance), dtype=bool),
         labels=Labels(batch_shape, names),
         on_error=settings.on_error,
+        home=home,
     )
-    _check_entries(problem, max(_ROUNDING_ASYMMETRY, 4 * rounding))
-    _check_diagonal(problem, variance)
-    if side > 1:
-        problem.penalty = symmetric_part(penalty)  # ΣΛ∘|Θ| sees no other part.
+    allowed = max(_ROUNDING_ASYMMETRY, 4 * rounding)
+    if not every((asymmetry <= allowed) & (least >= 0)):
+        problem.reject(~(asymmetry <= allowed), lambda member: _bad_entry(problem, member))
+        problem.reject(~(least >= 0), lambda member: _bad_penalty(given, problem.labels, member))
+    if settings.penalize_diagonal:  # By now any NaN or inf in S has been replaced.
+        problem.diagonal += own
+    # C++ reads either triangle, so they must agree as closely as its certificate assumes.
+    if native and some(asymmetry > 2 * torch.finfo(dtype).eps):
+        problem.S = symmetric_part(S)
     return problem
+
+
+def _plain(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    if tensor.requires_grad:
+        tensor = tensor.detach()
+    return tensor if (tensor.device, tensor.dtype) == (device, dtype) else tensor.to(device, dtype)
+
+
+def _flat_batch(matrices: Tensor, batch_shape: tuple[int, ...], side: int) -> Tensor:
+    if matrices.numel() != math.prod(batch_shape) * side * side:
+        matrices = matrices.expand(*batch_shape, side, side)
+    return matrices.reshape((-1, side, side))
 
 
 def _batch_shape(S: Tensor, penalty: Tensor) -> tuple[int, ...]:
     p = S.shape[-1]
+    if penalty.ndim == 0:
+        return tuple(S.shape[:-2])
     if penalty.ndim == 1:
         raise ValueError(
             "A 1-D alpha is ambiguous. For one value per problem write alpha[:, None, None]; for "
@@ -103,38 +148,32 @@ def _batch_shape(S: Tensor, penalty: Tensor) -> tuple[int, ...]:
     return shape[:-2]
 
 
-def _check_entries(problem: Problem, allowed_asymmetry: float) -> None:
-    S, penalty, labels = problem.S, problem.penalty, problem.labels
-    # Any NaN or inf in S also makes its asymmetry NaN or inf.
-    asymmetry, least_penalty = to_host(_asymmetry(S).amax((-2, -1)), penalty.amin((-2, -1)))
+def _bad_penalty(penalty: Tensor, labels: Labels, member: int) -> ValueError:
+    i, j = _largest(~(penalty[member] >= 0))
+    name = "alpha" if penalty.shape[-1] == 1 else labels.entry("alpha", i, j)
+    return ValueError(
+        f"{name} is {penalty[member, i, j]:g}{labels.in_member(member)}: a penalty must be 0 or "
+        "more (inf forces a zero)."
+    )
 
-    def bad_penalty(member: int) -> ValueError:
-        i, j = _largest(~(penalty[member] >= 0))
-        name = "alpha" if penalty.shape[-1] == 1 else labels.entry("alpha", i, j)
+
+def _bad_entry(problem: Problem, member: int) -> ValueError:
+    matrix, labels = problem.S[member], problem.labels
+    if not matrix.isfinite().all():
+        i, j = _largest(~matrix.isfinite())
         return ValueError(
-            f"{name} is {penalty[member, i, j]:g}{labels.in_member(member)}: a penalty must be "
-            "0 or more (inf forces a zero)."
+            f"{labels.entry('S', i, j)} is {matrix[i, j]:g}{labels.in_member(member)}: S must be "
+            f"finite in {matrix.dtype}. Look for missing values, constant columns or overflow."
         )
-
-    def bad_entry(member: int) -> ValueError:
-        matrix, where = S[member], labels.in_member(member)
-        if not matrix.isfinite().all():
-            i, j = _largest(~matrix.isfinite())
-            return ValueError(
-                f"{labels.entry('S', i, j)} is {matrix[i, j]:g}{where}: S must be finite in "
-                f"{S.dtype}. Look for missing values, constant columns or overflow in the data."
-            )
-        i, j = _largest(_asymmetry(matrix))
-        return ValueError(
-            f"S is not symmetric{where}: {labels.entry('S', i, j)} and S[{j}, {i}] differ by "
-            f"{abs(matrix[i, j] - matrix[j, i]):.3g}. If that is noise, pass (S + S.mT) / 2."
-        )
-
-    problem.reject(~(least_penalty >= 0), bad_penalty)
-    problem.reject(~(asymmetry <= allowed_asymmetry), bad_entry)
+    i, j = _largest(_asymmetry(matrix))
+    return ValueError(
+        f"S is not symmetric{labels.in_member(member)}: {labels.entry('S', i, j)} and S[{j}, {i}] "
+        f"differ by {abs(matrix[i, j] - matrix[j, i]):.3g}. If that is noise, pass (S + S.mT) / 2."
+    )
 
 
 def _asymmetry(S: Tensor) -> Tensor:
+    """Return |Sᵢⱼ − Sⱼᵢ| / √(SᵢᵢSⱼⱼ), which is finite only where S is."""
     variance = diagonal(S).abs()
     # A constant variable has no scale of its own, so it is measured on the largest.
     variance = variance.where(variance > 0, variance.amax(-1, keepdim=True))
@@ -147,7 +186,7 @@ def _largest(matrix: Tensor) -> tuple[int, int]:
     return divmod(int(matrix.float().argmax()), matrix.shape[-1])
 
 
-def _check_diagonal(problem: Problem, variance: np.ndarray) -> None:
+def _check_diagonal(problem: Problem) -> None:
     limits = torch.finfo(problem.S.dtype)
     total, labels = problem.diagonal, problem.labels
     # Θᵢᵢ is between 1 and 1 / eps times the reciprocal of this, and must be representable.
@@ -166,10 +205,12 @@ def _check_diagonal(problem: Problem, variance: np.ndarray) -> None:
                 f"The variance plus penalty of {subject} is {total[member, i]:g}, too near the "
                 f"limits of {problem.S.dtype}. Rescale the data and alpha."
             )
+        variance = float(problem.S[member, i, i])
         return UnboundedError(
-            f"The problem has no solution: {subject} has variance {variance[member, i]:g}, so its "
+            f"The problem has no solution: {subject} has variance {variance:g}, so its "
             "precision grows without bound. Drop the variable, or use penalize_diagonal=True "
-            f"with alpha above {abs(variance[member, i]):g}."
+            f"with alpha above {abs(variance):g}."
         )
 
-    problem.reject(np.asarray(~usable.all(axis=1)), explain)
+    if not every(usable):
+        problem.reject(np.asarray(~usable.all(axis=1)), explain)

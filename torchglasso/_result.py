@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree
 
+from ._host import Batch, to_device
 from ._kernels.reference import outer, wide_dtype
 from ._layout import Layout
 from ._linalg import diagonal, factorise, full_precision, invert_definite
@@ -26,12 +28,13 @@ class Edge(NamedTuple):
     partial_correlation: float
 
 
-class DualBlocks(NamedTuple):
-    """The dual points that certified one group of blocks, still in the solvers' units."""
+@dataclass
+class DualBlocks(Batch):
+    """The dual points that certified some blocks, still in the solvers' units."""
 
     layout: Layout
-    scale: Tensor
-    dual: Tensor
+    factor: np.ndarray
+    dual: Tensor  # May have spare rows and columns.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +72,7 @@ class Result:
     @cached_property
     def covariance(self) -> Tensor:
         """The inverse of ``precision``, computed in float64 when first read."""
-        with full_precision(self.precision.device):
+        with full_precision(self.precision):
             inverse, logdet = invert_definite(self._wide_batch())
         inverse = inverse.where(logdet.isfinite().view(-1, 1, 1), torch.nan)
         return inverse.to(self.precision.dtype).view(self.precision.shape)
@@ -143,8 +146,10 @@ class Result:
         if not self._duals:
             return None
         dense = self.precision.new_zeros(self.gap.numel(), *self.precision.shape[-2:])
-        for layout, scale, dual in self._duals:
-            dense = layout.paste(dual / outer(scale), dense)
+        for part in self._duals:
+            m = part.factor.shape[1]
+            units = outer(to_device(part.factor, dense.device, dense.dtype).reciprocal())
+            dense = part.layout.paste(units.mul_(part.dual[:, :m, :m].to(dense.device)), dense)
         return dense.view(self.precision.shape)
 
 

@@ -17,6 +17,8 @@ def components(problem: Problem) -> np.ndarray:
     merges along those links, and the edges now inside a component are dropped. Every round halves
     the unfinished components, and the p × p graph never leaves the device.
     """
+    if problem.components is not None:
+        return problem.components
     batch, p = problem.diagonal.shape
     edges = problem.S.abs() > problem.penalty
     diagonal(edges).fill_(False)

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias, TypedDict
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ class Options(TypedDict, total=False):
     callback: Callable[[Progress], object] | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Settings:
     """How to solve. ``_api`` documents each field."""
 
@@ -51,11 +51,21 @@ class Settings:
     on_error: Literal["raise", "nan"] = "raise"
     progress: bool = False
     callback: Callable[[Progress], object] | None = None
+    solver: str = "auto"
+    fallback: bool = True
     stop: Stop = "gap"
+
+    @classmethod
+    def of(cls, options: Options, **fixed: Any) -> "Settings":
+        """Combine the user's keyword arguments with those that the function called has fixed."""
+        for name in options.keys() - Options.__annotations__.keys():
+            known = ", ".join(Options.__annotations__)
+            raise TypeError(f"Unknown argument {name!r}: solvers take {known}")
+        return cls(**options, **fixed)
 
     def __post_init__(self) -> None:
         if self.tol is not None and not (
-            isinstance(self.tol, numbers.Real) and 0 <= self.tol < math.inf
+            isinstance(self.tol, float | numbers.Real) and 0 <= self.tol < math.inf
         ):
             raise ValueError(f"tol is {self.tol!r}: use a finite number, at least 0, such as 1e-6")
         if self.max_iter is not None and not (

@@ -5,7 +5,8 @@ import torch
 
 from ._answers import Answers
 from ._assembly import Totals
-from ._errors import ConvergenceWarning, UnboundedError, warn
+from ._errors import UnboundedError
+from ._host import some
 from ._linalg import diagonal
 from ._problem import Problem
 from ._settings import Settings
@@ -13,13 +14,13 @@ from ._settings import Settings
 
 def reject_unbounded(problem: Problem, groups: list[Answers]) -> None:
     """Raise for a member with an unbounded block, or mark it invalid."""
+    if not any(some(answers.unbounded) for answers in groups):
+        return
     proofs = {
         int(answers.blocks.layout.member[block]): (answers, block)
         for answers in groups
         for block in np.flatnonzero(answers.unbounded)
     }
-    if not proofs:
-        return
 
     def explain(member: int) -> ValueError:
         answers, block = proofs[member]
@@ -34,13 +35,13 @@ def reject_unbounded(problem: Problem, groups: list[Answers]) -> None:
     problem.reject(np.isin(np.arange(len(problem.valid)), list(proofs)), explain)
 
 
-def warn_if_unconverged(
+def shortfall(
     problem: Problem, totals: Totals, settings: Settings, max_iter: int, interrupted: bool
-) -> None:
-    """Emit one warning for the whole batch, about its worst member."""
-    missed = np.flatnonzero(problem.valid & ~totals.converged)
+) -> str | None:
+    """Return one warning for the whole batch, about its worst member."""
+    (missed,) = (problem.valid & ~totals.converged).nonzero()
     if len(missed) == 0:
-        return
+        return None
     worst = int(missed[totals.gap[missed].argmax()])
     if interrupted:
         remedy = "The callback stopped it: pass the result as init to go on."
@@ -54,9 +55,8 @@ def warn_if_unconverged(
         remedy += " S is singular or indefinite, and may have no solution at so small an alpha."
     rule = "tol" if settings.stop == "gap" else "the subgradient rule's tol"
     share = f" ({len(missed)} of {len(problem.valid)} missed it)" if len(problem.valid) > 1 else ""
-    warn(
+    return (
         f"The solve did not reach {rule}={settings.tolerance(problem.S.dtype):g}{share}: "
         f"the gap is {totals.gap[worst]:.2e} after {totals.n_iter[worst]} iterations"
-        f"{problem.labels.in_member(worst)}. The precision is still positive definite. {remedy}",
-        ConvergenceWarning,
+        f"{problem.labels.in_member(worst)}. The precision is still positive definite. {remedy}"
     )

@@ -6,11 +6,13 @@ import torch
 from ._answers import Answers
 from ._arrays import ArrayLike, as_tensor
 from ._blocks import FORCED_ZERO
+from ._chains import Chain
 from ._dual_point import Start, certify_start
 from ._host import to_host
 from ._linalg import factorise, symmetric_part
 from ._problem import Problem
 from ._result import Result
+from ._solvers.descent import GLASSO
 
 
 def as_start(init: ArrayLike, problem: Problem) -> Start:
@@ -21,7 +23,8 @@ def as_start(init: ArrayLike, problem: Problem) -> Start:
         dual = init._dense_dual()
         return Start(precision, None if dual is None else _like_problem(dual, problem))
 
-    _, logdet = factorise(symmetric_part(precision))
+    precision = symmetric_part(precision)
+    _, logdet = factorise(precision)
     problem.reject(
         np.isinf(to_host(logdet)[0]),
         lambda member: ValueError(
@@ -47,12 +50,14 @@ def _like_problem(matrices: torch.Tensor, problem: Problem) -> torch.Tensor:
     return matrices.detach().to(problem.S).expand(shape).reshape(-1, p, p)
 
 
-def submit_start(answers: Answers, start: Start) -> None:
+def submit_start(answers: Answers, start: Start, chain: Chain) -> None:
     """Enter the start as an answer, which is dropped if it is worse than a cold start."""
-    blocks = answers.blocks
-    precision = blocks.scale_precision(start.precision).masked_fill_(
-        blocks.penalty >= FORCED_ZERO, 0
-    )
-    dual = None if start.dual is None else blocks.scale_covariance(start.dual)
-    certificate = certify_start(blocks, Start(precision, dual), answers.tol)
-    answers.submit(np.ones(len(blocks), dtype=bool), blocks, certificate)
+    blocks, problem = answers.blocks, answers.blocks.problem
+    precision = blocks.scale_precision(start.precision)
+    if problem.alpha is None or np.isinf(problem.alpha).any():
+        precision.masked_fill_(blocks.penalty >= FORCED_ZERO, 0)
+    start = Start(precision, None if start.dual is None else blocks.scale_covariance(start.dual))
+    if chain[0] is GLASSO and start.dual is not None:
+        answers.hint = start  # Checking it here would cost more than GLASSO's whole solve.
+    else:
+        answers.submit(np.arange(len(blocks)), blocks, certify_start(blocks, start, answers.tol))

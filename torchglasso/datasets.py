@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ._arrays import ArrayLike, as_tensor
 
-__all__ = ["chain", "planar", "random", "sample"]
+__all__ = ["ar2", "chain", "planar", "random", "sample", "uniform"]
 
 
 def chain(p: int) -> Tensor:
@@ -30,8 +30,7 @@ def random(p: int, *, density: float = 0.005, seed: int | None = None) -> Tensor
     It is UᵀU for a sparse U with entries ±1, clipped to ±1 off the diagonal and made definite.
     """
     _require_at_least(1, p=p)
-    if not 0 <= density < 1:
-        raise ValueError(f"density is {density!r}: use a share of the pairs, from 0 to below 1")
+    _require_share(density)
     generator = np.random.default_rng(seed)
     # Two columns of U, filled with probability q, share a row with probability 1 − exp(−pq²).
     count = min(p * p, round(p * p * np.sqrt(-np.log1p(-density) / p)))
@@ -56,6 +55,27 @@ def planar(p: int, *, seed: int | None = None) -> Tensor:
     return _make_definite(scipy.sparse.diags(joined.sum(axis=1)) - joined, smallest=0)
 
 
+def uniform(p: int, *, density: float = 0.23, seed: int | None = None) -> Tensor:
+    """Return Mazumder and Hastie's Type 1: Gaussian entries on a uniformly random graph.
+
+    The diagonal is shifted so that the smallest eigenvalue is 1.
+    """
+    _require_at_least(1, p=p)
+    _require_share(density)
+    generator = np.random.default_rng(seed)
+    noise = generator.standard_normal((p, p))
+    upper = np.triu((noise + noise.T) / 2 * (generator.random((p, p)) < density))
+    matrix = upper + np.triu(upper, 1).T
+    return torch.from_numpy(matrix + (1 - np.linalg.eigvalsh(matrix)[0]) * np.eye(p))
+
+
+def ar2(p: int) -> Tensor:
+    """Return Mazumder and Hastie's Type 2: 1 on the diagonal, then bands of 0.5 and 0.25."""
+    _require_at_least(1, p=p)
+    upper = 0.5 * np.eye(p, k=1) + 0.25 * np.eye(p, k=2)
+    return torch.from_numpy(np.eye(p) + upper + upper.T)
+
+
 def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     """Draw ``(..., n, p)`` samples from the centred Gaussians with ``(..., p, p)`` precisions."""
     _require_at_least(1, n=n)
@@ -74,6 +94,11 @@ def _require_at_least(least: int, **sizes: int) -> None:
     for name, size in sizes.items():
         if not isinstance(size, int | np.integer) or size < least:
             raise ValueError(f"{name} is {size!r}: use an integer, at least {least}")
+
+
+def _require_share(density: float) -> None:
+    if not 0 <= density < 1:
+        raise ValueError(f"density is {density!r}: use a share of the pairs, from 0 to below 1")
 
 
 def _smallest_eigenvalue(matrix: scipy.sparse.sparray) -> float:

@@ -8,7 +8,7 @@ from .._blocks import Blocks
 from .._certificate import is_unbounded, rounding
 from .._dual_point import Start
 from .._kernels.reference import linear_terms
-from .._linalg import identity_like, invert, invert_definite, trace
+from .._linalg import invert, invert_definite, trace
 from .base import Solver
 from .line_search import Trial
 
@@ -19,8 +19,8 @@ class PrimalSolver(Solver):
     def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
         super().__init__(blocks, start, tol)
         if start is None:
-            # diag(S + Λ)⁻¹, the start (6.1) of the pISTA paper, in rescaled units.
-            self.precision = covariance = identity_like(blocks.S)
+            # diag(S + Λ)⁻¹, the start (6.1) of the pISTA paper.
+            self.precision = covariance = blocks.identity()
             self.logdet = trace(covariance).zero_()
         else:
             self.precision = start.precision

@@ -4,8 +4,6 @@ With strong factors, the last of the gradient is as small as the float32 inverse
 step lengths measured on it are noise. The answer is still rounded to float32 and certified there.
 """
 
-from dataclasses import replace
-
 from .._blocks import Blocks
 from .._certificate import Certificate, certify_pair
 from .._dual_point import Start
@@ -19,8 +17,7 @@ class WideDualGradient(DualGradient):
         if start is not None:
             dual = None if start.dual is None else start.dual.double()
             start = Start(start.precision.double(), dual)
-        wide = replace(blocks, S=blocks.S.double(), penalty=blocks.penalty.double())
-        super().__init__(wide, start, tol)
+        super().__init__(blocks.widened(), start, tol)
 
     def certify(self, careful: bool) -> Certificate:
         precision = self.primal_point(careful)[0].float()

@@ -1,0 +1,172 @@
+"""Compile the C++ operators on first use, and keep the library for every later process."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+SOURCES = Path(__file__).parent / "cpp"
+_REMEDY = (
+    "Install GCC 10+ or Clang 12+ (apt install g++, dnf install gcc-c++, or xcode-select "
+    "--install), or set CXX to one."
+)
+
+_lock = threading.Lock()
+_outcome: "Path | BuildError | None" = None
+
+
+class BuildError(RuntimeError):
+    """The C++ operators cannot be built on this machine."""
+
+
+def load() -> Path:
+    """Load the operators, building them if need be. Return the library's path."""
+    global _outcome
+    if _outcome is None:
+        with _lock:
+            if _outcome is None:
+                try:
+                    _outcome = _find_or_build()
+                except BuildError as error:
+                    _outcome = error
+    if isinstance(_outcome, BuildError):
+        raise BuildError(str(_outcome))
+    return _outcome
+
+
+def flags() -> list[str]:
+    """Return the compiler's flags. -ffast-math would change the whole process's arithmetic."""
+    native = "-mcpu=native" if platform.machine() in ("arm64", "ppc64le") else "-march=native"
+    stable_abi = "-DTORCH_TARGET_VERSION=0x020a000000000000"
+    own = ["-O2", "-ftree-vectorize", native, "-fno-math-errno", "-fno-trapping-math", stable_abi]
+    return own + shlex.split(os.environ.get("TORCHGLASSO_CXXFLAGS", ""))
+
+
+def _find_or_build() -> Path:
+    sources = [path.read_bytes() for path in sorted(SOURCES.iterdir())]
+    stem = _digest(sources, torch.__version__, flags(), _cpu_features())
+    compiler = _compiler()
+    # An image that was built ahead of time may have shed its compiler since.
+    name = f"{stem}-{'*' if compiler is None and 'CXX' not in os.environ else _digest(compiler)}.so"
+    for folder in _cache_folders():
+        for library in folder.glob(name):
+            if _try_to_load(library):
+                return library
+    if compiler is None:
+        raise BuildError(
+            f"torchglasso's C++ solvers need a compiler, and none was found. {_REMEDY}"
+        )
+
+    from filelock import FileLock
+
+    library = _writable_folder() / name
+    # The system releases this lock if its holder is killed.
+    with FileLock(library.with_suffix(".lock")):
+        if not _try_to_load(library):
+            _build(library)
+    return library
+
+
+def _try_to_load(library: Path) -> bool:
+    try:
+        torch.ops.load_library(str(library))
+    except OSError:
+        return False
+    return True
+
+
+def _build(library: Path) -> None:
+    """Build in a folder of its own and then rename, so that a library is whole or absent."""
+    print("torchglasso: compiling the C++ solvers, once for this machine...", file=sys.stderr)
+    for abandoned in library.parent.glob(f"{library.stem}.build-*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
+    try:
+        from torch.utils import cpp_extension
+
+        prefix = f"{library.stem}.build-"
+        with tempfile.TemporaryDirectory(prefix=prefix, dir=library.parent) as folder, _ninja():
+            cpp_extension.load(
+                "torchglasso_operators",
+                [str(path) for path in sorted(SOURCES.glob("*.cpp"))],
+                extra_cflags=flags(),
+                build_directory=folder,
+                is_python_module=False,
+            )
+            os.replace(next(Path(folder).glob("*.so")), library)
+    except (ImportError, OSError, RuntimeError, subprocess.SubprocessError) as error:
+        raise BuildError(
+            f"torchglasso's C++ solvers did not build. {_REMEDY}\n{str(error)[-2000:]}"
+        ) from error
+
+
+@contextlib.contextmanager
+def _ninja() -> Iterator[None]:
+    """Put ninja on the PATH, where it is not if the virtual environment was never activated."""
+    import ninja
+
+    before = os.environ.get("PATH", os.defpath)
+    os.environ["PATH"] = os.pathsep.join([before, ninja.BIN_DIR])
+    try:
+        yield
+    finally:
+        os.environ["PATH"] = before
+
+
+def _compiler() -> str | None:
+    """Return what the compiler that torch would call says of itself, or None if there is none."""
+    if os.name != "posix":
+        return None  # MSVC lacks the vector extensions.
+    command = shlex.split(os.environ.get("CXX", "c++"))
+    try:
+        return subprocess.check_output([*command, "--version"], text=True, stderr=subprocess.STDOUT)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _cpu_features() -> list[str]:
+    """Tell CPUs apart, since machines that share a home folder may not share instructions."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        features = [
+            line for line in lines if line.startswith(("flags", "Features", "cpu\t", "isa"))
+        ]
+    except OSError:
+        features = [platform.node()]
+    return [platform.machine(), *features]
+
+
+def _cache_folders() -> Iterator[Path]:
+    chosen = os.environ.get("TORCH_EXTENSIONS_DIR") or os.environ.get("XDG_CACHE_HOME")
+    yield Path(chosen or os.path.expanduser("~/.cache"), "torchglasso")
+    # For a read-only home. Others can write beside it, so it must be this user's alone.
+    with contextlib.suppress(OSError, AttributeError):
+        spare = Path(tempfile.gettempdir(), f"torchglasso-{os.getuid()}")
+        spare.mkdir(mode=0o700, exist_ok=True)
+        if spare.lstat().st_uid == os.getuid() and not spare.lstat().st_mode & 0o077:
+            yield spare
+
+
+def _writable_folder() -> Path:
+    for folder in _cache_folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    raise BuildError(
+        "torchglasso has nowhere to build its C++ solvers: set TORCH_EXTENSIONS_DIR to a folder "
+        "that it may write to."
+    )
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

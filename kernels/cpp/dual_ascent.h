@@ -1,0 +1,114 @@
+// GLASSO (Friedman, Hastie and Tibshirani 2008): block coordinate ascent on the dual. Equation
+// numbers are those of Mazumder and Hastie (2012), whose β has the opposite sign.
+//
+// Column j solves the lasso (2.13) with Gram matrix W₁₁, and becomes w₁₂ = W₁₁β (2.8). This file
+// has what the forms for small and for large blocks share.
+//
+// For speed, the start is a guess, the lassos are inexact and the step is over-relaxed. Any of
+// these can cost W its definiteness. That shows as a breakdown, or else in the certificate, and
+// then the cautious form, with none of them, takes over from a start that has been checked.
+#pragma once
+
+#include <numeric>
+
+#include "lasso.h"
+#include "method.h"
+
+namespace torchglasso {
+
+// Up to this size, W is its own working set, and plain sweeps already converge fast.
+constexpr int kSmallBlock = 64;
+
+template <class T>
+class DualAscent : public Method<T> {
+ public:
+  bool kept_start() const override { return kept_start_; }
+
+  // The first sweep is plain. Then Young's relation between the rates of Gauss–Seidel and of
+  // over-relaxation steers ω towards its best.
+  void adapt(double contraction) override {
+    if (cautious_) return;
+    const double rate = std::sqrt(contraction), omega = relaxation_;
+    if (omega == 1) {
+      relaxation_ = block_.size <= kSmallBlock ? 1.1 : 1.3;
+    } else if (rate > 1) {
+      relaxation_ = std::max(1.01, (1 + omega) / 2);
+    } else if (rate > omega - 1) {
+      const double plain = std::min(1.0, std::pow(rate + omega - 1, 2) / (rate * omega * omega));
+      relaxation_ = std::min({2 / (1 + std::sqrt(1 - plain)), omega + 0.2, kMaxRelaxation});
+    }
+  }
+
+ protected:
+  DualAscent(const Block<T>& block, Rows<T> dual, const Start<T>& start, bool cautious)
+      : block_(block),
+        W_(dual),
+        cautious_(cautious),
+        accuracy_(cautious ? Accuracy<T>{T(0.01), T(1e-3)} : Accuracy<T>{T(0.25), T(0.05)}),
+        diagonal_(block.size, T(1)) {
+    for (int j = 0; start.warm() && j < block.size; ++j) diagonal_[j] = start.precision[j][j];
+    start_dual(start);
+  }
+
+  // Moves a column past W₁₁β, within the box. Returns the squared distance to W₁₁β.
+  T relax(const Box<T> box, const T* fitted, T* column, T damping = 1) const {
+    Vec<T> squares{};
+    const T omega = relaxation_ * damping;
+    for (int at = 0, width = block_.width; at < width; at += kLanes<T>) {
+      const Vec<T> old = load(column + at), move = load(fitted + at) - old;
+      squares += move * move;
+      store(column + at, box.project(at, old + omega * move));
+    }
+    return sum<T>(squares);
+  }
+
+  // Θ's column j is (−β, 1)·θⱼⱼ (2.14). Each entry is the mean of its two columns' estimates.
+  T half_entry(int j, T beta) const { return beta * diagonal_[j] / -2; }
+
+  const Block<T>& block_;
+  Rows<T> W_;
+  const bool cautious_;
+  const Accuracy<T> accuracy_;
+  std::vector<T> diagonal_;  // Of Θ.
+
+ private:
+  static constexpr double kMaxRelaxation = 1.6;
+  // Clipping that moves a row by less than this, in the 1-norm, seldom costs definiteness.
+  static constexpr T kSafeToClip = 2;
+
+  // Moves S towards the start's covariance, or the identity. Clipping gets nearest, but only a
+  // straight move, as far as the box allows, is sure to be positive definite.
+  void start_dual(const Start<T>& start) {
+    std::vector<T> overshoot(block_.size), clipped(block_.size);
+    block_.for_each_row([&](int j) {
+      const Box<T> box = block_.box(j);
+      start.copy_covariance(j, block_.size, W_[j]);
+      W_[j][j] = 0;
+      Vec<T> ratio = splat(T(1)), excess{};
+      for (int at = 0; at < block_.width; at += kLanes<T>) {
+        const Vec<T> wanted = load(W_[j] + at), nearest = box.project(at, wanted);
+        const Vec<T> distance = magnitude(wanted - load(box.centre + at));
+        ratio = box.radii(at) > 0 ? larger(ratio, distance / box.radii(at)) : ratio;
+        excess += magnitude(nearest - wanted);
+        store(W_[j] + at, nearest);
+      }
+      W_[j][j] = 1;
+      overshoot[j] = greatest<T>(ratio), clipped[j] = sum<T>(excess);
+    });
+    const T mean = std::accumulate(clipped.begin(), clipped.end(), T(0)) / block_.size;
+    kept_start_ = mean < T(1e-3);
+    if (cautious_ || mean < kSafeToClip) return;
+    const T share = 1 / *std::max_element(overshoot.begin(), overshoot.end());
+    block_.for_each_row([&](int j) {
+      const T* s = block_.box(j).centre;
+      start.copy_covariance(j, block_.size, W_[j]);
+      for (int i = 0; i < block_.width; ++i) W_[j][i] = s[i] + share * (W_[j][i] - s[i]);
+      project_row(block_, j, W_[j], W_[j]);
+    });
+  }
+
+  bool kept_start_ = false;
+  T relaxation_ = 1;
+};
+
+}  // namespace torchglasso

@@ -1,0 +1,66 @@
+// What a task asks of a block coordinate method.
+#pragma once
+
+#include "block.h"
+
+namespace torchglasso {
+
+// A precision and a covariance to start from, rescaled. Null for a cold start.
+template <class T>
+struct Start {
+  Rows<const T> precision;
+  Rows<const T> covariance;
+
+  bool warm() const { return precision.data != nullptr; }
+
+  SparseMatrix<T> sparse_precision(int size) const {
+    SparseMatrix<T> sparse(size);
+    for (int i = 0; warm() && i < size; ++i) {
+      sparse.diagonal[i] = precision[i][i];
+      for (int j = 0; j < size; ++j) {
+        if (j != i && precision[i][j] != 0) sparse.rows[i].push_back({j, precision[i][j]});
+      }
+    }
+    return sparse;
+  }
+
+  // Copies row i of the covariance, or of the identity, and pads it.
+  void copy_covariance(int i, int size, T* out) const {
+    std::fill(out, out + padded(size), T(0));
+    out[i] = 1;
+    if (warm()) std::copy_n(covariance[i], size, out);
+  }
+};
+
+template <class T>
+class Method {
+ public:
+  virtual ~Method() = default;
+
+  // Was the start used as it came? Only then can it be optimal already.
+  virtual bool kept_start() const { return true; }
+
+  // A sweep is cut into parts, between which the task may pause.
+  virtual int parts() const = 0;
+
+  // Updates the columns of one part. Returns their squared change, in about the units of δ², or
+  // NaN if the method has broken down.
+  virtual double update(int part) = 0;
+
+  // Hears the factor by which the last sweep shrank the squared change.
+  virtual void adapt(double /*contraction*/) {}
+
+  // Returns the precision, and leaves a symmetric point of the box in the dual matrix.
+  virtual SparseMatrix<T> answer() = 0;
+};
+
+// Writes the point of column j's box that is nearest to a row.
+template <class T>
+void project_row(const Block<T>& block, int j, const T* row, T* out) {
+  const Box<T> box = block.box(j);
+  for (int at = 0; at < block.width; at += kLanes<T>)
+    store(out + at, box.project(at, load(row + at)));
+  out[j] = 1;
+}
+
+}  // namespace torchglasso

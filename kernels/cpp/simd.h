@@ -1,0 +1,199 @@
+// Short vectors, as wide as the machine's, on the vector extensions of GCC and Clang.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <utility>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+namespace torchglasso {
+
+#if defined(__AVX512DQ__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+template <class T, int Bytes>
+struct VectorOf {
+  typedef T Type __attribute__((vector_size(Bytes)));
+};
+
+template <class T>
+using Vec = typename VectorOf<T, kVectorBytes>::Type;
+
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+
+// Arrays are padded to a multiple of this many entries, so that no loop needs a scalar tail.
+constexpr int kPadding = 16;
+
+constexpr int padded(int size) { return (size + kPadding - 1) / kPadding * kPadding; }
+
+template <class T>
+Vec<T> load(const T* from) {
+  Vec<T> vector;
+  std::memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+template <class T>
+void store(T* to, Vec<T> vector) {
+  // Not memcpy, which would make the compiler reload every pointer and size afterwards.
+  typedef T Unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(T))));
+  *reinterpret_cast<Unaligned*>(to) = vector;
+}
+
+template <class T>
+Vec<T> splat(T value) {
+  return value - Vec<T>{};
+}
+
+// These serve scalars and vectors alike.
+template <class V>
+V smaller(V a, V b) {
+  return a < b ? a : b;
+}
+
+template <class V>
+V larger(V a, V b) {
+  return a > b ? a : b;
+}
+
+template <class V>
+V magnitude(V a) {
+  return larger(a, -a);
+}
+
+template <class V>
+V clip(V value, V low, V high) {
+  return smaller(larger(value, low), high);
+}
+
+template <class V>
+V soft_threshold(V value, V threshold) {
+  return value - clip(value, -threshold, threshold);
+}
+
+// Combines the lanes by folding the vector in half, again and again.
+template <class T, int Bytes = kVectorBytes, class Combine>
+T fold(typename VectorOf<T, Bytes>::Type vector, Combine combine) {
+  if constexpr (Bytes == 2 * sizeof(T)) {
+    return combine(T(vector[0]), T(vector[1]));
+  } else {
+    typename VectorOf<T, Bytes / 2>::Type halves[2];
+    std::memcpy(halves, &vector, Bytes);
+    return fold<T, Bytes / 2>(combine(halves[0], halves[1]), combine);
+  }
+}
+
+template <class T>
+T sum(Vec<T> vector) {
+  return fold<T>(vector, [](auto a, auto b) { return a + b; });
+}
+
+template <class T>
+T least(Vec<T> vector) {
+  return fold<T>(vector, [](auto a, auto b) { return smaller(a, b); });
+}
+
+template <class T>
+T greatest(Vec<T> vector) {
+  return fold<T>(vector, [](auto a, auto b) { return larger(a, b); });
+}
+
+// Returns a comparison's lanes as bits.
+template <class Mask>
+unsigned bits(Mask mask) {
+  constexpr int width = sizeof mask[0];
+#if defined(__AVX512DQ__)
+  return width == 4 ? _mm512_movepi32_mask((__m512i)mask) : _mm512_movepi64_mask((__m512i)mask);
+#elif defined(__AVX2__)
+  return width == 4 ? _mm256_movemask_ps((__m256)mask) : _mm256_movemask_pd((__m256d)mask);
+#else
+  unsigned result = 0;
+  for (int lane = 0; lane < kVectorBytes / width; ++lane) result |= (mask[lane] & 1) << lane;
+  return result;
+#endif
+}
+
+// Calls visit(i) for each i below `width` at which test(at), a comparison of the vectors that start
+// at `at`, holds. The hits are listed 64 entries at a time, which keeps branches predictable.
+template <class T, class Test, class Visit>
+void for_each_where(int width, Test test, Visit visit) {
+  for (int first = 0; first < width; first += 64) {
+    uint64_t hits = 0;
+    for (int at = first; at < smaller(first + 64, width); at += kLanes<T>) {
+      hits |= uint64_t{bits(test(at))} << (at - first);
+    }
+    for (; hits; hits &= hits - 1) visit(first + __builtin_ctzll(hits));
+  }
+}
+
+template <class T>
+Vec<T> gather(const T* from, const int32_t* index) {
+#if defined(__AVX512DQ__)
+  if constexpr (sizeof(T) == 4) {
+    return _mm512_mask_i32gather_ps(Vec<T>{}, 0xffff, _mm512_loadu_si512(index), from, 4);
+  } else {
+    const __m256i where = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(index));
+    return _mm512_mask_i32gather_pd(Vec<T>{}, 0xff, where, from, 8);
+  }
+#else
+  Vec<T> vector{};
+  for (int lane = 0; lane < kLanes<T>; ++lane) vector[lane] = from[index[lane]];
+  return vector;
+#endif
+}
+
+// Interleaves the halves of a and b that start at lane First.
+template <class T, int First, int... Lane>
+Vec<T> interleave(Vec<T> a, Vec<T> b, std::integer_sequence<int, Lane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (First + Lane / 2 + Lane % 2 * kLanes<T>)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){(First + Lane / 2 + Lane % 2 * kLanes<T>)...});
+#endif
+}
+
+// Transposes a square of kLanes × kLanes entries.
+template <class T>
+void transpose_square(const T* from, int64_t from_stride, T* to, int64_t to_stride) {
+  constexpr int n = kLanes<T>;
+  constexpr auto lanes = std::make_integer_sequence<int, n>{};
+  Vec<T> rows[n], mixed[n];
+#pragma GCC unroll 16
+  for (int i = 0; i < n; ++i) rows[i] = load(from + i * from_stride);
+#pragma GCC unroll 4
+  for (int round = 1; round < n; round *= 2) {
+#pragma GCC unroll 8
+    for (int i = 0; i < n / 2; ++i) {
+      mixed[2 * i] = interleave<T, 0>(rows[i], rows[i + n / 2], lanes);
+      mixed[2 * i + 1] = interleave<T, n / 2>(rows[i], rows[i + n / 2], lanes);
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < n; ++i) rows[i] = mixed[i];
+  }
+#pragma GCC unroll 16
+  for (int i = 0; i < n; ++i) store(to + i * to_stride, rows[i]);
+}
+
+// While it lives, this thread flushes subnormal numbers to zero. Covariances decay geometrically
+// along a graph, and x86 is a hundred times slower on subnormals.
+class FlushSubnormals {
+#if defined(__SSE2__)
+ public:
+  FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | _MM_FLUSH_ZERO_ON); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  unsigned saved_;
+#endif
+};
+
+}  // namespace torchglasso

@@ -1,0 +1,119 @@
+// A task's loop: sweep, estimate the gap from the change, and certify when that is small enough.
+#pragma once
+
+#include "certificate.h"
+#include "definite.h"
+#include "dpglasso.h"
+#include "glasso.h"
+#include "pglasso.h"
+#include "small_glasso.h"
+#include "task.h"
+
+namespace torchglasso {
+
+template <class T>
+class Sweeps : public Task<T> {
+ public:
+  using Task<T>::report;
+
+  Sweeps(std::unique_ptr<Block<T>> block, Rows<T> dual, const Start<T>& start, Settings settings)
+      : settings_(settings), dual_(dual), block_(std::move(block)) {
+    if (settings.algorithm == Algorithm::kPGlasso) {
+      method_ = std::make_unique<PGlasso<T>>(*block_, dual, start);
+    } else if (settings.algorithm == Algorithm::kDpGlasso) {
+      method_ = std::make_unique<DpGlasso<T>>(*block_, dual, start);
+    } else {
+      const bool cautious = settings.algorithm == Algorithm::kCautiousGlasso;
+      if (block_->size <= kSmallBlock) {
+        method_ = std::make_unique<SmallGlasso<T>>(*block_, dual, start, cautious);
+      } else {
+        method_ = std::make_unique<Glasso<T>>(*block_, dual, start, cautious);
+      }
+    }
+    if (start.warm() && method_->kept_start()) certify();
+  }
+
+  void advance(int64_t max_sweeps, Clock::time_point deadline) override {
+    while (report.status == Status::kRunning && report.sweeps < max_sweeps) {
+      change_ += method_->update(part_++);
+      if (!std::isfinite(change_)) {
+        report.status = Status::kStalled;
+      } else if (part_ == method_->parts()) {
+        end_sweep();
+      }
+      if (Clock::now() > deadline) return;
+    }
+  }
+
+  const SparseMatrix<T>& precision() override {
+    if (method_) precision_ = method_->answer();
+    return precision_;
+  }
+
+ private:
+  static constexpr int kMaxIdle = 12;  // Sweeps with no new low: rounding has the last word.
+
+  double target() const { return settings_.tol * block_->size; }
+
+  void end_sweep() {
+    const double change = std::exchange(change_, 0.0);
+    const double contraction = report.sweeps ? change / last_change_ : 1.0;
+    part_ = 0, last_change_ = change, ++report.sweeps;
+    method_->adapt(contraction);
+
+    idle_ = change < lowest_ ? 0 : idle_ + 1;
+    lowest_ = std::min(lowest_, change);
+    if (change < milestone_ / 10) milestone_ = change, milestone_sweep_ = report.sweeps;
+    const bool hopeless =
+        idle_ >= kMaxIdle || report.sweeps - milestone_sweep_ >= settings_.patience;
+
+    // What is left after a sweep is about what the next would change.
+    const double remaining = change * smaller(contraction, 1.0);
+    report.estimate = ratio_ * remaining;
+    if (report.estimate > target() && !hopeless) return;
+    const double gap = certify();
+    if (report.status != Status::kRunning) return;
+    ratio_ = std::isfinite(gap) && remaining > 0 ? gap / remaining : 10 * ratio_;
+    if (hopeless) report.status = Status::kStalled;
+  }
+
+  // Returns what the gap is if Θ is positive definite, and proves that only when it would finish.
+  double certify() {
+    const SparseMatrix<T>& answer = precision();
+    pin_support(*block_, answer, dual_);
+    const double trace = std::accumulate(answer.diagonal.begin(), answer.diagonal.end(), 0.0);
+    const double rounding = 4 * settings_.eps * std::abs(trace);
+    const double delta = std::sqrt(std::abs(residual_squared(*block_, answer, dual_)));
+    const double gap = gap_from_residual(delta + rounding);
+    if (gap <= target()) {
+      const int workers = block_->workers;
+      method_.reset(), block_.reset();  // Their memory can serve the factorisation.
+      const bool definite = is_positive_definite(answer, workers);
+      report.status = definite ? Status::kConverged : Status::kStalled;
+      if (definite) report.estimate = report.gap = gap;
+    } else if (delta < rounding / 4) {
+      report.status = Status::kStalled;  // No sweep can do much better.
+    }
+    return gap;
+  }
+
+  const Settings settings_;
+  Rows<T> dual_;
+  std::unique_ptr<Block<T>> block_;
+  std::unique_ptr<Method<T>> method_;
+  SparseMatrix<T> precision_;
+
+  int part_ = 0, idle_ = 0;
+  int64_t milestone_sweep_ = 0;
+  double change_ = 0, last_change_ = 0;
+  double lowest_ = std::numeric_limits<double>::infinity(), milestone_ = lowest_;
+  double ratio_ = 0.5;  // Of the gap to the remaining change, as last measured.
+};
+
+template <class T>
+std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual,
+                                   const Start<T>& start, Settings settings) {
+  return std::make_unique<Sweeps<T>>(std::move(block), dual, start, settings);
+}
+
+}  // namespace torchglasso

@@ -1,0 +1,8 @@
+#include "sweeps.h"
+
+namespace torchglasso {
+
+template std::unique_ptr<Task<float>> make_task(std::unique_ptr<Block<float>>, Rows<float>,
+                                                const Start<float>&, Settings);
+
+}  // namespace torchglasso

@@ -1,0 +1,111 @@
+"""The C++ operators, behind the few calls that use them safely. Tensors are on the CPU."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import build
+
+_PADDING = 16  # kPadding in simd.h.
+_ops = torch.ops.torchglasso
+
+
+class Algorithm(enum.IntEnum):
+    GLASSO = 0
+    CAUTIOUS_GLASSO = 1
+    PGLASSO = 2
+    DPGLASSO = 3
+
+
+RUNNING, CONVERGED, STALLED = range(3)
+
+
+class Reports(NamedTuple):
+    """Each block's state, as ``Report`` in task.h describes it."""
+
+    status: np.ndarray
+    sweeps: np.ndarray
+    estimate: np.ndarray
+    gap: np.ndarray
+    linear: np.ndarray
+
+
+def survey(S: Tensor, penalty: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return each member's relative asymmetry, NaN if it is not finite, and its components."""
+    build.load()
+    asymmetry, labels = np.empty(len(S)), np.empty(S.shape[:2], dtype=np.int64)
+    outputs = torch.from_numpy(asymmetry), torch.from_numpy(labels)
+    _ops.survey.default(S.contiguous(), penalty.contiguous(), *outputs)
+    return asymmetry, labels
+
+
+class Job:
+    """Coordinate descent on b blocks of at most m variables, read in place from a batch.
+
+    Parameters
+    ----------
+    S, penalty : Tensor
+        ``(B, p, p)``, and that or ``(B, 1, 1)``. Their diagonals are ignored.
+    layout : int64 array, ``(b, 2 + m)``
+        Each block's member, its size, and its variables in ascending order.
+    scale : float64 array, ``(b, m)``
+        The factors that give the dual a unit diagonal.
+    start : pair of Tensor, ``(b, m, m)``, or None
+        A rescaled precision and covariance.
+    dtype
+        The type of the sweeps.
+    """
+
+    def __init__(
+        self,
+        S: Tensor,
+        penalty: Tensor,
+        layout: np.ndarray,
+        scale: np.ndarray,
+        start: tuple[Tensor, Tensor] | None,
+        dtype: torch.dtype,
+        algorithm: Algorithm,
+        tol: float,
+        patience: int,
+    ) -> None:
+        build.load()
+        count, m = scale.shape
+        rows = -(-m // _PADDING) * _PADDING
+        # The sweeps' own storage. What lies beyond a block's size is garbage.
+        self.dual = dual = torch.empty(count, rows, rows | _PADDING, dtype=dtype, device=S.device)
+        arrays = [torch.from_numpy(np.ascontiguousarray(array)) for array in (layout, scale)]
+        warm = [None, None] if start is None else [part.to(dtype).contiguous() for part in start]
+        self._handle = _ops.open_job.default(
+            S.contiguous(),
+            penalty.contiguous(),
+            *arrays,
+            dual,
+            *warm,
+            int(algorithm),
+            tol,
+            patience,
+        )
+        self._close = _ops.close_job.default
+
+    def __del__(self) -> None:
+        if hasattr(self, "_close"):
+            self._close(self._handle)
+
+    def advance(self, max_sweeps: np.ndarray, seconds: float) -> Reports:
+        """Sweep each block until it converges, stalls or has made its sweeps, or time is up."""
+        reports = np.empty((len(Reports._fields), len(max_sweeps)))
+        _ops.advance.default(
+            self._handle, torch.from_numpy(max_sweeps), seconds, torch.from_numpy(reports)
+        )
+        return Reports(reports[0], reports[1], reports[2], reports[3], reports[4])
+
+    def write_blocks(self, chosen: np.ndarray, blocks: Tensor) -> None:
+        """Write the rescaled precisions of a mask's blocks into as many identity matrices."""
+        _ops.write_blocks.default(self._handle, torch.from_numpy(chosen), blocks)
+
+    def write_solutions(self, chosen: np.ndarray, matrices: Tensor) -> None:
+        """Write the non-zeros of a mask's blocks, in the user's units, into ``(B, p, p)``."""
+        _ops.write_solutions.default(self._handle, torch.from_numpy(chosen), matrices)

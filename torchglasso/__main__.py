@@ -1,0 +1,40 @@
+"""``python -m torchglasso``: build the C++ solvers now, and report what runs on each device."""
+
+import argparse
+import sys
+
+import torch
+
+from . import __version__
+from ._chains import chain_for
+from ._kernels import build, reference
+from ._kernels.dispatch import kernels_for
+
+
+def main() -> int:
+    """Print the report. Return 1 if the C++ solvers cannot be built, so that an image fails."""
+    argparse.ArgumentParser(prog="python -m torchglasso", description=__doc__).parse_args()
+    print(f"torchglasso {__version__}, torch {torch.__version__}")
+    try:
+        print(f"C++ solvers: {build.load()}")
+        built = True
+    except build.BuildError as error:
+        print(f"C++ solvers: not available. {error}")
+        built = False
+
+    devices = {torch.device("cpu"): f"{torch.get_num_threads()} threads"}
+    for index in range(torch.cuda.device_count()):
+        devices[torch.device("cuda", index)] = torch.cuda.get_device_name(index)
+    if torch.backends.mps.is_available():
+        devices[torch.device("mps")] = "Apple GPU"
+    for device, description in devices.items():
+        kernels = "plain torch" if kernels_for(device) is reference else "Triton"
+        solver = chain_for("auto" if built else "dual_gradient", device)[0].name
+        print(
+            f"{device} ({description}): solve uses {solver}; matrix solvers use {kernels} kernels"
+        )
+    return 0 if built else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,185 @@
+"""Solutions along a grid of penalties, each started from the last."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, overload
+
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from ._arrays import ArrayLike, as_tensor, column_names, placement
+from ._errors import ConvergenceWarning, UnboundedError, warn
+from ._linalg import diagonal
+from ._pipeline import run_quietly
+from ._problem import as_finite_problem
+from ._result import Result
+from ._settings import Options, Settings
+
+_FORMAT = 1
+_DENSE_BYTES = 2**28  # A path that would take more than this is stored sparse.
+
+
+class Path(Sequence[Result]):
+    """The solutions along a grid of penalties. ``path[i]`` is the ``Result`` for ``alphas[i]``.
+
+    Attributes
+    ----------
+    alphas : Tensor, ``(n,)`` or ``(n, ...)``
+        One grid, or one for each member of the batch.
+    """
+
+    __module__ = "torchglasso"
+
+    def __init__(self, alphas: Tensor, results: list[Result]) -> None:
+        self.alphas = alphas
+        self._results = results  # Their precisions may be sparse.
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Path": ...
+
+    def __getitem__(self, index: int | slice) -> "Result | Path":
+        if isinstance(index, slice):
+            return Path(self.alphas[list(range(len(self))[index])], self._results[index])
+        result = self._results[index]
+        if result.precision.is_sparse:
+            return replace(result, precision=result.precision.to_dense())
+        return result
+
+    def __repr__(self) -> str:
+        converged = torch.stack([result.converged for result in self._results] or [torch.ones(0)])
+        return f"Path(n_alphas={len(self)}, converged={int(converged.sum())}/{converged.numel()})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _FORMAT, "alphas": self.alphas, "results": self._results}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _FORMAT:
+            raise ValueError("This Path was saved by a newer torchglasso: upgrade to open it.")
+        self.alphas, self._results = state["alphas"], state["results"]
+
+
+torch.serialization.add_safe_globals([Path])
+
+
+def alpha_max(S: ArrayLike, *, weights: ArrayLike = None) -> Tensor:
+    """Return, for each ``(p, p)`` matrix, the least α whose solution has no edge: max |Sᵢⱼ|, i ≠ j.
+
+    With ``weights``, the penalty is α·weights, and the edges of weight 0 do not count.
+    """
+    return _alpha_max(S, weights, Settings())
+
+
+def _alpha_max(S: ArrayLike, weights: ArrayLike, settings: Settings) -> Tensor:
+    problem = as_finite_problem(S, 1.0 if weights is None else weights, settings)
+    ratios = problem.S.abs().div_(problem.penalty).nan_to_num_(0, posinf=0)
+    diagonal(ratios).zero_()
+    return ratios.amax((-2, -1)).view(problem.labels.batch_shape)
+
+
+def path(
+    S: ArrayLike,
+    alphas: ArrayLike = None,
+    *,
+    n_alphas: int = 20,
+    min_ratio: float = 0.01,
+    weights: ArrayLike = None,
+    solver: str = "auto",
+    sparse: bool | None = None,
+    **options: Unpack[Options],
+) -> Path:
+    """Solve for each penalty of a grid, from the largest down, screening and warm-starting each.
+
+    Parameters
+    ----------
+    S : array-like, ``(..., p, p)``
+    alphas : array-like, ``(n,)`` or ``(n, ...)``, optional
+        One grid, or one for each member, in any order; the results keep that order. By default each
+        member gets ``n_alphas`` values, evenly spaced in log from its ``alpha_max`` down to
+        ``min_ratio`` times that.
+    weights : array-like, optional
+        The penalty is α·weights: ``(p, p)`` per edge, with ``inf`` for a forced zero.
+    solver : str
+        As for ``solve``.
+    sparse : bool, optional
+        Store only the non-zeros, and make a precision dense when it is indexed. By default, a path
+        is stored sparse if it would take over 256 MiB.
+    **options
+        As for ``solve``. ``init`` starts the first α, and ``progress`` counts the values of α.
+
+    Returns
+    -------
+    Path
+        With one ``ConvergenceWarning`` for all the values of α that missed the tolerance.
+    """
+    from tqdm.auto import tqdm
+
+    settings = Settings.of(options, solver=solver)
+    named = column_names(S) is not None
+    matrices = as_tensor(S, "S")
+    device, dtype = placement(matrices, settings.device, settings.dtype)
+    if alphas is None:
+        grid = _default_grid(_alpha_max(S, weights, settings), n_alphas, min_ratio)
+    else:
+        grid = _given_grid(alphas).to(device, dtype)
+    if weights is not None:
+        weights = as_tensor(weights, "weights").to(device, dtype)
+        _alpha_max(S, weights, settings)  # Checks them, before a factor of 0 can hide a fault.
+
+    order = grid.detach().reshape(len(grid), -1).nansum(1).argsort(descending=True, stable=True)
+    results: dict[int, Result] = {}
+    complaints = []
+    latest = settings.init
+    for i in tqdm(order.tolist(), desc="path", unit=" alphas", disable=not settings.progress):
+        alpha = grid[i, ..., None, None]
+        if weights is not None:
+            alpha = torch.where(weights.isinf(), weights, alpha * weights)
+        try:
+            latest, complaint = run_quietly(
+                S if named else matrices, alpha, replace(settings, init=latest, progress=False)
+            )
+        except UnboundedError as error:
+            advice = "To keep the rest of the path, pass on_error='nan'."
+            raise UnboundedError(f"At alphas[{i}]: {error} {advice}") from None
+        if complaint:
+            complaints.append(f"At alphas[{i}]: {complaint}")
+        compact = latest.precision.nbytes * len(grid) > _DENSE_BYTES if sparse is None else sparse
+        results[i] = _for_storage(latest, compact)
+    if complaints:
+        count = f"{len(complaints)} of {len(grid)} values of alpha missed the tolerance."
+        warn(f"{count} {complaints[-1]}", ConvergenceWarning)
+    return Path(grid, [results[i] for i in range(len(grid))])
+
+
+def _default_grid(largest: Tensor, n_alphas: int, min_ratio: float) -> Tensor:
+    if not isinstance(n_alphas, numbers.Integral) or n_alphas < 1:
+        raise ValueError(f"n_alphas is {n_alphas!r}: use an integer, at least 1")
+    if not 0 < min_ratio <= 1:
+        raise ValueError(f"min_ratio is {min_ratio!r}: use a number above 0 and at most 1")
+    exponents = torch.linspace(0, 1, n_alphas, dtype=largest.dtype, device=largest.device)
+    return (min_ratio**exponents).view(-1, *[1] * largest.ndim) * largest
+
+
+def _given_grid(alphas: ArrayLike) -> Tensor:
+    grid = as_tensor(alphas, "alphas")
+    if grid.ndim == 0 or len(grid) == 0:
+        raise ValueError("alphas must hold one or more penalties. For a count, pass n_alphas.")
+    if not (grid >= 0).all():
+        raise ValueError(f"alphas holds {grid[~(grid >= 0)][0]:g}: a penalty must be 0 or more.")
+    return grid.clone()
+
+
+def _for_storage(result: Result, compact: bool) -> Result:
+    """Drop the dual points, and the zeros too if that makes the precision smaller."""
+    precision = result.precision
+    entry_bytes = precision.element_size() + 8 * precision.ndim
+    if compact and precision.count_nonzero() * entry_bytes < precision.nbytes:
+        precision = precision.to_sparse()
+    return replace(result, precision=precision, _duals=())
