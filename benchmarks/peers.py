@@ -3,6 +3,7 @@
 None is a dependency. ``installed`` says which are here, and each is called through its public API.
 """
 
+import contextlib
 import functools
 import importlib.util
 import shutil
@@ -20,8 +21,9 @@ from . import cases
 
 PEERS = ["glassoFast", "R glasso", "scikit-learn", "huge"]
 TIME_LIMIT = 120
-# Each peer's own tolerance, from the loosest to the tightest that is tried.
-SETTINGS = [scale * 10.0**-power for power in range(1, 10) for scale in (1, 0.3)]
+# A peer's own tolerance, from the loosest to the tightest, and where the search begins.
+SETTINGS = [scale * 10.0**-power for power in range(10) for scale in (1, 0.3)]
+_FIRST = SETTINGS.index(1e-3)
 
 _R_PACKAGES = {"glassoFast": "glassoFast", "R glasso": "glasso"}
 _PYTHON_MODULES = {"scikit-learn": "sklearn", "huge": "pyhuge"}
@@ -52,7 +54,7 @@ writeBin(c(best, unlist(fits)), file.path(folder, "out"))
 
 class Outcome(NamedTuple):
     seconds: float | None
-    note: str  # The setting used, or why there is no time.
+    note: str  # Why there is no time, or what is wrong with it.
 
 
 class PeerError(Exception):
@@ -95,7 +97,7 @@ def run(
         except subprocess.TimeoutExpired:
             raise PeerError(f"over {TIME_LIMIT} s") from None
         if done.returncode:
-            raise PeerError(f"failed: {(done.stderr.strip().splitlines() or ['crash'])[-1][:60]}")
+            raise PeerError(f"failed: {(done.stderr.strip().splitlines() or ['crash'])[-1][:40]}")
         output = np.fromfile(Path(folder, "out"))
     return float(output[0]), output[1:].reshape(count, len(alphas), p, p)
 
@@ -106,24 +108,38 @@ def at_equal_accuracy(
     """Time a peer at its loosest setting that gets every ``(B, n)`` objective near its optimum."""
     if not installed(peer):
         return Outcome(None, "not installed")
-    note = "never accurate"
-    for setting in SETTINGS:
-        try:
-            seconds, fits = run(peer, S, alphas, setting, warm=warm)
-        except PeerError as error:
-            note = str(error)
-            if note.startswith("over"):
-                break
-            continue  # A tighter setting may not fail.
+
+    @functools.cache
+    def attempt(setting: float) -> tuple[float, float]:
+        seconds, fits = run(peer, S, alphas, setting, warm=warm)
         values = [
-            [cases.objective(s, a, f) for a, f in zip(alphas, row, strict=True)]
+            [cases.objective(s, *pair) for pair in zip(alphas, row, strict=True)]
             for s, row in zip(S, fits, strict=True)
         ]
-        if np.max(values - optima) / S.shape[-1] <= cases.EQUAL_ACCURACY:
-            if seconds < 5:
-                seconds = min(seconds, run(peer, S, alphas, setting, rounds_for(seconds), warm)[0])
-            return Outcome(seconds, f"{setting:.0e}")
-    return Outcome(None, note)
+        return seconds, np.max(values - optima) / S.shape[-1]
+
+    def is_accurate(index: int) -> bool:
+        return attempt(SETTINGS[index])[1] <= cases.EQUAL_ACCURACY
+
+    index = _FIRST
+    try:
+        if peer == "huge":  # It has no tolerance to set.
+            note = "" if is_accurate(index) else f"excess {attempt(SETTINGS[index])[1]:.0e}"
+        else:
+            while not is_accurate(index):
+                index += 1
+                if index == len(SETTINGS):
+                    return Outcome(None, "never accurate")
+            with contextlib.suppress(PeerError):
+                while index > 0 and is_accurate(index - 1):
+                    index -= 1
+            note = ""
+    except PeerError as error:
+        return Outcome(None, str(error))
+    seconds = attempt(SETTINGS[index])[0]
+    if seconds < 3:
+        seconds = min(seconds, run(peer, S, alphas, SETTINGS[index], rounds_for(seconds), warm)[0])
+    return Outcome(seconds, note)
 
 
 def rounds_for(seconds: float) -> int:
@@ -135,11 +151,11 @@ def _fit_in_python(peer: str, S: np.ndarray, alpha: float, setting: float) -> np
     if peer == "huge":
         import pyhuge
 
-        return pyhuge.huge_glasso(S, lambda_=[alpha], verbose=False).icov[0]
+        return pyhuge.huge_glasso(S, [alpha], verbose=False, input_type="covariance").icov[0]
     from sklearn.covariance import graphical_lasso
 
     free = S + alpha * np.eye(len(S))  # The same problem, for a peer that leaves the diagonal free.
-    return graphical_lasso(free, alpha, tol=setting, enet_tol=setting, max_iter=1000)[1]
+    return graphical_lasso(free, alpha, tol=setting, enet_tol=min(setting, 1e-4), max_iter=1000)[1]
 
 
 def _main(folder: str, peer: str, setting: str, p: str, _: str, rounds: str, *rest: str) -> None:

@@ -48,7 +48,8 @@ def flags() -> list[str]:
     """Return the compiler's flags. -ffast-math would change the whole process's arithmetic."""
     native = "-mcpu=native" if platform.machine() in ("arm64", "ppc64le") else "-march=native"
     stable_abi = "-DTORCH_TARGET_VERSION=0x020a000000000000"
-    own = ["-O2", "-ftree-vectorize", native, "-fno-math-errno", "-fno-trapping-math", stable_abi]
+    speed = ["-O2", "-ftree-vectorize", native, "-fno-math-errno", "-fno-trapping-math"]
+    own = [*speed, "-fvisibility=hidden", stable_abi]
     return own + shlex.split(os.environ.get("TORCHGLASSO_CXXFLAGS", ""))
 
 

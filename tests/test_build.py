@@ -46,7 +46,8 @@ WITHOUT_COMPILER = """
 import warnings, torchglasso as tg
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    print(*(tg.solve([[6, 2], [2, 1]], 0.1).solver for _ in range(2)), len(caught), caught[0].message)
+    solvers = [tg.solve([[6, 2], [2, 1]], 0.1).solver for _ in range(2)]
+print(*solvers, len(caught), caught[0].message)
 try:
     tg.dpglasso([[6, 2], [2, 1]], 0.1)
 except RuntimeError as error:

@@ -79,7 +79,7 @@ def assemble(problem: Problem, groups: list[Answers], totals: Totals, solver: st
 
 def _diagonal_matrices(entries: np.ndarray, like: Tensor) -> Tensor:
     if like.is_cpu:
-        # NumPy gets large arrays as untouched huge pages, and writing a sparse answer is then cheap.
+        # NumPy asks for huge pages, which fault in several times faster than torch's.
         matrices = np.zeros(like.shape, np.float32 if like.dtype == torch.float32 else np.float64)
         count, p = entries.shape
         matrices.reshape(count, p * p)[:, :: p + 1] = entries

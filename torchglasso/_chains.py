@@ -12,7 +12,7 @@ from ._errors import warn
 from ._kernels import build
 from ._kernels.reference import wide_dtype
 from ._solvers.base import Solver
-from ._solvers.descent import CAUTIOUS_GLASSO, DPGLASSO, GLASSO, PGLASSO, Descent
+from ._solvers.descent import CAUTIOUS_GLASSO, DPGLASSO, GLASSO, PGLASSO, WIDE_GLASSO, Descent
 from ._solvers.dual_gradient import DualGradient
 from ._solvers.gista import Gista
 from ._solvers.pista import Pista
@@ -21,7 +21,7 @@ from ._solvers.wide_dual import WideDualGradient
 Chain: TypeAlias = Sequence[type[Solver] | Descent]
 
 _DUAL: Chain = (DualGradient, WideDualGradient)
-_GLASSO: Chain = (GLASSO, CAUTIOUS_GLASSO, *_DUAL)
+_GLASSO: Chain = (GLASSO, WIDE_GLASSO, CAUTIOUS_GLASSO, *_DUAL)
 _CHAINS: dict[str, Chain] = {
     "pista": (Pista, *_DUAL),
     "gista": (Gista, *_DUAL),

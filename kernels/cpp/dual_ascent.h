@@ -97,7 +97,7 @@ class DualAscent : public Method<T> {
     });
     const T mean = std::accumulate(clipped.begin(), clipped.end(), T(0)) / block_.size;
     kept_start_ = mean < T(1e-3);
-    if (cautious_ || mean < kSafeToClip) return;
+    if (cautious_ || (start.bold && mean < kSafeToClip)) return;
     const T share = 1 / *std::max_element(overshoot.begin(), overshoot.end());
     block_.for_each_row([&](int j) {
       const T* s = block_.box(j).centre;

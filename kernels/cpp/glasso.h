@@ -20,7 +20,7 @@ class Glasso : public DualAscent<T> {
     for (int j = 0; j < block.size; ++j) {
       for (auto& entry : coefficients_[j]) entry.value /= -diagonal_[j];
     }
-    const int workers = cautious ? 1 : block.workers;
+    const int workers = start.bold && !cautious ? block.workers : 1;
     workers_.reserve(workers);
     for (int w = 0; w < workers; ++w) workers_.emplace_back(block.width);
   }

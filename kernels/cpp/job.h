@@ -116,8 +116,8 @@ class TypedJob : public Job {
     if (!tasks_[b]) {
       Start<T> start;
       if (inputs_.start_precision) {
-        start = {member_of<const T>(*inputs_.start_precision, b),
-                 member_of<const T>(*inputs_.start_covariance, b)};
+        start = Start<T>{member_of<const T>(*inputs_.start_precision, b),
+                         member_of<const T>(*inputs_.start_covariance, b)};
       }
       tasks_[b] = make_task(std::make_unique<Block<T>>(source(b), threads),
                             member_of<T>(inputs_.dual, b), start, settings_);

@@ -11,6 +11,8 @@ struct Start {
   Rows<const T> precision;
   Rows<const T> covariance;
 
+  bool bold = true;  // May GLASSO clip its start into the box, and sweep on several threads?
+
   bool warm() const { return precision.data != nullptr; }
 
   SparseMatrix<T> sparse_precision(int size) const {

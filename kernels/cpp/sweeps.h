@@ -11,25 +11,30 @@
 
 namespace torchglasso {
 
+// How the change that a sweep makes has been falling.
+struct Trend {
+  int idle = 0, since_tenfold = 0;
+  double last = 0, lowest = std::numeric_limits<double>::infinity(), milestone = lowest;
+
+  // Returns the ratio to the last change, or 1 if there was none.
+  double observe(double change) {
+    idle = change < 0.95 * lowest ? 0 : idle + 1;
+    if (idle == 0) lowest = change;
+    since_tenfold = change < milestone / 10 ? 0 : since_tenfold + 1;
+    if (since_tenfold == 0) milestone = change;
+    const double before = std::exchange(last, change);
+    return before > 0 ? change / before : 1.0;
+  }
+};
+
 template <class T>
 class Sweeps : public Task<T> {
  public:
   using Task<T>::report;
 
   Sweeps(std::unique_ptr<Block<T>> block, Rows<T> dual, const Start<T>& start, Settings settings)
-      : settings_(settings), dual_(dual), block_(std::move(block)) {
-    if (settings.algorithm == Algorithm::kPGlasso) {
-      method_ = std::make_unique<PGlasso<T>>(*block_, dual, start);
-    } else if (settings.algorithm == Algorithm::kDpGlasso) {
-      method_ = std::make_unique<DpGlasso<T>>(*block_, dual, start);
-    } else {
-      const bool cautious = settings.algorithm == Algorithm::kCautiousGlasso;
-      if (block_->size <= kSmallBlock) {
-        method_ = std::make_unique<SmallGlasso<T>>(*block_, dual, start, cautious);
-      } else {
-        method_ = std::make_unique<Glasso<T>>(*block_, dual, start, cautious);
-      }
-    }
+      : settings_(settings), dual_(dual), start_(start), block_(std::move(block)) {
+    begin();
     if (start.warm() && method_->kept_start()) certify();
   }
 
@@ -37,7 +42,7 @@ class Sweeps : public Task<T> {
     while (report.status == Status::kRunning && report.sweeps < max_sweeps) {
       change_ += method_->update(part_++);
       if (!std::isfinite(change_)) {
-        report.status = Status::kStalled;
+        recover();
       } else if (part_ == method_->parts()) {
         end_sweep();
       }
@@ -51,21 +56,40 @@ class Sweeps : public Task<T> {
   }
 
  private:
-  static constexpr int kMaxIdle = 12;  // Sweeps with no new low: rounding has the last word.
+  // Sweeps with no new low, after which rounding has the last word. A float has a double to go to.
+  static constexpr int kMaxIdle = sizeof(T) == sizeof(float) ? 4 : 12;
+
+  void begin() {
+    const bool cautious = settings_.algorithm == Algorithm::kCautiousGlasso;
+    if (settings_.algorithm == Algorithm::kPGlasso) {
+      method_ = std::make_unique<PGlasso<T>>(*block_, dual_, start_);
+    } else if (settings_.algorithm == Algorithm::kDpGlasso) {
+      method_ = std::make_unique<DpGlasso<T>>(*block_, dual_, start_);
+    } else if (block_->size <= kSmallBlock) {
+      method_ = std::make_unique<SmallGlasso<T>>(*block_, dual_, start_, cautious);
+    } else {
+      method_ = std::make_unique<Glasso<T>>(*block_, dual_, start_, cautious);
+    }
+  }
+
+  // After a breakdown, GLASSO begins once more, less boldly. Otherwise the task gives up.
+  void recover() {
+    if (settings_.algorithm == Algorithm::kGlasso && std::exchange(start_.bold, false)) {
+      part_ = 0, change_ = 0, trend_ = {};
+      begin();
+    } else {
+      report.status = Status::kStalled;
+    }
+  }
 
   double target() const { return settings_.tol * block_->size; }
 
   void end_sweep() {
     const double change = std::exchange(change_, 0.0);
-    const double contraction = report.sweeps ? change / last_change_ : 1.0;
-    part_ = 0, last_change_ = change, ++report.sweeps;
+    const double contraction = trend_.observe(change);
+    part_ = 0, ++report.sweeps;
     method_->adapt(contraction);
-
-    idle_ = change < lowest_ ? 0 : idle_ + 1;
-    lowest_ = std::min(lowest_, change);
-    if (change < milestone_ / 10) milestone_ = change, milestone_sweep_ = report.sweeps;
-    const bool hopeless =
-        idle_ >= kMaxIdle || report.sweeps - milestone_sweep_ >= settings_.patience;
+    const bool hopeless = trend_.idle >= kMaxIdle || trend_.since_tenfold >= settings_.patience;
 
     // What is left after a sweep is about what the next would change.
     const double remaining = change * smaller(contraction, 1.0);
@@ -99,14 +123,14 @@ class Sweeps : public Task<T> {
 
   const Settings settings_;
   Rows<T> dual_;
+  Start<T> start_;
   std::unique_ptr<Block<T>> block_;
   std::unique_ptr<Method<T>> method_;
   SparseMatrix<T> precision_;
 
-  int part_ = 0, idle_ = 0;
-  int64_t milestone_sweep_ = 0;
-  double change_ = 0, last_change_ = 0;
-  double lowest_ = std::numeric_limits<double>::infinity(), milestone_ = lowest_;
+  int part_ = 0;
+  double change_ = 0;  // So far in this sweep.
+  Trend trend_;
   double ratio_ = 0.5;  // Of the gap to the remaining change, as last measured.
 };
 

@@ -24,6 +24,7 @@ class Descent:
 
 
 GLASSO = Descent("glasso", Algorithm.GLASSO, patience=60)
+WIDE_GLASSO = replace(GLASSO, narrow=False)
 CAUTIOUS_GLASSO = Descent("glasso", Algorithm.CAUTIOUS_GLASSO, patience=200, narrow=False)
 PGLASSO = Descent("pglasso", Algorithm.PGLASSO, patience=25)
 DPGLASSO = Descent("dpglasso", Algorithm.DPGLASSO, patience=25)
