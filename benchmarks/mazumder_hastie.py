@@ -1,7 +1,7 @@
 """Mazumder and Hastie's timings of a whole path: ``python -m benchmarks.mazumder_hastie``.
 
 Twenty penalties, 0.8ⁱ · 0.9 · α_max. "Dual" is ``glasso`` and "primal" is ``dpglasso`` with no
-fallback. glassoFast gets the better of its cold and warm starts. Every run has the same accuracy.
+fallback. glassoFast is warm-started too. Every run has the same accuracy.
 """
 
 import functools
@@ -45,11 +45,7 @@ def row(kind: int, p: int, n: int) -> list[str]:
     ]
     times = [best_time(call) for call in calls]
     optima = np.array([[float(result.objective) for result in tg.path(S, alphas, tol=1e-10)]])
-    outcomes = [
-        peers.at_equal_accuracy("glassoFast", S.numpy()[None], alphas, optima, warm)
-        for warm in (False, True)
-    ]
-    theirs = min(outcomes, key=lambda outcome: outcome.seconds or np.inf)
+    theirs = peers.at_equal_accuracy("glassoFast", S.numpy()[None], alphas, optima, warm=True)
     cells = [
         f"{ours:.2f} ({paper:.0f})" for ours, paper in zip(times, PRINTED[kind, p, n], strict=True)
     ]

@@ -90,9 +90,8 @@ def main() -> None:
     if not cases.DATA.is_dir():
         parser.error(f"{cases.DATA} does not exist: set TORCHGLASSO_DATA to the data's folder")
     absent = [peer for peer in arguments.peers if not peers.installed(peer)]
-    print(
-        f"Seconds, on {torch.get_num_threads()} threads. Not installed: {', '.join(absent) or 'none'}.\n"
-    )
+    print(f"Seconds, on {torch.get_num_threads()} threads.")
+    print(f"Not installed: {', '.join(absent) or 'none'}.\n")
     batches()
     print()
     nine_cases([peer for peer in arguments.peers if peer not in absent])

@@ -94,6 +94,14 @@ def test_any_size_and_thread_count_with_a_matrix_penalty(p, count, threads, unai
     assert not array(result.precision)[np.isinf(penalty)].any()
 
 
+def test_a_start_that_clipping_makes_indefinite(unaided):
+    S = np.eye(400) + 0.06 * (np.eye(400, k=1) + np.eye(400, k=-1))
+    S[:30, :30] = factor_model(30, 3, strength=3)
+    clipped = np.sign(S) * np.maximum(np.abs(S) - 0.05, 0) + 0.05 * np.eye(400)
+    assert np.linalg.eigvalsh(clipped)[0] < 0
+    assert tg.glasso(S, 0.05, penalize_diagonal=False, tol=1e-6).converged
+
+
 def test_twins_in_different_threads_do_not_diverge(threads, unaided):
     X = np.random.default_rng(0).normal(size=(100, 128))
     X += 0.5 * X[:, :1]
