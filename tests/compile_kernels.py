@@ -17,7 +17,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from torchglasso._kernels import fused
-from torchglasso._kernels.fused.tiles import NUM_WARPS
+from torchglasso._kernels.fused.tiles import OPTIONS
 
 
 def compile_variant(kernel, target, dtype, per_edge):
@@ -33,7 +33,7 @@ def compile_variant(kernel, target, dtype, per_edge):
     }
     aligned = {(i,): [["tt.divisibility", 16]] for i in range(len(pointers))}
     source = ASTSource(kernel, signature, {"PER_EDGE": per_edge}, aligned)
-    return triton.compile(source, target=target, options={"num_warps": NUM_WARPS})
+    return triton.compile(source, target=target, options=OPTIONS)
 
 
 def resources(cubin):

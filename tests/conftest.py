@@ -5,13 +5,16 @@ import os
 
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 import torchglasso as tg
 
 from .problems import SOLVERS
 
 if "PYTEST_XDIST_WORKER" in os.environ:
-    torch.set_num_threads(1)  # The workers already fill the cores.
+    # The workers already fill the cores.
+    torch.set_num_threads(1)
+    threadpool_limits(1, "blas")
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])

@@ -9,7 +9,8 @@ import triton.language as tl
 from torch import Tensor
 
 TILE_SIZE = 32
-NUM_WARPS = 8
+# Unfused arithmetic rounds as the references do.
+OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
 _TILE = tl.constexpr(TILE_SIZE)
 
 
@@ -56,8 +57,8 @@ def clip(value: tl.tensor, bound: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def soft_threshold(value: tl.tensor, threshold: tl.tensor) -> tl.tensor:
-    """Shrink towards zero. The zeros are selected, not computed, so fused arithmetic keeps them."""
-    return tl.where(tl.abs(value) <= threshold, 0.0, value - clip(value, threshold))
+    """Shrink towards zero."""
+    return value - clip(value, threshold)
 
 
 @triton.jit
@@ -86,6 +87,6 @@ def launch(
     # Triton launches on the current device, not on its arguments'.
     with torch.cuda.device(like.device) if like.is_cuda else contextlib.nullcontext():
         kernel[(batch * tiles,)](
-            *inputs, *matrices, *shares, p, PER_EDGE=penalty.shape[-1] > 1, num_warps=NUM_WARPS
+            *inputs, *matrices, *shares, p, PER_EDGE=penalty.shape[-1] > 1, **OPTIONS
         )
     return (*matrices, *(shares[0].sum(-1) if shares else ()))

@@ -1,0 +1,27 @@
+"""The code in the docs, and the examples, run as written."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SNIPPETS = {
+    f"{page.name}-{index}": code
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+}
+
+
+@pytest.mark.parametrize("name", SNIPPETS)
+def test_snippet(name, capsys):
+    exec(SNIPPETS[name], {})
+    assert capsys.readouterr().out
+
+
+def test_demo(capsys):
+    runpy.run_path(str(ROOT / "examples" / "demo.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert "total_phenols ~ flavanoids" in output
+    assert "converged=True" in output
