@@ -21,7 +21,7 @@ lint: $(VENV)/.lint
 # The tests that reach the C++, under AddressSanitizer and UBSan. Needs GCC on Linux.
 sanitize: $(VENV)/.test
 	TORCHGLASSO_CXXFLAGS='-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS' \
-	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	LD_PRELOAD="$(foreach name,asan ubsan stdc++,$(shell $(CXX) -print-file-name=lib$(name).so))" \
 	ASAN_OPTIONS=detect_leaks=0 \
 	$(RUN) -m pytest --capture=sys tests/test_contract*.py tests/test_descent.py tests/test_path.py \
 	    -k 'not (pista or gista or dual_gradient or solve- or interrupt)' $(ARGS)
