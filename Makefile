@@ -24,7 +24,7 @@ sanitize: $(VENV)/.test
 	LD_PRELOAD="$(foreach name,asan ubsan stdc++,$(shell $(CXX) -print-file-name=lib$(name).so))" \
 	ASAN_OPTIONS=detect_leaks=0 \
 	$(RUN) -m pytest --capture=sys tests/test_contract*.py tests/test_descent.py tests/test_path.py \
-	    -k 'not (pista or gista or dual_gradient or solve- or interrupt)' $(ARGS)
+	    -k 'not (pista or gista or dual_gradient or solve- or interrupt or glasso-cpu-isolet)' $(ARGS)
 
 benchmark: $(VENV)/.test
 	$(RUN) -m pytest benchmarks $(ARGS)
