@@ -25,3 +25,16 @@ def test_demo(capsys):
     output = capsys.readouterr().out
     assert "total_phenols ~ flavanoids" in output
     assert "converged=True" in output
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / name))["main"]
+
+
+def test_the_detector_flags_the_unseen_digit():
+    assert example("digits_anomalies.py")(steps=200) > 0.8
+
+
+def test_a_learnt_penalty_beats_the_best_scalar():
+    before, after = example("learn_penalty.py")(steps=30)
+    assert after < before - 0.5

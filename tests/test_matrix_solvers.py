@@ -78,7 +78,10 @@ def test_the_subgradient_rule(solver, name, device):
 def test_only_a_stalled_problem_goes_to_the_dual(name, device):
     solver, hard = getattr(tg, name), factor_model(40, 30, strength=3)
     assert solver(*PROBLEMS["weak"][:2], device=device).solver == name
-    assert solver(hard, 0.05, device=device).solver == f"{name}+dual_gradient"
+    first = solver(hard, 0.05, device=device)
+    assert first.solver == f"{name}+dual_gradient"
+    warm, dual = (f(hard, 0.051, init=first, device=device) for f in (solver, tg.dual_gradient))
+    assert (warm.solver, warm.n_iter) == (first.solver, dual.n_iter)
     with pytest.warns(tg.ConvergenceWarning):
         alone = solver(hard, 0.05, fallback=False, max_iter=300, device=device)
     assert (alone.solver, alone.n_iter) == (name, 300)

@@ -1,7 +1,7 @@
 """Sparse inverse covariance estimation in PyTorch: batched, on any device, and certified."""
 
-from . import datasets
-from ._api import dpglasso, dual_gradient, gista, glasso, pglasso, pista, solve
+from . import datasets, nn
+from ._api import dpglasso, dual_gradient, gista, glasso, pglasso, pista, refit, solve
 from ._covariance import correlation, empirical_covariance
 from ._errors import ConvergenceWarning, UnboundedError
 from ._path import Path, alpha_max, path
@@ -25,8 +25,10 @@ __all__ = [
     "empirical_covariance",
     "gista",
     "glasso",
+    "nn",
     "path",
     "pglasso",
     "pista",
+    "refit",
     "solve",
 ]

@@ -5,10 +5,12 @@ import inspect
 from collections.abc import Callable
 from typing import TypeVar
 
+import torch
 from typing_extensions import Unpack
 
-from ._arrays import ArrayLike
-from ._pipeline import run
+from ._arrays import ArrayLike, as_tensor
+from ._chains import check_name
+from ._operation import run
 from ._result import Result
 from ._settings import Options, Settings, Stop
 
@@ -47,6 +49,7 @@ Returns
 -------
 Result
     Valid and certified even if the run ended early, which emits a ``ConvergenceWarning``.
+    Differentiable in ``S`` and ``alpha``.
 
 Raises
 ------
@@ -79,6 +82,7 @@ def solve(
 
     On the CPU that is ``glasso``. On a GPU, or with no C++ compiler, it is ``dual_gradient``.
     """
+    check_name(solver)
     return run(S, alpha, Settings.of(options, solver=solver))
 
 
@@ -159,3 +163,42 @@ def dpglasso(
     ``pglasso``.
     """
     return run(S, alpha, Settings.of(options, solver="dpglasso", fallback=fallback))
+
+
+def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Result:
+    """Return the maximum-likelihood precision on a given graph, free of the lasso's shrinkage.
+
+    Parameters
+    ----------
+    S : array-like, ``(..., p, p)``
+    support : array-like or Result
+        The graph: whatever is non-zero, on either side of the diagonal, is an edge. It broadcasts
+        against ``S``, and the diagonal is always in it.
+    **options
+        As for ``solve``.
+
+    Returns
+    -------
+    Result
+        Certified, and differentiable in ``S``.
+
+    Raises
+    ------
+    UnboundedError
+        If no estimate exists, as when a clique has more variables than there were samples.
+    """
+    marks = support.precision if isinstance(support, Result) else as_tensor(support, "support")
+    if (
+        marks.ndim < 2
+        or marks.shape[-1] != marks.shape[-2]
+        or marks.shape[-1:] != as_tensor(S, "S").shape[-1:]
+    ):
+        raise ValueError(
+            f"support has shape {tuple(marks.shape)}, but must be (..., p, p) as S is."
+        )
+    edges = (
+        (marks != 0)
+        | (marks.mT != 0)
+        | torch.eye(marks.shape[-1], dtype=torch.bool, device=marks.device)
+    )
+    return run(S, torch.where(edges, 0.0, torch.inf), Settings.of(options, solver="refit"))

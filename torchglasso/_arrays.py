@@ -52,6 +52,11 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     return array if shareable else array.copy()
 
 
+def can_read_values() -> bool:
+    """Say whether Python may branch on tensors' values: not under torch.compile or torch.func."""
+    return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+
+
 def column_names(value: ArrayLike) -> tuple[Hashable, ...] | None:
     """Return a DataFrame's column names."""
     columns = getattr(value, "columns", None)

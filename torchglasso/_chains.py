@@ -11,10 +11,12 @@ import torch
 from ._errors import warn
 from ._kernels import build
 from ._kernels.reference import wide_dtype
+from ._result import Result
 from ._solvers.base import Solver
 from ._solvers.descent import CAUTIOUS_GLASSO, DPGLASSO, GLASSO, PGLASSO, WIDE_GLASSO, Descent
 from ._solvers.dual_gradient import DualGradient
 from ._solvers.gista import Gista
+from ._solvers.newton import Newton
 from ._solvers.pista import Pista
 from ._solvers.wide_dual import WideDualGradient
 
@@ -32,21 +34,29 @@ _CHAINS: dict[str, Chain] = {
 }
 
 
+def check_name(solver: str) -> None:
+    """Refuse a name that is not a solver's."""
+    if solver != "auto" and solver not in _CHAINS:
+        raise ValueError(f"solver is {solver!r}: use 'auto' or one of {', '.join(_CHAINS)}")
+
+
 def chain_for(solver: str, device: torch.device, fallback: bool = True) -> Chain:
     """Return the chain of a named solver, or for "auto" the best on the device."""
     if solver == "auto":
         solver = "glasso" if device.type == "cpu" and _has_operators() else "dual_gradient"
-    if solver not in _CHAINS:
-        raise ValueError(f"solver is {solver!r}: use 'auto' or one of {', '.join(_CHAINS)}")
-    chain = _CHAINS[solver]
+    chain = (Newton,) if solver == "refit" else _CHAINS[solver]
     if fallback:
         return chain
     return chain[0].alone() if isinstance(chain[0], Descent) else chain[:1]
 
 
-def trimmed(chain: Chain, S: torch.Tensor) -> Chain:
-    """Drop the float64 finish where the problem is in its device's widest type already."""
-    return chain[:-1] if chain[-1] is WideDualGradient and S.dtype == wide_dtype(S) else chain
+def trimmed(chain: Chain, S: torch.Tensor, init: object) -> Chain:
+    """Drop the links that cannot help."""
+    if chain[-1] is WideDualGradient and S.dtype == wide_dtype(S):
+        chain = chain[:-1]
+    # A primal method that stalled on the start's problem would stall again on one so like it.
+    fell_back = isinstance(init, Result) and init.solver == f"{chain[0].name}+dual_gradient"
+    return chain[1:] if fell_back and len(chain) > 1 and chain[1] is DualGradient else chain
 
 
 def _has_operators() -> bool:

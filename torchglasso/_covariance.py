@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._arrays import ArrayLike, DeviceLike, as_tensor, column_names, placement
+from ._arrays import ArrayLike, DeviceLike, as_tensor, can_read_values, column_names, placement
 from ._errors import Labels, warn
 from ._kernels.reference import outer
 from ._linalg import diagonal, full_precision, symmetric_part
@@ -36,7 +36,7 @@ def empirical_covariance(
     Tensor, ``(..., p, p)``
         Exactly symmetric. A constant variable's row is exactly zero.
     """
-    samples, _, dtype = _samples(X, device, dtype)
+    samples, _, dtype = checked_samples(X, device, dtype)
     shares = None if weights is None else _shares(weights, samples)
     if not assume_centered:
         samples = _centre(samples, shares)
@@ -51,13 +51,13 @@ def correlation(
     It is exactly symmetric with a unit diagonal, and differentiable. A constant variable is
     uncorrelated with the others, with a warning.
     """
-    samples, labels, dtype = _samples(X, device, dtype)
+    samples, labels, dtype = checked_samples(X, device, dtype)
     if samples.shape[-2] < 2:
         raise ValueError("X has one sample (row), but a correlation needs at least two.")
     samples = _centre(samples, None)
     spread = samples.detach().abs().amax(-2, keepdim=True)
     constant = spread.squeeze(-2) == 0
-    if constant.any():
+    if can_read_values() and constant.any():
         member, variable = constant.reshape(-1, constant.shape[-1]).nonzero()[0].tolist()
         warn(
             f"X has {int(constant.sum())} constant column(s), the first being "
@@ -72,7 +72,7 @@ def correlation(
     return scaled.diagonal_scatter(torch.ones_like(variance), dim1=-2, dim2=-1)
 
 
-def _samples(
+def checked_samples(
     X: ArrayLike, device: DeviceLike, dtype: torch.dtype | None
 ) -> tuple[Tensor, Labels, torch.dtype]:
     """Check the samples. They are not narrowed to ``dtype`` before an offset has been taken off."""
@@ -86,7 +86,7 @@ def _samples(
     narrow = samples.is_floating_point() and samples.dtype != torch.float64
     samples = samples.to(device, dtype if narrow or device.type == "mps" else torch.float64)
     labels = Labels(tuple(samples.shape[:-2]), column_names(X))
-    if not samples.isfinite().all():
+    if can_read_values() and not samples.isfinite().all():
         flat = samples.detach().reshape(-1, *samples.shape[-2:])
         member, row, column = (~flat.isfinite()).nonzero()[0].tolist()
         raise ValueError(
@@ -94,6 +94,11 @@ def _samples(
             f"{labels.in_member(member)}. Drop or impute such values first."
         )
     return samples, labels, dtype
+
+
+def weighted_moments(samples: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Return means and covariances under ``(..., n, 1)`` shares that sum to 1, with no checks."""
+    return (shares * samples).sum(-2), _second_moment(_centre(samples, shares), shares)
 
 
 def _shares(weights: ArrayLike, samples: Tensor) -> Tensor:
@@ -107,7 +112,7 @@ def _shares(weights: ArrayLike, samples: Tensor) -> Tensor:
             f"pass one weight per sample, (..., {n})."
         )
     mass = shares.sum(-1, keepdim=True)
-    if not ((shares >= 0) & (mass > 0) & mass.isfinite()).all():
+    if can_read_values() and not ((shares >= 0) & (mass > 0) & mass.isfinite()).all():
         raise ValueError("weights must be finite, at least 0, and not all 0 for any one problem.")
     return (shares / mass).unsqueeze(-1)
 

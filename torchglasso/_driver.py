@@ -7,11 +7,14 @@ import numpy as np
 from ._answers import Answers
 from ._chains import Chain
 from ._dual_point import Start, certify_start
-from ._host import every, some
+from ._host import every, some, to_host
+from ._linalg import diagonal
 from ._matrix_run import MatrixRun
 from ._monitor import Monitor
 from ._native_run import NativeRun
 from ._solvers.descent import Descent
+
+_RUNAWAY = 1e5  # Of ΘᵢᵢSᵢᵢ: the others explain variable i to one part in this many.
 
 
 def drive(groups: list[Answers], chain: Chain, max_iter: int, monitor: Monitor) -> None:
@@ -51,3 +54,7 @@ def _run_chain(answers: Answers, chain: Chain, max_iter: int, monitor: Monitor) 
     if some(mask):
         blocks, start = answers.blocks.take(mask), Start(answers.precision, answers.dual).take(mask)
         answers.submit(np.flatnonzero(mask), blocks, certify_start(blocks, start, answers.tol))
+        # On the very edge of having a solution, rounding ends the growth of Θ before it is a proof.
+        (largest,) = to_host(diagonal(answers.precision).amax(-1))
+        stalled = np.isinf(answers.gap) & (answers.n_iter < max_iter) & (not monitor.stopped)
+        answers.unbounded |= stalled & answers.open & (largest > _RUNAWAY)

@@ -42,7 +42,7 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def invert(factor: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹, exactly symmetric and contiguous."""
     batch, p, _ = factor.shape
-    if factor.device.type == "cpu" and (batch == 1 or p > _SMALL):
+    if factor.device.type == "cpu" and not factor.requires_grad and (batch == 1 or p > _SMALL):
         return torch.cholesky_inverse(factor).mT.contiguous()
     # On CUDA, cholesky_inverse would wait for the device to report errors.
     identity = torch.eye(p, dtype=factor.dtype, device=factor.device)
@@ -57,8 +57,19 @@ def invert_definite(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return invert(factor.where(logdet.isfinite().view(-1, 1, 1), identity)), logdet
 
 
+def accurate_inverse(matrix: Tensor) -> Tensor:
+    """Invert ``(..., p, p)`` positive definite matrices in the widest type. Differentiable."""
+    wide = matrix.reshape(-1, *matrix.shape[-2:]).to(wide_dtype(matrix))
+    with full_precision(wide):
+        inverse, logdet = invert_definite(wide)
+    inverse = inverse.where(logdet.isfinite().view(-1, 1, 1), torch.nan)
+    return inverse.to(matrix.dtype).reshape(matrix.shape)
+
+
 def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
     """Switch off autocast, TF32 and bfloat16 products, any of which would void a certificate."""
+    if torch.compiler.is_compiling():
+        return torch.autocast(like.device.type, enabled=False)
     stack, kind = contextlib.ExitStack(), like.device.type
     if like.dtype == torch.float64:  # None of them touches it.
         return stack

@@ -10,9 +10,10 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ._arrays import ArrayLike, as_tensor, column_names, placement
+from ._chains import check_name
 from ._errors import ConvergenceWarning, UnboundedError, warn
 from ._linalg import diagonal
-from ._pipeline import run_quietly
+from ._operation import run_quietly
 from ._problem import as_finite_problem
 from ._result import Result
 from ._settings import Options, Settings
@@ -121,6 +122,7 @@ def path(
     """
     from tqdm.auto import tqdm
 
+    check_name(solver)
     settings = Settings.of(options, solver=solver)
     named = column_names(S) is not None
     matrices = as_tensor(S, "S")
@@ -180,6 +182,10 @@ def _for_storage(result: Result, compact: bool) -> Result:
     """Drop the dual points, and the zeros too if that makes the precision smaller."""
     precision = result.precision
     entry_bytes = precision.element_size() + 8 * precision.ndim
-    if compact and precision.count_nonzero() * entry_bytes < precision.nbytes:
+    if (
+        compact
+        and not precision.requires_grad
+        and precision.count_nonzero() * entry_bytes < precision.nbytes
+    ):
         precision = precision.to_sparse()
     return replace(result, precision=precision, _duals=())

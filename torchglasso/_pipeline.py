@@ -11,7 +11,6 @@ from ._assembly import add_up, assemble, snapshot
 from ._blocks import Blocks
 from ._chains import chain_for, trimmed
 from ._driver import drive
-from ._errors import ConvergenceWarning, warn
 from ._layout import group_by_size
 from ._linalg import full_precision
 from ._monitor import Monitor
@@ -25,15 +24,7 @@ from ._verdict import reject_unbounded, shortfall
 from ._warm_start import as_start, submit_start
 
 
-def run(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
-    """Solve, and warn if that ends above the tolerance."""
-    result, complaint = run_quietly(S, alpha, settings)
-    if complaint:
-        warn(complaint, ConvergenceWarning)
-    return result
-
-
-def run_quietly(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Result, str | None]:
+def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Result, str | None]:
     """Return the result, and the text of the warning that it calls for."""
     chain = chain_for(settings.solver, home_device(S, settings.device), settings.fallback)
     if chain[0] is GLASSO and (result := try_glasso(S, alpha, settings)) is not None:
@@ -57,9 +48,9 @@ def run_quietly(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Res
                 submit_start(answers, start, chain)
         monitor = Monitor(settings, chain[0].name, functools.partial(snapshot, problem, groups))
         with contextlib.closing(monitor):
-            drive(groups, trimmed(chain, problem.S), max_iter, monitor)
+            drive(groups, trimmed(chain, problem.S, settings.init), max_iter, monitor)
 
-        reject_unbounded(problem, groups)
+        reject_unbounded(problem, groups, settings)
         totals = add_up(problem, groups)
         used = {chain[0].name}.union(*(answers.solvers for answers in groups))
         solver = "+".join(dict.fromkeys(method.name for method in chain if method.name in used))

@@ -64,16 +64,11 @@ def as_finite_problem(
     """Do all that ``as_problem`` does, but let through a diagonal that rules out a solution."""
     names = column_names(S)
     S = as_tensor(S, "S")
-    if S.ndim < 2 or S.shape[-1] != S.shape[-2] or S.shape[-1] == 0:
-        raise ValueError(
-            f"S has shape {tuple(S.shape)}, but must be a square (..., p, p) with p ≥ 1. For "
-            "samples X, pass torchglasso.empirical_covariance(X) or torchglasso.correlation(X)."
-        )
     rounding = torch.finfo(S.dtype).eps if S.is_floating_point() else 0.0
     home, dtype = placement(S, settings.device, settings.dtype)
     device = CPU if native else home
     penalty = _plain(as_tensor(alpha, "alpha"), device, dtype)
-    batch_shape = _batch_shape(S, penalty)
+    batch_shape = broadcast_batch(S.shape, penalty.shape)
     p = S.shape[-1]
     side = 1 if math.prod(penalty.shape[-2:]) == 1 else p
     S = _flat_batch(_plain(S, device, dtype), batch_shape, p)
@@ -127,23 +122,32 @@ def _flat_batch(matrices: Tensor, batch_shape: tuple[int, ...], side: int) -> Te
     return matrices.reshape((-1, side, side))
 
 
-def _batch_shape(S: Tensor, penalty: Tensor) -> tuple[int, ...]:
-    p = S.shape[-1]
-    if penalty.ndim == 0:
-        return tuple(S.shape[:-2])
-    if penalty.ndim == 1:
+def broadcast_batch(S: torch.Size, alpha: torch.Size) -> tuple[int, ...]:
+    """Return the batch's shape, from the shapes of the two arguments."""
+    if len(S) < 2 or S[-1] != S[-2] or S[-1] == 0:
+        raise ValueError(
+            f"S has shape {tuple(S)}, but must be a square (..., p, p) with p ≥ 1. For samples X, "
+            "pass torchglasso.empirical_covariance(X) or torchglasso.correlation(X)."
+        )
+    p = S[-1]
+    if len(alpha) == 0:
+        return tuple(S[:-2])
+    if len(alpha) == 1:
         raise ValueError(
             "A 1-D alpha is ambiguous. For one value per problem write alpha[:, None, None]; for "
             f"one per edge pass a ({p}, {p}) matrix."
         )
-    try:
-        shape = np.broadcast_shapes(tuple(S.shape), tuple(penalty.shape))
-    except ValueError:
-        shape = ()
-    if shape[-2:] != (p, p):
+    rank = max(len(S), len(alpha))
+    pairs = list(
+        zip(*((1,) * (rank - len(shape)) + tuple(shape) for shape in (S, alpha)), strict=True)
+    )
+    shape = tuple(theirs if ours == 1 else ours for ours, theirs in pairs)
+    if shape[-2:] != (p, p) or any(
+        theirs not in (1, size) for (_, theirs), size in zip(pairs, shape, strict=True)
+    ):
         raise ValueError(
-            f"alpha has shape {tuple(penalty.shape)}, which does not broadcast against S of shape "
-            f"{tuple(S.shape)}. Use a number, ({p}, {p}) per edge, or (B, 1, 1) per problem."
+            f"alpha has shape {tuple(alpha)}, which does not broadcast against S of shape "
+            f"{tuple(S)}. Use a number, ({p}, {p}) per edge, or (B, 1, 1) per problem."
         )
     return shape[:-2]
 

@@ -1,8 +1,7 @@
 """What a solver returns."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from torch.utils import _pytree
 from ._host import Batch, to_device
 from ._kernels.reference import outer, wide_dtype
 from ._layout import Layout
-from ._linalg import diagonal, factorise, full_precision, invert_definite
+from ._linalg import accurate_inverse, diagonal, factorise
 
 _FORMAT = 1
 _TENSORS = ("precision", "gap", "converged", "n_iter", "_linear")
@@ -35,6 +34,19 @@ class DualBlocks(Batch):
     layout: Layout
     factor: np.ndarray
     dual: Tensor  # May have spare rows and columns.
+
+
+def _on_demand(compute: Callable[["Result"], Tensor]) -> Tensor:
+    """Make a property that is computed when first read, and kept unless it has a gradient."""
+
+    def read(result: "Result") -> Tensor:
+        if torch.compiler.is_compiling() or result.precision.requires_grad:
+            return compute(result)
+        if compute.__name__ not in vars(result):
+            vars(result)[compute.__name__] = compute(result)
+        return vars(result)[compute.__name__]
+
+    return property(read, doc=compute.__doc__)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,30 +77,28 @@ class Result:
     n_iter: Tensor
     solver: str
     names: tuple[Hashable, ...] | None
-    _linear: Tensor  # tr(SΘ) + ΣΛ∘|Θ|, which spares keeping S for the objective.
+    # tr(SΘ) + ΣΛ∘|Θ|, which spares keeping S. It carries the whole objective's gradient.
+    _linear: Tensor
     # They only make a warm start better, so pickles and pytree maps leave them out.
     _duals: tuple[DualBlocks, ...] = field(default=())
 
-    @cached_property
+    @_on_demand
     def covariance(self) -> Tensor:
         """The inverse of ``precision``, computed in float64 when first read."""
-        with full_precision(self.precision):
-            inverse, logdet = invert_definite(self._wide_batch())
-        inverse = inverse.where(logdet.isfinite().view(-1, 1, 1), torch.nan)
-        return inverse.to(self.precision.dtype).view(self.precision.shape)
+        return accurate_inverse(self.precision)
 
-    @cached_property
+    @_on_demand
     def partial_correlation(self) -> Tensor:
         """−Θᵢⱼ / √(ΘᵢᵢΘⱼⱼ), with ones on the diagonal."""
         own = diagonal(self.precision)
         partial = 0 - self.precision * outer(own.rsqrt())  # Not a negation, which would give −0.
         return partial.diagonal_scatter(own.detach() / own.detach(), dim1=-2, dim2=-1)
 
-    @cached_property
+    @_on_demand
     def objective(self) -> Tensor:
         """−logdet Θ + tr(SΘ) + ΣΛ∘|Θ|, computed when first read."""
-        _, logdet = factorise(self._wide_batch())
-        return (self._linear - logdet.view(self._linear.shape)).to(self.precision.dtype)
+        _, logdet = factorise(self.precision.detach().to(wide_dtype(self.precision)))
+        return (self._linear - logdet).to(self.precision.dtype)
 
     def edges(self) -> list[Edge]:
         """List the graph of one problem, each edge once, the strongest first."""
@@ -136,10 +146,6 @@ class Result:
         if state["format"] > _FORMAT:
             raise ValueError("This Result was saved by a newer torchglasso: upgrade to open it.")
         vars(self).update({name: state[name] for name in _TENSORS + _METADATA})
-
-    def _wide_batch(self) -> Tensor:
-        p = self.precision.shape[-1]
-        return self.precision.reshape(-1, p, p).to(wide_dtype(self.precision))
 
     def _dense_dual(self) -> Tensor | None:
         """Return the dual points as matrices shaped like ``precision``, in the user's units."""

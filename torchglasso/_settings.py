@@ -37,6 +37,9 @@ class Options(TypedDict, total=False):
     callback: Callable[[Progress], object] | None
 
 
+_OPTIONS = tuple(Options.__annotations__)
+
+
 @dataclass
 class Settings:
     """How to solve. ``_api`` documents each field."""
@@ -58,9 +61,9 @@ class Settings:
     @classmethod
     def of(cls, options: Options, **fixed: Any) -> "Settings":
         """Combine the user's keyword arguments with those that the function called has fixed."""
-        for name in options.keys() - Options.__annotations__.keys():
-            known = ", ".join(Options.__annotations__)
-            raise TypeError(f"Unknown argument {name!r}: solvers take {known}")
+        for name in options:
+            if name not in _OPTIONS:
+                raise TypeError(f"Unknown argument {name!r}: solvers take {', '.join(_OPTIONS)}")
         return cls(**options, **fixed)
 
     def __post_init__(self) -> None:

@@ -12,7 +12,7 @@ from ._problem import Problem
 from ._settings import Settings
 
 
-def reject_unbounded(problem: Problem, groups: list[Answers]) -> None:
+def reject_unbounded(problem: Problem, groups: list[Answers], settings: Settings) -> None:
     """Raise for a member with an unbounded block, or mark it invalid."""
     if not any(some(answers.unbounded) for answers in groups):
         return
@@ -26,6 +26,12 @@ def reject_unbounded(problem: Problem, groups: list[Answers]) -> None:
         answers, block = proofs[member]
         slot = int(diagonal(answers.precision[block]).argmax())
         variable = problem.labels.variable(int(answers.blocks.layout.variables[block, slot]))
+        if settings.solver == "refit":
+            return UnboundedError(
+                f"No estimate exists on this support{problem.labels.in_member(member)}: S is "
+                f"singular there, or nearly so, and the precision of {variable} grows without "
+                "bound. Use fewer edges or more samples, or add a ridge to S."
+            )
         return UnboundedError(
             f"The problem has no solution{problem.labels.in_member(member)}: S is indefinite or "
             f"singular (in {problem.S.dtype}), and alpha is too small to make up for it, so the "

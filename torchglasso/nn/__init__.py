@@ -1,0 +1,6 @@
+"""Layers whose precision matrices come from the graphical lasso."""
+
+from ._mixture import SparseGaussianMixture
+from ._precision import SparsePrecision
+
+__all__ = ["SparseGaussianMixture", "SparsePrecision"]

@@ -1,0 +1,59 @@
+"""The arithmetic of a Gaussian mixture: moments in, densities out. Nothing here holds state."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._covariance import weighted_moments
+from .._linalg import diagonal, full_precision
+
+# A component with less than this share of an even split counts as empty.
+EMPTY = 1e-3
+
+
+class Moments(NamedTuple):
+    weights: Tensor  # (K,)
+    means: Tensor  # (K, p)
+    covariances: Tensor  # (K, p, p)
+
+    @property
+    def strength(self) -> Tensor:
+        """The factor on each component's penalty, ``(K, 1, 1)``: 1 for an even share of the data.
+
+        It is what a fixed penalty on the mean log-likelihood comes to in the M-step.
+        """
+        return (len(self.weights) * self.weights).clamp_min(EMPTY).reciprocal().view(-1, 1, 1)
+
+
+class Components(NamedTuple):
+    weights: Tensor
+    means: Tensor
+    precisions: Tensor
+
+    def joint(self, X: Tensor) -> Tensor:
+        """Return log πₖ + log N(x | μₖ, Θₖ⁻¹), as ``(n, K)``."""
+        weights, means, precisions = (part.to(X.dtype) for part in self)
+        factor = torch.linalg.cholesky_ex(precisions).L
+        with full_precision(X):
+            distances = ((X - means.unsqueeze(1)) @ factor).square().sum(-1).T
+        constant = diagonal(factor).log().sum(-1) - X.shape[-1] * math.log(2 * math.pi) / 2
+        return weights.log() + constant - distances / 2
+
+
+def moments(X: Tensor, responsibilities: Tensor) -> Moments:
+    """Return each component's share, mean and covariance. An empty one gets those of all of X."""
+    mass = responsibilities.T + 1e-10
+    totals = mass.sum(1, keepdim=True)
+    return Moments(totals[:, 0] / totals.sum(), *weighted_moments(X, (mass / totals).unsqueeze(-1)))
+
+
+def blend(old: Moments, new: Moments, momentum: Tensor) -> Moments:
+    """Return the moments of a pool in which ``new`` has the share ``momentum`` of the samples."""
+    weights = torch.lerp(old.weights, new.weights, momentum)
+    share = (momentum * new.weights / weights).view(-1, 1)
+    move = new.means - old.means
+    between = (share * (1 - share)).unsqueeze(-1) * (move.unsqueeze(-1) * move.unsqueeze(-2))
+    within = old.covariances * (1 - share.unsqueeze(-1)) + new.covariances * share.unsqueeze(-1)
+    return Moments(weights, old.means + share * move, within + between)

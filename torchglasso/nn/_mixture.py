@@ -1,0 +1,255 @@
+"""A Gaussian mixture with sparse precisions, as a model to fit and as a layer."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributions
+from typing_extensions import Self, Unpack
+
+from .._arrays import ArrayLike, as_tensor, can_read_values
+from .._covariance import checked_samples
+from .._errors import ConvergenceWarning, warn
+from .._settings import Options
+from ._components import Components, Moments, blend, moments
+from ._em import EM, k_means, with_ridge
+from ._precision import SparsePrecision
+from ._versioned import VersionedModule
+
+
+class SparseGaussianMixture(VersionedModule):
+    """A mixture of K Gaussians whose precisions are one batch of graphical lassos.
+
+    ``fit`` runs EM on a data set. Called in training mode, the module instead estimates the mixture
+    from the batch, differentiably, and keeps running statistics for evaluation mode.
+
+    Parameters
+    ----------
+    n_components, n_features : int
+    alpha : float or array-like
+        The penalty of a component that holds 1/K of the data. One that holds a share π gets
+        ``alpha / (K·π)``.
+    reg_covar : float
+        Added to each covariance's diagonal, and scaled as ``alpha`` is.
+    momentum : float
+        A training batch's share of the running statistics.
+    learn_alpha, warm_start, solver, **options
+        As for ``SparsePrecision``.
+
+    Attributes
+    ----------
+    weights, means, precisions : Tensor
+        ``(K,)``, ``(K, p)`` and ``(K, p, p)``: the fitted, or the running, mixture.
+    history : list of float
+        The penalised mean log-likelihood after each iteration of the last ``fit``'s best run.
+    """
+
+    __module__ = "torchglasso.nn"
+
+    weights: Tensor
+    means: Tensor
+    empirical_covariances: Tensor
+    solved_precisions: Tensor
+    num_batches_tracked: Tensor
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        alpha: ArrayLike,
+        *,
+        reg_covar: float = 1e-6,
+        momentum: float = 0.1,
+        learn_alpha: bool = False,
+        warm_start: bool = True,
+        solver: str = "auto",
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__()
+        if n_components < 1 or n_features < 1:
+            raise ValueError("n_components and n_features must each be at least 1.")
+        if not (0 <= momentum <= 1 and reg_covar >= 0):
+            raise ValueError("momentum must be from 0 to 1, and reg_covar at least 0.")
+        self.n_components, self.n_features = n_components, n_features
+        self.reg_covar, self.momentum = reg_covar, momentum
+        self.layer = SparsePrecision(
+            alpha, learn_alpha=learn_alpha, warm_start=warm_start, solver=solver, **options
+        )
+        identity = torch.eye(n_features).repeat(n_components, 1, 1)
+        self.register_buffer("weights", torch.full((n_components,), 1 / n_components))
+        self.register_buffer("means", torch.zeros(n_components, n_features))
+        self.register_buffer("empirical_covariances", identity)
+        self.register_buffer("solved_precisions", identity.clone())
+        self.register_buffer("num_batches_tracked", torch.tensor(0))
+        self.history: list[float] = []
+        self._stale = (
+            False  # Have the running covariances moved since their precisions were solved?
+        )
+
+    def forward(self, X: Tensor, responsibilities: Tensor | None = None) -> Tensor:
+        """Return the ``(n,)`` log-likelihoods of ``(n, p)`` embeddings.
+
+        In training mode the mixture is that of this batch under the ``(n, K)`` responsibilities,
+        which default to the running mixture's posterior. In evaluation mode they are ignored.
+        """
+        if not self.training:
+            return self.log_prob(X)
+        X = self._points(X)
+        if responsibilities is None:
+            with torch.no_grad():
+                begun = self.num_batches_tracked > 0
+                responsibilities = (
+                    self.predict_proba(X)
+                    if begun
+                    else k_means(X, self.n_components, _generator(None))
+                )
+        self._check_batch(X, responsibilities)
+        stats = moments(X, responsibilities.to(X.dtype))
+        precisions = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength).precision
+        self._track(stats)
+        return Components(stats.weights, stats.means, precisions).joint(X).logsumexp(-1)
+
+    @torch.no_grad()
+    def fit(
+        self,
+        X: ArrayLike,
+        *,
+        n_init: int = 1,
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        debias: bool = False,
+        seed: int | None = None,
+    ) -> Self:
+        """Fit to ``(n, p)`` samples by EM, and keep the best of ``n_init`` k-means++ starts.
+
+        A run ends when its penalised mean log-likelihood moves by less than ``tol``. That never
+        falls, unless ``debias`` refits each graph without its penalty after each M-step.
+        """
+        X = self._points(checked_samples(X, None, None)[0])
+        if X.ndim != 2 or len(X) < self.n_components:
+            raise ValueError(
+                f"X must be (n, p), with a sample for each of {self.n_components} components."
+            )
+        if n_init < 1 or max_iter < 1:
+            raise ValueError("n_init and max_iter must each be at least 1.")
+        em, generator = EM(X, self.layer, self.reg_covar, debias), _generator(seed)
+        runs = (
+            em.run(k_means(X, self.n_components, generator), max_iter, tol) for _ in range(n_init)
+        )
+        best = max(runs, key=lambda run: run.history[-1])
+        self._store(Moments(best.components.weights, best.components.means, best.covariances))
+        self.solved_precisions.copy_(best.components.precisions)
+        self.history, self._stale = best.history, False
+        if not best.converged:
+            warn(
+                f"EM did not settle in {max_iter} iterations: raise max_iter or tol.",
+                ConvergenceWarning,
+            )
+        return self
+
+    @property
+    def precisions(self) -> Tensor:
+        self._refresh()
+        return self.solved_precisions
+
+    def log_prob(self, X: ArrayLike) -> Tensor:
+        """Return the log-density of ``(..., p)`` points."""
+        return self._joint(X).logsumexp(-1)
+
+    def predict_proba(self, X: ArrayLike) -> Tensor:
+        """Return each point's ``(..., K)`` posterior over the components."""
+        return self._joint(X).softmax(-1)
+
+    def predict(self, X: ArrayLike) -> Tensor:
+        """Return each point's most probable component."""
+        return self._joint(X).argmax(-1)
+
+    def sample(self, n: int = 1) -> Tensor:
+        """Draw ``(n, p)`` points, from torch's random state."""
+        labels = torch.multinomial(self.weights, n, replacement=True)
+        points = self.means.new_empty(n, self.n_features).normal_()
+        for k, factor in enumerate(torch.linalg.cholesky(self.precisions)):
+            noise = points[labels == k]
+            points[labels == k] = torch.linalg.solve_triangular(
+                factor, noise, upper=False, left=False
+            )
+        return points + self.means[labels]
+
+    def to_distribution(self) -> distributions.MixtureSameFamily:
+        """Return the mixture as it is now, as a torch distribution."""
+        normals = distributions.MultivariateNormal(
+            self.means.clone(), precision_matrix=self.precisions.clone()
+        )
+        return distributions.MixtureSameFamily(distributions.Categorical(self.weights), normals)
+
+    def train(self, mode: bool = True) -> Self:
+        if not mode:
+            self._refresh()
+        return super().train(mode)
+
+    def extra_repr(self) -> str:
+        return f"n_components={self.n_components}, n_features={self.n_features}"
+
+    def _points(self, X: ArrayLike) -> Tensor:
+        X = as_tensor(X, "X")
+        if X.shape[-1:] != (self.n_features,):
+            raise ValueError(f"X has shape {tuple(X.shape)}, but must be (n, {self.n_features}).")
+        narrowest = torch.promote_types(self.means.dtype, torch.float32)
+        return X.to(self.means.device, torch.promote_types(X.dtype, narrowest))
+
+    def _check_batch(self, X: Tensor, responsibilities: Tensor) -> None:
+        if X.ndim != 2 or len(X) == 0 or responsibilities.shape != (len(X), self.n_components):
+            raise ValueError(
+                f"Training takes (n, {self.n_features}) embeddings and (n, {self.n_components}) "
+                f"responsibilities, not {tuple(X.shape)} and {tuple(responsibilities.shape)}."
+            )
+        if can_read_values() and not (X.isfinite().all() & (responsibilities >= 0).all()):
+            raise ValueError(
+                "Embeddings must be finite, and responsibilities probabilities, not logits."
+            )
+
+    def _joint(self, X: ArrayLike) -> Tensor:
+        X = self._points(X)
+        # Copies, so that a later batch's update cannot spoil this call's backward pass.
+        components = Components(*(x.clone() for x in (self.weights, self.means, self.precisions)))
+        return components.joint(X.reshape(-1, self.n_features)).view(
+            *X.shape[:-1], self.n_components
+        )
+
+    def _running(self, dtype: torch.dtype) -> Moments:
+        return Moments(
+            *(x.to(dtype) for x in (self.weights, self.means, self.empirical_covariances))
+        )
+
+    @torch.no_grad()
+    def _track(self, stats: Moments) -> None:
+        momentum = torch.where(self.num_batches_tracked > 0, self.momentum, 1).to(stats.means.dtype)
+        self._store(blend(self._running(stats.means.dtype), stats, momentum))
+        self._stale = True
+
+    def _store(self, stats: Moments) -> None:
+        self.weights.copy_(stats.weights)
+        self.means.copy_(stats.means)
+        self.empirical_covariances.copy_(stats.covariances)
+        self.num_batches_tracked.add_(1)
+
+    def _refresh(self) -> None:
+        if self._stale:
+            with torch.no_grad():
+                stats = self._running(torch.promote_types(self.means.dtype, torch.float32))
+                result = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength)
+                self.solved_precisions.copy_(result.precision)
+            self._stale = False
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._refresh()
+        super()._save_to_state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._stale = False
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    """With no seed, follow ``torch.manual_seed``."""
+    return np.random.default_rng(int(torch.randint(2**31, ())) if seed is None else seed)
