@@ -120,10 +120,11 @@ class _Solve(torch.autograd.Function):
             for x, dim in zip(tensors, in_dims, strict=False)
         ]
         rank = 3 + len(broadcast_batch(moved[0].shape[1:], moved[1].shape[1:]))
-        S, alpha, init = (
+        aligned: list[Any] = [
             x if x is None else x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:])
             for x in moved
-        )
+        ]
+        S, alpha, init = aligned
         outputs = _Solve.apply(S.expand(info.batch_size, *S.shape[1:]), alpha, init, call)
         return outputs, (0,) * len(outputs)
 
