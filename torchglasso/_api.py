@@ -159,7 +159,7 @@ def dpglasso(
 ) -> Result:
     """Solve the graphical lasso by DP-GLASSO (Mazumder and Hastie, 2012), in C++ on the CPU.
 
-    This is block coordinate descent on the primal, using only the sparse Θ. ``fallback`` is as for
+    This is block coordinate descent on the primal, on the non-zeros of Θ. ``fallback`` is as for
     ``pglasso``.
     """
     return run(S, alpha, Settings.of(options, solver="dpglasso", fallback=fallback))
