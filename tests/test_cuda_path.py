@@ -15,13 +15,14 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchglasso as tg
 from torchglasso import _host
+from torchglasso._adjoint import input_gradients
 from torchglasso._solvers.dual_gradient import DualGradient
 from torchglasso._solvers.gista import Gista
 from torchglasso._solvers.pista import Pista
 
 from .problems import PROBLEMS, factor_model, shuffled_blocks
 
-pytestmark = pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.dual_gradient])
+matrix_solvers = pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.dual_gradient])
 
 
 class WithoutDriver(TorchFunctionMode):
@@ -86,6 +87,7 @@ CALLS = {
 
 
 @pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
+@matrix_solvers
 @pytest.mark.parametrize("call", CALLS)
 def test_nothing_leaves_the_device(solver, call, dtype, transfers, monkeypatch):
     S, alpha, options = CALLS[call]
@@ -109,6 +111,22 @@ def test_nothing_leaves_the_device(solver, call, dtype, transfers, monkeypatch):
     assert transfers == []
 
 
+def test_refitting_and_the_backward_pass_stay_on_the_device(dtype, transfers, monkeypatch):
+    def run(S, support):
+        precision = tg.refit(S, support).precision
+        return input_gradients(precision, S, support, False, S, S[:, 0, 0], traced=False)
+
+    S = torch.tensor(BATCH[:2], dtype=dtype)
+    run(S, (S.abs() > 0.5).to(dtype))
+    monkeypatch.setattr(_host, "_download", lambda _: transfers.pop(0))
+    with FakeTensorMode(allow_non_fake_inputs=True), WithoutDriver(), Waits() as waits:
+        gradients = run(*(torch.empty(S.shape, dtype=dtype, device="cuda") for _ in range(2)))
+    assert {gradient.device.type for gradient in gradients} == {"cuda"}
+    assert waits.found == []
+    assert transfers == []
+
+
+@matrix_solvers
 @pytest.mark.parametrize("size", [1, 64])
 def test_one_transfer_per_trial_and_one_per_iteration(solver, size, transfers, monkeypatch):
     calls = []

@@ -83,14 +83,30 @@ def test_a_free_entry_that_happens_to_be_zero():
     assert float(S.grad[0, 1]) == pytest.approx(-0.5)
 
 
-@pytest.mark.parametrize("name", ["weak", "strong", "uneven variances"])
-def test_float32_agrees_with_float64(solver, name):
-    gradients = []
-    for dtype, tol in [(torch.float64, 1e-14), (torch.float32, 1e-7)]:
-        S = torch.tensor(PROBLEMS[name][0], dtype=dtype, requires_grad=True)
-        gradients += torch.autograd.grad(probe(solver(S, PROBLEMS[name][1], tol=tol)), S)
-    assert gradients[1].dtype == torch.float32
-    assert torch.dist(*gradients) <= 1e-2 * gradients[0].norm()
+def gradients_of(solve, S, alpha, dtype):
+    inputs = [torch.tensor(np.asarray(x), dtype=dtype, requires_grad=True) for x in (S, alpha)]
+    gradients = torch.autograd.grad(probe(solve(*inputs)), inputs)
+    assert gradients[0].dtype == dtype
+    return gradients
+
+
+@pytest.mark.parametrize("name", ["uneven variances", "per edge", "few samples", "many edges"])
+def test_the_default_tolerance_gives_the_optimum_s_gradient(solver, name, dtype):
+    many = np.stack([factor_model(40, 30, seed, strength=2) for seed in range(4)]), 0.1, True
+    S, alpha, penalize_diagonal = PROBLEMS.get(name, many)
+    options = {"penalize_diagonal": penalize_diagonal}
+    exact = gradients_of(lambda *x: tg.solve(*x, tol=1e-20, **options), S, alpha, torch.float64)
+    found = gradients_of(lambda *x: solver(*x, **options), S, alpha, dtype)
+    for ours, expected in zip(found, exact, strict=True):
+        assert torch.dist(ours, expected) <= 2e-3 * expected.norm()
+
+
+@pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
+def test_a_run_cut_short_has_the_gradient_of_its_own_graph():
+    S = torch.tensor(PROBLEMS["strong"][0], requires_grad=True)
+    result = tg.gista(S, 0.1, max_iter=3)
+    probe(result).backward()
+    assert torch.equal(S.grad != 0, result.precision != 0)
 
 
 @pytest.mark.parametrize("field", FIELDS)

@@ -191,6 +191,9 @@ def through_state_dict(modules, file=None):
         lambda modules: through_state_dict(
             modules, Path(__file__).parent / "stored" / "modules-1.pt"
         ),
+        lambda _: torch.load(
+            Path(__file__).parent / "stored" / "pickled-modules-1.pt", weights_only=False
+        ),
     ],
 )
 def test_the_modules_travel_whole(travel):

@@ -19,6 +19,21 @@ from ._problem import broadcast_batch
 from ._result import Result
 from ._settings import Settings
 
+# The settings that a compiled graph carries, with their types in the operator's schema.
+_PLAIN_SETTINGS = {
+    "penalize_diagonal": "bool",
+    "tol": "float?",
+    "max_iter": "int?",
+    "screen": "bool",
+    "device": "Device?",
+    "dtype": "ScalarType?",
+    "on_error": "str",
+    "progress": "bool",
+    "solver": "str",
+    "fallback": "bool",
+    "stop": "str",
+}
+
 
 def run(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
     """Solve, and warn if that ends above the tolerance."""
@@ -65,23 +80,20 @@ def _fields(*outputs: Tensor) -> dict[str, Any]:
 
 
 def _remember(ctx: Any, S: Tensor, alpha: Tensor, output: tuple[Tensor, ...]) -> None:
-    """Keep Θ and Λ, and no iterate, for the backward pass."""
-    ctx.save_for_backward(output[0], alpha)
-    ctx.like = [(x.shape, x.device, x.dtype) for x in (S, alpha)]
+    """Keep Θ, S and Λ, and no iterate, for the backward pass."""
+    ctx.save_for_backward(output[0], S, alpha)
     ctx.mark_non_differentiable(*output[2:])
     ctx.set_materialize_grads(False)
 
 
 def _backward(ctx: Any, to_precision: Tensor | None, to_objective: Tensor | None, *_: Any) -> Any:
-    precision, alpha = ctx.saved_tensors
+    precision, S, alpha = ctx.saved_tensors
     gradients = input_gradients(
-        precision, alpha, ctx.penalize_diagonal, to_precision, to_objective, ctx.traced
+        precision, S, alpha, ctx.penalize_diagonal, to_precision, to_objective, ctx.traced
     )
     fitted = [
-        gradient.sum_to_size(shape).to(device, dtype) if needed else None
-        for gradient, (shape, device, dtype), needed in zip(
-            gradients, ctx.like, ctx.needs_input_grad, strict=False
-        )
+        gradient.sum_to_size(x.shape).to(x) if needed else None
+        for gradient, x, needed in zip(gradients, (S, alpha), ctx.needs_input_grad, strict=False)
     ]
     return *fitted, *[None] * (ctx.n_inputs - 2)
 
@@ -137,31 +149,19 @@ def _run_traced(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
         )
     if not isinstance(alpha, Tensor):
         alpha = torch.tensor(alpha, dtype=torch.float64)
-    outputs = _traced_solve(
-        S,
-        alpha,
-        None if settings.init is None else _init_tensor(settings.init),
-        settings.penalize_diagonal,
-        settings.tol,
-        settings.max_iter,
-        settings.screen,
-        None if settings.device is None else torch.device(settings.device),
-        settings.dtype,
-        settings.on_error,
-        settings.progress,
-        settings.solver,
-        settings.fallback,
-        settings.stop,
-    )
+    init = None if settings.init is None else _init_tensor(settings.init)
+    plain = {name: getattr(settings, name) for name in _PLAIN_SETTINGS}
+    plain["device"] = None if settings.device is None else torch.device(settings.device)
+    outputs = _traced_solve(S, alpha, init, *plain.values())
     return Result(solver=settings.solver, names=None, **_fields(*outputs))
 
 
 @torch.library.custom_op(
     "torchglasso_traced::solve",
     mutates_args=(),
-    schema="(Tensor S, Tensor alpha, Tensor? init, bool penalize_diagonal, float? tol, "
-    "int? max_iter, bool screen, Device? device, ScalarType? dtype, str on_error, bool progress, "
-    "str solver, bool fallback, str stop) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    schema="(Tensor S, Tensor alpha, Tensor? init, "
+    + ", ".join(f"{kind} {name}" for name, kind in _PLAIN_SETTINGS.items())
+    + ") -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     tags=torch.Tag.cudagraph_unsafe,
 )
 def _traced_solve(
@@ -174,10 +174,7 @@ def _traced_solve(
 
 
 def _traced_settings(init: Tensor | None, *values: Any) -> Settings:
-    names = (
-        "penalize_diagonal tol max_iter screen device dtype on_error progress solver fallback stop"
-    )
-    return Settings(init=init, **dict(zip(names.split(), values, strict=True)))
+    return Settings(init=init, **dict(zip(_PLAIN_SETTINGS, values, strict=True)))
 
 
 @_traced_solve.register_fake
