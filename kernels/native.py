@@ -31,6 +31,8 @@ class Reports(NamedTuple):
     estimate: np.ndarray
     gap: np.ndarray
     linear: np.ndarray
+    passes: np.ndarray
+    updates: np.ndarray
 
 
 def survey(S: Tensor, penalty: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +42,14 @@ def survey(S: Tensor, penalty: Tensor) -> tuple[np.ndarray, np.ndarray]:
     outputs = torch.from_numpy(asymmetry), torch.from_numpy(labels)
     _ops.survey.default(S.contiguous(), penalty.contiguous(), *outputs)
     return asymmetry, labels
+
+
+def joining_edges(values: Tensor, threshold: float, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return the flat places in a float32 tile where |value| > threshold and the labels differ."""
+    build.load()
+    places = torch.empty(values.numel(), dtype=torch.int32, device=values.device)
+    labels = (part.int().contiguous() for part in (rows, columns))
+    return places[: _ops.joining_edges.default(values.contiguous(), threshold, *labels, places)]
 
 
 class Job:
@@ -100,7 +110,7 @@ class Job:
         _ops.advance.default(
             self._handle, torch.from_numpy(max_sweeps), seconds, torch.from_numpy(reports)
         )
-        return Reports(reports[0], reports[1], reports[2], reports[3], reports[4])
+        return Reports._make(reports)
 
     def write_blocks(self, chosen: np.ndarray, blocks: Tensor) -> None:
         """Write the rescaled precisions of a mask's blocks into as many identity matrices."""

@@ -1,12 +1,14 @@
 """Sparse inverse covariance estimation in PyTorch: batched, on any device, and certified."""
 
-from . import datasets, nn
+from . import datasets, distributed, nn
 from ._api import dpglasso, dual_gradient, gista, glasso, pglasso, pista, refit, solve
 from ._covariance import correlation, empirical_covariance
 from ._errors import ConvergenceWarning, UnboundedError
 from ._path import Path, alpha_max, path
 from ._result import Edge, Result
 from ._settings import Progress
+from ._sparse_result import SparseResult
+from ._sting.run import sting
 
 __version__ = "0.1.0.dev0"
 
@@ -16,10 +18,12 @@ __all__ = [
     "Path",
     "Progress",
     "Result",
+    "SparseResult",
     "UnboundedError",
     "alpha_max",
     "correlation",
     "datasets",
+    "distributed",
     "dpglasso",
     "dual_gradient",
     "empirical_covariance",
@@ -31,4 +35,5 @@ __all__ = [
     "pista",
     "refit",
     "solve",
+    "sting",
 ]

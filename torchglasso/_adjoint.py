@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import _memory
 from ._blocks import FORCED_ZERO
 from ._errors import ConvergenceWarning, warn
 from ._hessian import solve_on_support
@@ -32,6 +33,12 @@ def input_gradients(
     traced: bool,
 ) -> tuple[Tensor, Tensor]:
     """Return ∂S and ∂Λ, shaped like the precision. A member that was invalid gets zeros."""
+    _memory.require(
+        (5 if to_precision is None else 24) * precision.numel() * precision.element_size(),
+        precision.device,
+        "The backward pass",
+        "Use a smaller batch, or float32.",
+    )
     identity = torch.eye(precision.shape[-1], dtype=precision.dtype, device=precision.device)
     valid = ~precision[..., :1, :1].isnan()
     precision = precision.where(valid, identity)

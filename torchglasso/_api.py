@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from typing_extensions import Unpack
 
+from . import _memory
 from ._arrays import ArrayLike, as_tensor
 from ._chains import check_name
 from ._operation import run
@@ -55,6 +56,8 @@ Raises
 ------
 ValueError
     On invalid input; its subclass ``UnboundedError`` if the problem has no solution.
+MemoryError
+    If the problem cannot fit, with the size needed and the remedy.
 """
 
 Function = TypeVar("Function", bound=Callable[..., Result])
@@ -187,7 +190,7 @@ def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Resul
     UnboundedError
         If no estimate exists, as when a clique has more variables than there were samples.
     """
-    marks = support.precision if isinstance(support, Result) else as_tensor(support, "support")
+    marks = as_tensor(support.precision if isinstance(support, Result) else support, "support")
     if (
         marks.ndim < 2
         or marks.shape[-1] != marks.shape[-2]
@@ -196,6 +199,7 @@ def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Resul
         raise ValueError(
             f"support has shape {tuple(marks.shape)}, but must be (..., p, p) as S is."
         )
+    _memory.require(12 * marks.numel(), marks.device, "This support", "Refit a block at a time.")
     edges = (
         (marks != 0)
         | (marks.mT != 0)

@@ -1,5 +1,6 @@
 """Turn whatever the user holds into a tensor on the device, and of the type, to compute in."""
 
+import math
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import _memory
 from ._host import CPU
 
 ArrayLike: TypeAlias = Any  # A tensor, NumPy array, DataFrame, nested list or number.
@@ -28,7 +30,14 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
         value = torch.from_numpy(_as_array(value, name))
     if value.is_complex():
         raise ValueError(f"{name} is complex: the graphical lasso is for real data")
-    return value if value.layout == torch.strided else value.to_dense()
+    if value.layout == torch.strided:
+        return value
+    _check_copy(name, value.numel() * value.element_size(), value.device)
+    return value.to_dense()
+
+
+def _check_copy(name: str, size: int, device: torch.device = CPU) -> None:
+    _memory.require(size, device, f"A dense copy of {name}", _memory.USE_STING)
 
 
 def _as_array(value: ArrayLike, name: str) -> np.ndarray:
@@ -37,19 +46,21 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     elif hasattr(value, "toarray"):
+        _check_copy(name, math.prod(value.shape) * value.dtype.itemsize)
         value = value.toarray()
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufcO":
             raise TypeError(f"its type is {array.dtype}")
         if array.dtype.kind != "c" and array.dtype not in _FLOATS:
+            _check_copy(name, 8 * array.size)
             array = array.astype(np.float32 if array.dtype.char == "f" else np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    shareable = array.flags.carray or (
-        array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides)
-    )
-    return array if shareable else array.copy()
+    if array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides):
+        return array
+    _check_copy(name, array.nbytes)
+    return array.copy()
 
 
 def can_read_values() -> bool:

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from . import _memory
 from ._host import Batch, to_device
 from ._kernels.reference import outer
 from ._layout import Layout
@@ -44,6 +45,12 @@ class Blocks(Batch):
     @cached_property
     def S(self) -> Tensor:
         """``(b, m, m)``, exactly symmetric."""
+        _memory.require(
+            8 * len(self) * self.size**2 * self.problem.S.element_size(),
+            self.problem.S.device,
+            f"Dense algebra on {len(self):,} block(s) of {self.size:,} variables",
+            "A larger alpha, tol or max_iter lets glasso finish without it.",
+        )
         S = symmetric_part(outer(self.scale).mul_(self.layout.cut(self.problem.S)))
         diagonal(S).copy_(1 - diagonal(self.penalty))
         return S

@@ -1,12 +1,17 @@
 """From samples to the matrix that the solvers take."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from . import _memory
 from ._arrays import ArrayLike, DeviceLike, as_tensor, can_read_values, column_names, placement
 from ._errors import Labels, warn
 from ._kernels.reference import outer
 from ._linalg import diagonal, full_precision, symmetric_part
+
+_WEIGHTS = "weights must be finite, at least 0, and not all 0 for any one problem."
 
 
 def empirical_covariance(
@@ -37,7 +42,13 @@ def empirical_covariance(
         Exactly symmetric. A constant variable's row is exactly zero.
     """
     samples, _, dtype = checked_samples(X, device, dtype)
-    shares = None if weights is None else _shares(weights, samples)
+    shares = None if weights is None else checked_weights(weights, samples)
+    check_room(samples, shares, dtype)
+    if shares is not None:
+        mass = shares.sum(-2, keepdim=True)
+        if can_read_values() and not (mass > 0).all():
+            raise ValueError(_WEIGHTS)
+        shares = shares / mass
     if not assume_centered:
         samples = _centre(samples, shares)
     return _second_moment(samples.to(dtype), None if shares is None else shares.to(dtype))
@@ -54,9 +65,28 @@ def correlation(
     samples, labels, dtype = checked_samples(X, device, dtype)
     if samples.shape[-2] < 2:
         raise ValueError("X has one sample (row), but a correlation needs at least two.")
+    check_room(samples, None, dtype)
     samples = _centre(samples, None)
     spread = samples.detach().abs().amax(-2, keepdim=True)
-    constant = spread.squeeze(-2) == 0
+    warn_of_constants(spread.squeeze(-2) == 0, labels)
+    # Dividing by the spread first keeps the squares from overflowing.
+    return unit_diagonal(_second_moment((samples / spread.where(spread > 0, 1)).to(dtype), None))
+
+
+def unit_diagonal(covariance: Tensor) -> Tensor:
+    """Turn covariances into correlations. A variable of no variance has none."""
+    variance = diagonal(covariance)
+    scaled = outer(variance.where(variance > 0, 1).rsqrt())
+    scaled = (
+        (scaled * covariance).clamp(-1, 1)
+        if covariance.requires_grad or not can_read_values()
+        else scaled.mul_(covariance).clamp_(-1, 1)
+    )
+    diagonal(scaled).fill_(1)
+    return scaled
+
+
+def warn_of_constants(constant: Tensor, labels: Labels) -> None:
     if can_read_values() and constant.any():
         member, variable = constant.reshape(-1, constant.shape[-1]).nonzero()[0].tolist()
         warn(
@@ -65,35 +95,51 @@ def correlation(
             "and so no edge.",
             UserWarning,
         )
-    # Dividing by the spread first keeps the squares from overflowing.
-    covariance = _second_moment((samples / spread.where(spread > 0, 1)).to(dtype), None)
-    variance = diagonal(covariance).where(~constant, 1)
-    scaled = (covariance * outer(variance.rsqrt())).clamp(-1, 1)
-    return scaled.diagonal_scatter(torch.ones_like(variance), dim1=-2, dim2=-1)
 
 
 def checked_samples(
-    X: ArrayLike, device: DeviceLike, dtype: torch.dtype | None
+    X: ArrayLike, device: DeviceLike, dtype: torch.dtype | None, least: int = 1
 ) -> tuple[Tensor, Labels, torch.dtype]:
     """Check the samples. They are not narrowed to ``dtype`` before an offset has been taken off."""
     samples = as_tensor(X, "X")
-    if samples.ndim < 2 or 0 in samples.shape[-2:]:
+    if samples.ndim < 2 or samples.shape[-2] < least or samples.shape[-1] == 0:
         raise ValueError(
             f"X has shape {tuple(samples.shape)}, but must be (..., n, p): one row per sample, one "
             "column per variable, and at least one of each."
         )
     device, dtype = placement(samples, device, dtype)
     narrow = samples.is_floating_point() and samples.dtype != torch.float64
-    samples = samples.to(device, dtype if narrow or device.type == "mps" else torch.float64)
-    labels = Labels(tuple(samples.shape[:-2]), column_names(X))
+    kind = dtype if narrow or device.type == "mps" else torch.float64
+    _memory.require(3 * samples.numel() * kind.itemsize, device, "Centring X", _memory.USE_STING)
+    samples, labels = samples.to(device, kind), Labels(tuple(samples.shape[:-2]), column_names(X))
+    check_finite(samples, labels)
+    return samples, labels, dtype
+
+
+def check_finite(samples: Tensor, labels: Labels, first_column: int = 0) -> None:
     if can_read_values() and not samples.isfinite().all():
         flat = samples.detach().reshape(-1, *samples.shape[-2:])
         member, row, column = (~flat.isfinite()).nonzero()[0].tolist()
         raise ValueError(
-            f"X is {flat[member, row, column]:g} in row {row} of {labels.variable(column)}"
-            f"{labels.in_member(member)}. Drop or impute such values first."
+            f"X is {flat[member, row, column]:g} in row {row} of "
+            f"{labels.variable(first_column + column)}{labels.in_member(member)}. "
+            "Drop or impute such values first."
         )
-    return samples, labels, dtype
+
+
+def check_room(samples: Tensor, weights: Tensor | None, dtype: torch.dtype) -> None:
+    """Refuse covariances that cannot fit."""
+    n, p = samples.shape[-2:]
+    shape = (
+        samples.shape if weights is None else torch.broadcast_shapes(samples.shape, weights.shape)
+    )
+    count = math.prod(shape[:-2])
+    _memory.require(
+        count * p * (3 * p * dtype.itemsize + 2 * n * samples.element_size()),
+        samples.device,
+        f"Forming {count:,} covariance(s) of {p:,} variables",
+        _memory.USE_STING if count == 1 else "Take a part of the batch at a time.",
+    )
 
 
 def weighted_moments(samples: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,8 +147,8 @@ def weighted_moments(samples: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     return (shares * samples).sum(-2), _second_moment(_centre(samples, shares), shares)
 
 
-def _shares(weights: ArrayLike, samples: Tensor) -> Tensor:
-    """Return the weights as ``(..., n, 1)``, summing to 1."""
+def checked_weights(weights: ArrayLike, samples: Tensor) -> Tensor:
+    """Return the weights as ``(..., n, 1)``."""
     shares = as_tensor(weights, "weights").to(samples)
     n = samples.shape[-2]
     batches = zip(reversed(shares.shape[:-1]), reversed(samples.shape[:-2]), strict=False)
@@ -111,10 +157,9 @@ def _shares(weights: ArrayLike, samples: Tensor) -> Tensor:
             f"weights has shape {tuple(shares.shape)}, but X has shape {tuple(samples.shape)}: "
             f"pass one weight per sample, (..., {n})."
         )
-    mass = shares.sum(-1, keepdim=True)
-    if can_read_values() and not ((shares >= 0) & (mass > 0) & mass.isfinite()).all():
-        raise ValueError("weights must be finite, at least 0, and not all 0 for any one problem.")
-    return (shares / mass).unsqueeze(-1)
+    if can_read_values() and not ((shares >= 0).all() & shares.sum(-1).isfinite().all()):
+        raise ValueError(_WEIGHTS)
+    return shares.unsqueeze(-1)
 
 
 def _centre(samples: Tensor, shares: Tensor | None) -> Tensor:
@@ -130,5 +175,5 @@ def _centre(samples: Tensor, shares: Tensor | None) -> Tensor:
 def _second_moment(samples: Tensor, shares: Tensor | None) -> Tensor:
     with full_precision(samples):
         if shares is None:
-            return symmetric_part(samples.mT @ samples) / samples.shape[-2]
+            return symmetric_part(samples.mT @ samples).div_(samples.shape[-2])
         return symmetric_part((shares * samples).mT @ samples)

@@ -1,5 +1,6 @@
 """Where each block lies in the batch: group blocks by size, cut them out and paste them back."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,3 +81,13 @@ def group_by_size(labels: np.ndarray, valid: np.ndarray) -> list[Layout]:
         groups.append(Layout(member[chosen], size[chosen], order[slots] % p))
         waiting[chosen] = False
     return groups
+
+
+def batches_of(layouts: list[Layout], entries: float) -> Iterator[Layout]:
+    """Cut groups into batches of at most so many matrix entries, or of one block."""
+    for layout in layouts:
+        step = max(1, int(entries // layout.variables.shape[1] ** 2))
+        for first in range(0, len(layout.size), step):
+            part = slice(first, first + step)
+            size = layout.size[part]
+            yield Layout(layout.member[part], size, layout.variables[part, : size.max()])

@@ -4,9 +4,11 @@ import contextlib
 import threading
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from . import _memory
 from ._kernels.reference import wide_dtype
 
 # Up to this size, a CPU inverts a batch faster by a triangular solve and a product than by LAPACK.
@@ -26,6 +28,16 @@ def trace(matrix: Tensor) -> Tensor:
 def symmetric_part(matrix: Tensor) -> Tensor:
     """Return (A + Aᵀ) / 2."""
     return (matrix + matrix.mT).mul_(0.5)
+
+
+def nonzero_entries(tensor: Tensor) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """Return the indices and the values of a dense or sparse tensor's non-zeros, on the host."""
+    tensor = tensor.detach()
+    if tensor.is_cpu and not tensor.is_sparse:  # NumPy is several times faster at this.
+        index = np.unravel_index(np.flatnonzero(tensor.numpy() != 0), tensor.shape)
+        return index, tensor.numpy()[index]
+    sparse = tensor.to_sparse().coalesce().cpu()
+    return tuple(sparse.indices().numpy()), sparse.values().numpy()
 
 
 def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,6 +71,12 @@ def invert_definite(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def accurate_inverse(matrix: Tensor) -> Tensor:
     """Invert ``(..., p, p)`` positive definite matrices in the widest type. Differentiable."""
+    _memory.require(
+        40 * matrix.numel(),
+        matrix.device,
+        "Inverting these precisions",
+        "Take one member, or one block, at a time.",
+    )
     wide = matrix.reshape(-1, *matrix.shape[-2:]).to(wide_dtype(matrix))
     with full_precision(wide):
         inverse, logdet = invert_definite(wide)

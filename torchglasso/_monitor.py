@@ -1,8 +1,15 @@
 """Tell the user how a solve is going: the progress bar and the callback."""
 
 from collections.abc import Callable
+from typing import Any
 
 from ._settings import Progress, Settings
+
+
+def progress_bar(title: str, total: int | None, unit: str, shown: bool = True) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=title, total=total, unit=f" {unit}", disable=not shown)
 
 
 class Monitor:
@@ -13,11 +20,7 @@ class Monitor:
         self._iteration = 0
         self._callback = settings.callback
         self._snapshot = snapshot
-        self._bar = None
-        if settings.progress:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc=name, unit=" iterations")
+        self._bar = progress_bar(name, None, "iterations") if settings.progress else None
 
     @property
     def has_callback(self) -> bool:

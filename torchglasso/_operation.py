@@ -68,7 +68,7 @@ def _wants_derivative(value: ArrayLike) -> bool:
 
 
 def _init_tensor(init: ArrayLike) -> Tensor:
-    return (init.precision if isinstance(init, Result) else as_tensor(init, "init")).detach()
+    return as_tensor(init.precision if isinstance(init, Result) else init, "init").detach()
 
 
 def _outputs(result: Result) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:

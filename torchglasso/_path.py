@@ -132,8 +132,9 @@ def path(
     else:
         grid = _given_grid(alphas).to(device, dtype)
     if weights is not None:
+        if alphas is not None:  # Check them, before a factor of 0 can hide a fault.
+            as_finite_problem(S, weights, settings)
         weights = as_tensor(weights, "weights").to(device, dtype)
-        _alpha_max(S, weights, settings)  # Checks them, before a factor of 0 can hide a fault.
 
     order = grid.detach().reshape(len(grid), -1).nansum(1).argsort(descending=True, stable=True)
     results: dict[int, Result] = {}

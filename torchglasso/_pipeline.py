@@ -11,6 +11,7 @@ from ._assembly import add_up, assemble, snapshot
 from ._blocks import Blocks
 from ._chains import chain_for, trimmed
 from ._driver import drive
+from ._footprint import MATRIX_COPIES, NATIVE_COPIES, check_blocks
 from ._layout import group_by_size
 from ._linalg import full_precision
 from ._monitor import Monitor
@@ -29,18 +30,18 @@ def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Re
     chain = chain_for(settings.solver, home_device(S, settings.device), settings.fallback)
     if chain[0] is GLASSO and (result := try_glasso(S, alpha, settings)) is not None:
         return result, None
-    problem = as_problem(S, alpha, settings, native=isinstance(chain[0], Descent))
+    native = isinstance(chain[0], Descent)
+    problem = as_problem(S, alpha, settings, native)
     tol = settings.tolerance(problem.S.dtype)
-    max_iter = chain[0].default_max_iter if settings.max_iter is None else settings.max_iter
+    max_iter = settings.budget(chain[0].default_max_iter)
     with full_precision(problem.S):
-        start = None if settings.init is None else as_start(settings.init, problem)
-
         # The subgradient rule is about the whole matrix, so it rules screening out.
-        if settings.screen and settings.stop == "gap":
-            labels = components(problem)
-        else:
-            labels = np.indices(problem.diagonal.shape)[0]
+        screened = settings.screen and settings.stop == "gap"
+        labels = components(problem) if screened else np.indices(problem.diagonal.shape)[0]
+        start = None if settings.init is None else as_start(settings.init, problem)
         layouts = group_by_size(labels, problem.valid)
+        copies = NATIVE_COPIES if native and start is None else MATRIX_COPIES
+        check_blocks(problem, layouts, copies, screened)
         groups = [Answers(Blocks(problem, layout), tol, settings.stop) for layout in layouts]
 
         if start is not None:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import _memory
 from ._arrays import ArrayLike, as_tensor, column_names, placement
 from ._errors import Labels, UnboundedError
 from ._host import CPU, every, some, to_host
@@ -67,10 +68,21 @@ def as_finite_problem(
     rounding = torch.finfo(S.dtype).eps if S.is_floating_point() else 0.0
     home, dtype = placement(S, settings.device, settings.dtype)
     device = CPU if native else home
-    penalty = _plain(as_tensor(alpha, "alpha"), device, dtype)
+    penalty = as_tensor(alpha, "alpha")
     batch_shape = broadcast_batch(S.shape, penalty.shape)
     p = S.shape[-1]
     side = 1 if math.prod(penalty.shape[-2:]) == 1 else p
+    entries = math.prod(batch_shape) * p * p
+    if entries > _memory.TRIFLE // 64:
+        in_place = S.is_contiguous() and (S.numel(), S.device, S.dtype) == (entries, device, dtype)
+        copies = 1 + (not in_place) + (not native) + 3 * (side > 1)
+        _memory.require(
+            copies * entries * dtype.itemsize,
+            device,
+            f"A problem of shape {(*batch_shape, p, p)}",
+            "Solve a part of the batch at a time." if entries > p * p else _memory.USE_STING,
+        )
+    penalty = _plain(penalty, device, dtype)
     S = _flat_batch(_plain(S, device, dtype), batch_shape, p)
     given = _flat_batch(penalty, batch_shape, side)
     if side > 1:  # ΣΛ∘|Θ| sees no other part.
@@ -191,30 +203,38 @@ def _largest(matrix: Tensor) -> tuple[int, int]:
 
 
 def _check_diagonal(problem: Problem) -> None:
-    limits = torch.finfo(problem.S.dtype)
-    total, labels = problem.diagonal, problem.labels
-    # Θᵢᵢ is between 1 and 1 / eps times the reciprocal of this, and must be representable.
-    usable = (total >= limits.tiny / limits.eps) & (total <= limits.eps / limits.tiny)
+    usable, labels = usable_diagonal(problem.diagonal, problem.S.dtype), problem.labels
 
     def explain(member: int) -> ValueError:
         i = int(usable[member].argmin())
         subject = labels.variable(i) + labels.in_member(member)
-        if total[member, i] == np.inf:
-            return ValueError(
-                f"alpha is inf on the diagonal, at {subject}, but a precision's diagonal cannot "
-                "be zero. Make it finite there, or pass penalize_diagonal=False."
-            )
-        if total[member, i] > 0:
-            return ValueError(
-                f"The variance plus penalty of {subject} is {total[member, i]:g}, too near the "
-                f"limits of {problem.S.dtype}. Rescale the data and alpha."
-            )
         variance = float(problem.S[member, i, i])
-        return UnboundedError(
-            f"The problem has no solution: {subject} has variance {variance:g}, so its "
-            "precision grows without bound. Drop the variable, or use penalize_diagonal=True "
-            f"with alpha above {abs(variance):g}."
-        )
+        return diagonal_fault(subject, variance, problem.diagonal[member, i], problem.S.dtype)
 
     if not every(usable):
         problem.reject(np.asarray(~usable.all(axis=1)), explain)
+
+
+def usable_diagonal(total: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """Test each Sᵢᵢ + Λᵢᵢ. Θᵢᵢ is from 1 to 1 / eps times its reciprocal, and must not overflow."""
+    limits = torch.finfo(dtype)
+    return (total >= limits.tiny / limits.eps) & (total <= limits.eps / limits.tiny)
+
+
+def diagonal_fault(subject: str, variance: float, total: float, dtype: torch.dtype) -> ValueError:
+    """Explain a variable that ``usable_diagonal`` turned down."""
+    if total == np.inf and variance < np.inf:
+        return ValueError(
+            f"alpha is inf on the diagonal, at {subject}, but a precision's diagonal cannot "
+            "be zero. Make it finite there, or pass penalize_diagonal=False."
+        )
+    if total > 0:
+        return ValueError(
+            f"The variance plus penalty of {subject} is {total:g}, too near the limits of {dtype}. "
+            "Rescale the data and alpha."
+        )
+    return UnboundedError(
+        f"The problem has no solution: {subject} has variance {variance:g}, so its "
+        "precision grows without bound. Drop the variable, or use penalize_diagonal=True "
+        f"with alpha above {abs(variance):g}."
+    )

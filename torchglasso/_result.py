@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 from torch.utils import _pytree
@@ -12,11 +13,10 @@ from torch.utils import _pytree
 from ._host import Batch, to_device
 from ._kernels.reference import outer, wide_dtype
 from ._layout import Layout
-from ._linalg import accurate_inverse, diagonal, factorise
+from ._linalg import accurate_inverse, diagonal, factorise, nonzero_entries
 
 _FORMAT = 1
-_TENSORS = ("precision", "gap", "converged", "n_iter", "_linear")
-_METADATA = ("solver", "names")
+ResultType = TypeVar("ResultType", bound="type[Result]")
 
 
 class Edge(NamedTuple):
@@ -36,7 +36,7 @@ class DualBlocks(Batch):
     dual: Tensor  # May have spare rows and columns.
 
 
-def _on_demand(compute: Callable[["Result"], Tensor]) -> Tensor:
+def on_demand(compute: Callable[[Any], Tensor]) -> Tensor:
     """Make a property that is computed when first read, and kept unless it has a gradient."""
 
     def read(result: "Result") -> Tensor:
@@ -49,6 +49,32 @@ def _on_demand(compute: Callable[["Result"], Tensor]) -> Tensor:
     return property(read, doc=compute.__doc__)  # type: ignore[return-value]
 
 
+def register(kind: ResultType) -> ResultType:
+    """Make a kind of result a pytree, and let ``torch.load`` open it."""
+
+    def flatten(result: "Result") -> tuple[list[Tensor], tuple[Any, ...]]:
+        context = tuple(getattr(result, name) for name in kind._METADATA)
+        return [getattr(result, name) for name in kind._TENSORS], context
+
+    def flatten_with_keys(result: "Result") -> tuple[list[tuple[Any, Tensor]], tuple[Any, ...]]:
+        leaves, context = flatten(result)
+        return list(zip(map(_pytree.GetAttrKey, kind._TENSORS), leaves, strict=True)), context
+
+    def unflatten(leaves: Iterable[Any], context: tuple[Any, ...]) -> "Result":
+        return kind(**dict(zip(kind._TENSORS + kind._METADATA, [*leaves, *context], strict=True)))
+
+    _pytree.register_pytree_node(
+        kind,
+        flatten,
+        unflatten,
+        serialized_type_name=f"torchglasso.{kind.__name__}",
+        flatten_with_keys_fn=flatten_with_keys,
+    )
+    torch.serialization.add_safe_globals([kind])
+    return kind
+
+
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The solution of one graphical lasso, or of a batch. Immutable, picklable and a pytree.
@@ -70,6 +96,8 @@ class Result:
     """
 
     __module__ = "torchglasso"
+    _TENSORS: ClassVar[tuple[str, ...]] = ("precision", "gap", "converged", "n_iter", "_linear")
+    _METADATA: ClassVar[tuple[str, ...]] = ("solver", "names")
 
     precision: Tensor
     gap: Tensor
@@ -82,19 +110,19 @@ class Result:
     # They only make a warm start better, so pickles and pytree maps leave them out.
     _duals: tuple[DualBlocks, ...] = field(default=())
 
-    @_on_demand
+    @on_demand
     def covariance(self) -> Tensor:
         """The inverse of ``precision``, computed in float64 when first read."""
         return accurate_inverse(self.precision)
 
-    @_on_demand
+    @on_demand
     def partial_correlation(self) -> Tensor:
         """−Θᵢⱼ / √(ΘᵢᵢΘⱼⱼ), with ones on the diagonal."""
         own = diagonal(self.precision)
         partial = 0 - self.precision * outer(own.rsqrt())  # Not a negation, which would give −0.
         return partial.diagonal_scatter(own.detach() / own.detach(), dim1=-2, dim2=-1)
 
-    @_on_demand
+    @on_demand
     def objective(self) -> Tensor:
         """−logdet Θ + tr(SΘ) + ΣΛ∘|Θ|, computed when first read."""
         _, logdet = factorise(self.precision.detach().to(wide_dtype(self.precision)))
@@ -102,20 +130,28 @@ class Result:
 
     def edges(self) -> list[Edge]:
         """List the graph of one problem, each edge once, the strongest first."""
-        p = self.precision.shape[-1]
-        if self.precision.numel() != p * p:
+        entries = scipy.sparse.triu(self._one(self.partial_correlation, "edges"), 1).tocoo()
+        order = np.argsort(-abs(entries.data), kind="stable")
+        names = self.names or range(entries.shape[0])
+        triples = zip(
+            *(x[order].tolist() for x in (entries.row, entries.col, entries.data)), strict=True
+        )
+        return [Edge(names[i], names[j], weight) for i, j, weight in triples]
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """Return the precision of one problem as a SciPy sparse array."""
+        return self._one(self.precision, "to_scipy")
+
+    def _one(self, matrix: Tensor, method: str) -> scipy.sparse.csr_array:
+        if self.gap.numel() != 1:
             raise ValueError(
-                f"edges() lists one graph, but this is a batch of shape {tuple(self.gap.shape)}. "
-                "Pick a member first: result[0].edges()."
+                f"{method}() gives one graph, but the batch has shape {tuple(self.gap.shape)}. "
+                f"Pick a member first: result[0].{method}()."
             )
         if self.gap.isnan().any():
             raise ValueError("This problem was invalid, so it has no graph: see on_error='raise'.")
-        rows, columns = self.precision.view(p, p).triu(1).nonzero(as_tuple=True)
-        weights = self.partial_correlation.detach().view(p, p)[rows, columns]
-        names = self.names or range(p)
-        triples = zip(rows.tolist(), columns.tolist(), weights.tolist(), strict=True)
-        edges = [Edge(names[i], names[j], weight) for i, j, weight in triples]
-        return sorted(edges, key=lambda edge: -abs(edge.partial_correlation))
+        index, values = nonzero_entries(matrix)
+        return scipy.sparse.csr_array((values, index[-2:]), shape=matrix.shape[-2:])
 
     def __getitem__(self, index: Any) -> "Result":
         """Select members of the batch, as in indexing ``gap``."""
@@ -125,11 +161,12 @@ class Result:
         return _pytree.tree_map(lambda x: x.flatten(0, self.gap.ndim - 1)[members], self)
 
     def __repr__(self) -> str:
-        if not all(isinstance(getattr(self, name), Tensor) for name in _TENSORS):
+        if not all(isinstance(getattr(self, name), Tensor) for name in self._TENSORS):
             return f"Result(solver={self.solver!r})"  # A pytree map may put anything in the leaves.
         parts = [f"solver={self.solver!r}", f"p={self.precision.shape[-1]}"]
         if self.gap.ndim == 0:
-            parts.append(f"edges={int((self.precision.abs() > 0).triu(1).sum())}")
+            (row, column), values = nonzero_entries(self.precision)
+            parts.append(f"edges={np.count_nonzero((row < column) & ~np.isnan(values))}")
             parts.append(f"converged={bool(self.converged)}")
         else:
             parts.append(f"batch={tuple(self.gap.shape)}")
@@ -140,12 +177,14 @@ class Result:
         return f"Result({', '.join(parts)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": _FORMAT} | {name: getattr(self, name) for name in _TENSORS + _METADATA}
+        return {"format": _FORMAT} | {
+            name: getattr(self, name) for name in self._TENSORS + self._METADATA
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > _FORMAT:
             raise ValueError("This Result was saved by a newer torchglasso: upgrade to open it.")
-        vars(self).update({name: state[name] for name in _TENSORS + _METADATA})
+        vars(self).update({name: state[name] for name in self._TENSORS + self._METADATA})
 
     def _dense_dual(self) -> Tensor | None:
         """Return the dual points as matrices shaped like ``precision``, in the user's units."""
@@ -157,27 +196,3 @@ class Result:
             units = outer(to_device(part.factor, dense.device, dense.dtype).reciprocal())
             dense = part.layout.paste(units.mul_(part.dual[:, :m, :m].to(dense.device)), dense)
         return dense.view(self.precision.shape)
-
-
-def _flatten(result: Result) -> tuple[list[Tensor], tuple[Any, ...]]:
-    return [getattr(result, name) for name in _TENSORS], (result.solver, result.names)
-
-
-def _flatten_with_keys(result: Result) -> tuple[list[tuple[Any, Tensor]], tuple[Any, ...]]:
-    leaves, context = _flatten(result)
-    return list(zip(map(_pytree.GetAttrKey, _TENSORS), leaves, strict=True)), context
-
-
-def _unflatten(leaves: Iterable[Tensor], context: tuple[Any, ...]) -> Result:
-    fields: dict[str, Any] = dict(zip(_TENSORS + _METADATA, [*leaves, *context], strict=True))
-    return Result(**fields)
-
-
-_pytree.register_pytree_node(
-    Result,
-    _flatten,
-    _unflatten,
-    serialized_type_name="torchglasso.Result",
-    flatten_with_keys_fn=_flatten_with_keys,
-)
-torch.serialization.add_safe_globals([Result])

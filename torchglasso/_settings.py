@@ -82,6 +82,9 @@ class Settings:
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback is {self.callback!r}: use a function of one argument")
 
+    def budget(self, default: int) -> int:
+        return default if self.max_iter is None else self.max_iter
+
     def tolerance(self, dtype: torch.dtype) -> float:
         if self.tol is not None:
             return float(self.tol)

@@ -52,7 +52,7 @@ def try_glasso(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result | N
         tol,
         GLASSO.patience,
     )
-    budget = GLASSO.default_max_iter if settings.max_iter is None else settings.max_iter
+    budget = settings.budget(GLASSO.default_max_iter)
     reports = job.advance(np.array([budget], np.int64), 0.1)
     converged = reports.status == native.CONVERGED
     if not converged[0]:

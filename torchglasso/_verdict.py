@@ -41,6 +41,12 @@ def reject_unbounded(problem: Problem, groups: list[Answers], settings: Settings
     problem.reject(np.isin(np.arange(len(problem.valid)), list(proofs)), explain)
 
 
+def remedy_for(dtype: torch.dtype) -> str:
+    """Advise on a run that stalled."""
+    wider = "use dtype=torch.float64, or " if dtype == torch.float32 else ""
+    return f"Rounding stopped its progress: {wider}raise tol or alpha."
+
+
 def shortfall(
     problem: Problem, totals: Totals, settings: Settings, max_iter: int, interrupted: bool
 ) -> str | None:
@@ -53,10 +59,8 @@ def shortfall(
         remedy = "The callback stopped it: pass the result as init to go on."
     elif totals.n_iter[worst] >= max_iter:
         remedy = "Raise max_iter, or pass the result as init to go on."
-    elif problem.S.dtype == torch.float32:
-        remedy = "Rounding stopped its progress: use dtype=torch.float64, or raise tol or alpha."
     else:
-        remedy = "Rounding stopped its progress: raise tol or alpha."
+        remedy = remedy_for(problem.S.dtype)
     if np.isinf(totals.gap[worst]):
         remedy += " S is singular or indefinite, and may have no solution at so small an alpha."
     rule = "tol" if settings.stop == "gap" else "the subgradient rule's tol"

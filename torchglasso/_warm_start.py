@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from . import _memory
 from ._answers import Answers
 from ._arrays import ArrayLike, as_tensor
 from ._blocks import FORCED_ZERO
@@ -17,8 +18,11 @@ from ._solvers.descent import GLASSO
 
 def as_start(init: ArrayLike, problem: Problem) -> Start:
     """Check ``init``, and lay it out as the problem is."""
+    _memory.require(
+        4 * problem.S.nbytes, problem.S.device, "A warm start", "Start cold, with init=None."
+    )
     trusted = isinstance(init, Result)
-    precision = _like_problem(init.precision if trusted else as_tensor(init, "init"), problem)
+    precision = _like_problem(as_tensor(init.precision if trusted else init, "init"), problem)
     if trusted:
         dual = init._dense_dual()
         return Start(precision, None if dual is None else _like_problem(dual, problem))

@@ -12,14 +12,16 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from . import _memory
 from ._arrays import ArrayLike, as_tensor
+from ._host import CPU
 
 __all__ = ["ar2", "chain", "planar", "random", "sample", "uniform"]
 
 
 def chain(p: int) -> Tensor:
     """Return the pISTA paper's chain: 1 on the diagonal and −0.5 beside it, plus 0.1·I."""
-    _require_at_least(1, p=p)
+    _check_size(p)
     beside = -0.5 * scipy.sparse.eye(p, k=1)
     return _make_definite(scipy.sparse.eye(p) + beside + beside.T, smallest=0)
 
@@ -29,7 +31,7 @@ def random(p: int, *, density: float = 0.005, seed: int | None = None) -> Tensor
 
     It is UᵀU for a sparse U with entries ±1, clipped to ±1 off the diagonal and made definite.
     """
-    _require_at_least(1, p=p)
+    _check_size(p)
     _require_share(density)
     generator = np.random.default_rng(seed)
     # Two columns of U, filled with probability q, share a row with probability 1 − exp(−pq²).
@@ -48,7 +50,7 @@ def planar(p: int, *, seed: int | None = None) -> Tensor:
     """
     from scipy.spatial import Delaunay
 
-    _require_at_least(3, p=p)
+    _check_size(p, least=3)
     points = np.random.default_rng(seed).random((p, 2))
     starts, neighbours = Delaunay(points).vertex_neighbor_vertices
     joined = scipy.sparse.csr_array((np.ones(len(neighbours)), neighbours, starts), shape=(p, p))
@@ -60,7 +62,7 @@ def uniform(p: int, *, density: float = 0.23, seed: int | None = None) -> Tensor
 
     The diagonal is shifted so that the smallest eigenvalue is 1.
     """
-    _require_at_least(1, p=p)
+    _check_size(p, copies=5)
     _require_share(density)
     generator = np.random.default_rng(seed)
     noise = generator.standard_normal((p, p))
@@ -71,7 +73,7 @@ def uniform(p: int, *, density: float = 0.23, seed: int | None = None) -> Tensor
 
 def ar2(p: int) -> Tensor:
     """Return Mazumder and Hastie's Type 2: 1 on the diagonal, then bands of 0.5 and 0.25."""
-    _require_at_least(1, p=p)
+    _check_size(p, copies=4)
     upper = 0.5 * np.eye(p, k=1) + 0.25 * np.eye(p, k=2)
     return torch.from_numpy(np.eye(p) + upper + upper.T)
 
@@ -82,6 +84,8 @@ def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     precision = as_tensor(precision, "precision").to("cpu", torch.float64)
     if precision.ndim < 2 or precision.shape[-1] != precision.shape[-2]:
         raise ValueError(f"precision has shape {tuple(precision.shape)}, but must be (..., p, p)")
+    needed = precision.nbytes * (1 + 3 * n / max(1, precision.shape[-1]))
+    _memory.require(needed, CPU, f"Drawing {n:,} samples", "Draw fewer at a time.")
     factor, info = torch.linalg.cholesky_ex(precision)
     if info.any():
         raise ValueError("precision is not positive definite: add a multiple of the identity")
@@ -94,6 +98,11 @@ def _require_at_least(least: int, **sizes: int) -> None:
     for name, size in sizes.items():
         if not isinstance(size, int | np.integer) or size < least:
             raise ValueError(f"{name} is {size!r}: use an integer, at least {least}")
+
+
+def _check_size(p: int, least: int = 1, copies: int = 1) -> None:
+    _require_at_least(least, p=p)
+    _memory.require(8 * copies * int(p) ** 2, CPU, f"A precision of {p:,} variables", "Use fewer.")
 
 
 def _require_share(density: float) -> None:

@@ -49,6 +49,12 @@ class Glasso : public DualAscent<T> {
     return change;
   }
 
+  Effort effort() const override {
+    Effort total;
+    for (const Worker& worker : workers_) total += worker.lasso.effort;
+    return total;
+  }
+
   SparseMatrix<T> answer() override {
     SparseMatrix<T> precision(block_.size);
     precision.diagonal = diagonal_;
@@ -106,6 +112,7 @@ class Glasso : public DualAscent<T> {
       // Violators can wait for the next sweep if clipping them is harmless, and a small part of
       // the move.
       const T change = propose_violators(worker, box, column, j);
+      worker.lasso.effort.add_pass(block_.size - 1);
       const T harmless = (this->cautious_ ? T(1e-3) : T(0.05)) * schur;
       if (working.proposed_squares() <= smaller(harmless * harmless, T(0.1) * change)) break;
     }

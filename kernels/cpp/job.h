@@ -64,8 +64,13 @@ class TypedJob : public Job {
     });
     for (int64_t b = 0; b < count(); ++b) {
       const Report report = tasks_[b] ? tasks_[b]->report : Report{};
-      const double row[] = {static_cast<double>(report.status), static_cast<double>(report.sweeps),
-                            report.estimate, report.gap, report.linear};
+      const double row[] = {static_cast<double>(report.status),
+                            static_cast<double>(report.sweeps),
+                            report.estimate,
+                            report.gap,
+                            report.linear,
+                            static_cast<double>(report.effort.passes),
+                            static_cast<double>(report.effort.updates)};
       for (size_t field = 0; field < std::size(row); ++field)
         reports[field * count() + b] = row[field];
     }

@@ -7,7 +7,7 @@
 #include <cmath>
 #include <limits>
 
-#include "block.h"
+#include "method.h"
 
 namespace torchglasso {
 
@@ -21,6 +21,8 @@ struct Accuracy {
 template <class T>
 class Lasso {
  public:
+  Effort effort;
+
   // Poses the problem on a working set, from its coefficients. Returns G, read from row_of(index).
   template <class RowOf>
   Rows<T> pose_on(const SparseVector<T>& working, const Box<T>& box, RowOf row_of) {
@@ -63,6 +65,7 @@ class Lasso {
       const T goal = larger(smaller(reduced, allowed * allowed), size_ * eps * eps / 16);
       if (violation <= goal) break;
       descend_coordinates(round > 0);
+      effort.add_pass(size_);
       if (!conjugate_gradients(goal / 2)) return false;
       violation = measure();
     }
@@ -203,6 +206,7 @@ class Lasso {
         store(direction_ + at, downhill(at) + memory);
       }
       multiply(direction_);
+      effort.add_pass(size_);
       Vec<T> curvature{}, room = splat(kNever);
       for (int at = 0; at < width_; at += kLanes<T>) {
         curvature += load(direction_ + at) * load(product_ + at);

@@ -5,6 +5,15 @@
 
 namespace torchglasso {
 
+// The work of GLASSO's lassos, for the count in Figure 3 of Fujiwara et al. (2017).
+struct Effort {
+  int64_t passes = 0;   // Over a column's coefficients: of coordinate descent, CG or checking.
+  int64_t updates = 0;  // The coefficients that those passes visited.
+
+  void add_pass(int coefficients) { ++passes, updates += coefficients; }
+  void operator+=(Effort other) { passes += other.passes, updates += other.updates; }
+};
+
 // A precision and a covariance to start from, rescaled. Null for a cold start.
 template <class T>
 struct Start {
@@ -51,6 +60,8 @@ class Method {
 
   // Hears the factor by which the last sweep shrank the squared change.
   virtual void adapt(double /*contraction*/) {}
+
+  virtual Effort effort() const { return {}; }
 
   // Returns the precision, and leaves a symmetric point of the box in the dual matrix.
   virtual SparseMatrix<T> answer() = 0;

@@ -4,6 +4,7 @@
 
 #include "job.h"
 #include "survey.h"
+#include "tile.h"
 
 namespace torchglasso {
 
@@ -43,6 +44,15 @@ void survey(Tensor S, Tensor penalty, Tensor asymmetry, Tensor labels) {
   (is_double(S) ? survey_batch<double>
                 : survey_batch<float>)(S, penalty, static_cast<double*>(asymmetry.data_ptr()),
                                        static_cast<int64_t*>(labels.data_ptr()));
+}
+
+int64_t joining_edges(Tensor values, double threshold, Tensor row_labels, Tensor column_labels,
+                      Tensor places) {
+  const int height = static_cast<int>(values.size(0)), width = static_cast<int>(values.size(1));
+  return find_joining_edges({array_of<float>(values), width}, height, width,
+                            static_cast<float>(threshold), array_of<int32_t>(row_labels),
+                            array_of<int32_t>(column_labels),
+                            static_cast<int32_t*>(places.data_ptr()));
 }
 
 // A job outlives a call, so that Python can look in, and be interrupted, while it runs. Its handle
@@ -86,6 +96,9 @@ void close_job(int64_t job) { delete job_at(job); }
 STABLE_TORCH_LIBRARY(torchglasso, m) {
   m.def("survey(Tensor S, Tensor penalty, Tensor(a!) asymmetry, Tensor(b!) labels) -> ()");
   m.def(
+      "joining_edges(Tensor values, float threshold, Tensor row_labels, Tensor column_labels, "
+      "Tensor(a!) places) -> int");
+  m.def(
       "open_job(Tensor S, Tensor penalty, Tensor layout, Tensor scale, Tensor(a!) dual, "
       "Tensor? precision, Tensor? covariance, int algorithm, float tol, int patience) -> int");
   m.def("advance(int job, Tensor max_sweeps, float seconds, Tensor(a!) reports) -> ()");
@@ -96,6 +109,7 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso, CompositeExplicitAutograd, m) {
   m.impl("survey", TORCH_BOX(&survey));
+  m.impl("joining_edges", TORCH_BOX(&joining_edges));
   m.impl("open_job", TORCH_BOX(&open_job));
   m.impl("advance", TORCH_BOX(&advance));
   m.impl("write_blocks", TORCH_BOX(&write_blocks));

@@ -30,6 +30,8 @@ class SmallGlasso : public DualAscent<T> {
     return change;
   }
 
+  Effort effort() const override { return lasso_.effort; }
+
   SparseMatrix<T> answer() override {
     SparseMatrix<T> precision(block_.size);
     precision.diagonal = diagonal_;

@@ -88,6 +88,7 @@ class Sweeps : public Task<T> {
     const double change = std::exchange(change_, 0.0);
     const double contraction = trend_.observe(change);
     part_ = 0, ++report.sweeps;
+    report.effort = method_->effort();
     method_->adapt(contraction);
     const bool hopeless = trend_.idle >= kMaxIdle || trend_.since_tenfold >= settings_.patience;
 

@@ -29,6 +29,7 @@ struct Report {
   double estimate = std::numeric_limits<double>::infinity();  // Of the gap.
   double gap = std::numeric_limits<double>::infinity();       // A proven bound, once converged.
   double linear = 0;                                          // tr(SΘ) + ΣΛ∘|Θ|
+  Effort effort;
 };
 
 template <class T>

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._covariance import weighted_moments
 from .._linalg import diagonal, full_precision
+from .._pooling import pooled_centre, pooled_second_moment
+from .._team import Team
 
 # A component with less than this share of an even split counts as empty.
 EMPTY = 1e-3
@@ -42,11 +44,15 @@ class Components(NamedTuple):
         return weights.log() + constant - distances / 2
 
 
-def moments(X: Tensor, responsibilities: Tensor) -> Moments:
+def moments(X: Tensor, responsibilities: Tensor, team: Team | None = None) -> Moments:
     """Return each component's share, mean and covariance. An empty one gets those of all of X."""
     mass = responsibilities.T + 1e-10
-    totals = mass.sum(1, keepdim=True)
-    return Moments(totals[:, 0] / totals.sum(), *weighted_moments(X, (mass / totals).unsqueeze(-1)))
+    totals = mass.sum(1) if team is None else team.sum(mass.sum(1))
+    weights, shares = totals / totals.sum(), (mass / totals[:, None]).unsqueeze(-1)
+    if team is None:
+        return Moments(weights, *weighted_moments(X, shares))
+    means, centred = pooled_centre(team, X, shares)
+    return Moments(weights, means.squeeze(-2), pooled_second_moment(team, centred, shares))
 
 
 def blend(old: Moments, new: Moments, momentum: Tensor) -> Moments:

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, distributions
 from typing_extensions import Self, Unpack
 
+from .. import _memory
 from .._arrays import ArrayLike, as_tensor, can_read_values
 from .._covariance import checked_samples
 from .._errors import ConvergenceWarning, warn
 from .._settings import Options
+from .._team import Team
 from ._components import Components, Moments, blend, moments
 from ._em import EM, k_means, with_ridge
 from ._precision import SparsePrecision
@@ -33,6 +35,9 @@ class SparseGaussianMixture(VersionedModule):
         Added to each covariance's diagonal, and scaled as ``alpha`` is.
     momentum : float
         A training batch's share of the running statistics.
+    synchronize : bool
+        In training mode, pool the batch's statistics over the ranks of ``process_group``, by
+        default all, as ``SyncBatchNorm`` does. ``fit`` always uses this rank's samples alone.
     learn_alpha, warm_start, solver, **options
         As for ``SparsePrecision``.
 
@@ -51,6 +56,8 @@ class SparseGaussianMixture(VersionedModule):
     empirical_covariances: Tensor
     solved_precisions: Tensor
     num_batches_tracked: Tensor
+    synchronize: bool = False
+    process_group: Any = None
 
     def __init__(
         self,
@@ -60,6 +67,8 @@ class SparseGaussianMixture(VersionedModule):
         *,
         reg_covar: float = 1e-6,
         momentum: float = 0.1,
+        synchronize: bool = False,
+        process_group: Any = None,
         learn_alpha: bool = False,
         warm_start: bool = True,
         solver: str = "auto",
@@ -72,6 +81,13 @@ class SparseGaussianMixture(VersionedModule):
             raise ValueError("momentum must be from 0 to 1, and reg_covar at least 0.")
         self.n_components, self.n_features = n_components, n_features
         self.reg_covar, self.momentum = reg_covar, momentum
+        self.synchronize, self.process_group = synchronize, process_group
+        _memory.require(
+            2 * n_components * n_features**2 * torch.get_default_dtype().itemsize,
+            torch.get_default_device(),
+            f"A mixture of {n_components:,} components and {n_features:,} features",
+            "Use fewer of either.",
+        )
         self.layer = SparsePrecision(
             alpha, learn_alpha=learn_alpha, warm_start=warm_start, solver=solver, **options
         )
@@ -82,9 +98,7 @@ class SparseGaussianMixture(VersionedModule):
         self.register_buffer("solved_precisions", identity.clone())
         self.register_buffer("num_batches_tracked", torch.tensor(0))
         self.history: list[float] = []
-        self._stale = (
-            False  # Have the running covariances moved since their precisions were solved?
-        )
+        self._stale = False  # Have the running covariances moved since they were last solved?
 
     def forward(self, X: Tensor, responsibilities: Tensor | None = None) -> Tensor:
         """Return the ``(n,)`` log-likelihoods of ``(n, p)`` embeddings.
@@ -94,17 +108,20 @@ class SparseGaussianMixture(VersionedModule):
         """
         if not self.training:
             return self.log_prob(X)
-        X = self._points(X)
+        team = Team(self.process_group) if self.synchronize else None
+        if team is None or team.size == 1:
+            team, X = None, self._checked_batch(X, responsibilities, least=1)
+        else:
+            X = team.agree(
+                lambda: self._checked_batch(X, responsibilities, least=0),
+                lambda X: {
+                    "the dtype": X.dtype,
+                    "having responsibilities": responsibilities is None,
+                },
+            )
         if responsibilities is None:
-            with torch.no_grad():
-                begun = self.num_batches_tracked > 0
-                responsibilities = (
-                    self.predict_proba(X)
-                    if begun
-                    else k_means(X, self.n_components, _generator(None))
-                )
-        self._check_batch(X, responsibilities)
-        stats = moments(X, responsibilities.to(X.dtype))
+            responsibilities = self._posterior(X.detach(), team)
+        stats = moments(X, responsibilities.to(X.dtype), team)
         precisions = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength).precision
         self._track(stats)
         return Components(stats.weights, stats.means, precisions).joint(X).logsumexp(-1)
@@ -197,16 +214,34 @@ class SparseGaussianMixture(VersionedModule):
         narrowest = torch.promote_types(self.means.dtype, torch.float32)
         return X.to(self.means.device, torch.promote_types(X.dtype, narrowest))
 
-    def _check_batch(self, X: Tensor, responsibilities: Tensor) -> None:
-        if X.ndim != 2 or len(X) == 0 or responsibilities.shape != (len(X), self.n_components):
+    def _checked_batch(self, X: Tensor, responsibilities: Tensor | None, least: int) -> Tensor:
+        X = self._points(X)
+        shape = (len(X), self.n_components)
+        given = shape if responsibilities is None else tuple(responsibilities.shape)
+        if X.ndim != 2 or len(X) < least or given != shape:
             raise ValueError(
                 f"Training takes (n, {self.n_features}) embeddings and (n, {self.n_components}) "
-                f"responsibilities, not {tuple(X.shape)} and {tuple(responsibilities.shape)}."
+                f"responsibilities, not {tuple(X.shape)} and {given}."
             )
-        if can_read_values() and not (X.isfinite().all() & (responsibilities >= 0).all()):
+        if can_read_values() and not (
+            X.isfinite().all() and (responsibilities is None or (responsibilities >= 0).all())
+        ):
             raise ValueError(
                 "Embeddings must be finite, and responsibilities probabilities, not logits."
             )
+        return X
+
+    @torch.no_grad()
+    def _posterior(self, X: Tensor, team: Team | None) -> Tensor:
+        """Return the running mixture's responsibilities, or k-means' for the first batch."""
+        if self.num_batches_tracked > 0:
+            return self.predict_proba(X)
+        if team is None:
+            return k_means(X, self.n_components, _generator(None))
+        # A component must mean the same on every rank, so all cluster the whole batch alike.
+        shards, generators = zip(*team.gather(lambda: (X.cpu(), _generator(None))), strict=True)
+        whole = k_means(torch.cat(shards), self.n_components, generators[0])
+        return whole.split([len(shard) for shard in shards])[team.rank].to(X)
 
     def _joint(self, X: ArrayLike) -> Tensor:
         X = self._points(X)

@@ -73,7 +73,7 @@ class SparsePrecision(VersionedModule):
     def alpha(self) -> Tensor:
         base = self.base_alpha
         if self.log_factor is None:
-            return base
+            return base.clone()  # DistributedDataParallel overwrites buffers that a graph holds.
         learnt, limits = (base > 0) & base.isfinite(), torch.finfo(base.dtype)
         # The clamps keep any optimiser step from reaching 0 or inf.
         value = base.where(learnt, 1) * self.log_factor.clamp(-60, 60).exp()

@@ -1,0 +1,98 @@
+"""Refuse what cannot fit, before the system kills the process for trying."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+# Asking the system takes longer than a small solve, so less than this is taken on trust.
+TRIFLE = 2**24
+USE_STING = "torchglasso.sting(X, alpha) works from the samples, and holds no p × p matrix."
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+
+
+def available(device: torch.device) -> float:
+    """Return the bytes that a call may still take on the device."""
+    setting = os.environ.get("TORCHGLASSO_MEMORY")
+    if setting:
+        try:
+            return float(setting)
+        except ValueError:
+            raise ValueError(
+                f"TORCHGLASSO_MEMORY is {setting!r}: use a number of bytes, such as 8e9, or inf."
+            ) from None
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    if device.type not in ("cpu", "mps"):
+        return math.inf
+    return max(0, min([_system_room(), *_container_room(), *_address_room()]))
+
+
+def require(needed: float, device: torch.device, subject: str, remedy: str) -> None:
+    """Raise ``MemoryError`` unless so many more bytes fit on the device."""
+    if needed > TRIFLE and not torch.compiler.is_compiling():
+        room = available(device)
+        if needed > room:
+            raise refusal(needed, room, device, subject, remedy)
+
+
+def refusal(
+    needed: float, room: float, device: torch.device, subject: str, remedy: str
+) -> MemoryError:
+    return MemoryError(
+        f"{subject} needs about {_size(needed)} of memory, but {_size(room)} is available on "
+        f"{device}. {remedy}"
+    )
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+def _system_room() -> float:
+    """Return what Linux says is available. Elsewhere, settle for the machine's whole memory."""
+    with contextlib.suppress(OSError, KeyError):
+        return _kilobytes("/proc/meminfo", "MemAvailable")
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
+def _kilobytes(file: str, key: str) -> int:
+    fields = dict(line.partition(":")[::2] for line in Path(file).read_text().splitlines())
+    return 1024 * int(fields[key].split()[0])
+
+
+def _container_room() -> Iterator[int]:
+    """Yield what each control group above this process has left. Containers and Slurm use them."""
+    try:
+        memberships = _MEMBERSHIPS.read_text().splitlines()
+    except OSError:
+        return
+    for membership in memberships:
+        _, controllers, place = membership.split(":", 2)
+        if controllers not in ("", "memory"):
+            continue
+        names = ("limit_in_bytes", "usage_in_bytes") if controllers else ("max", "current")
+        group = Path(place.lstrip("/"))
+        for folder in (_CGROUPS / controllers / part for part in (group, *group.parents)):
+            with contextlib.suppress(OSError, ValueError):  # No such group, or no limit.
+                limit, used = (int((folder / f"memory.{name}").read_text()) for name in names)
+                stats = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                cache = sum(int(stats.get(key, 0)) for key in ("active_file", "inactive_file"))
+                yield limit - used + cache
+
+
+def _address_room() -> Iterator[int]:
+    """Yield what ``ulimit -v`` leaves."""
+    with contextlib.suppress(OSError, ImportError, KeyError):
+        import resource
+
+        limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if limit != resource.RLIM_INFINITY:
+            yield limit - _kilobytes("/proc/self/status", "VmSize")

@@ -1,0 +1,1 @@
+"""Sting: Fujiwara, Marumo, Blondel, Takeuchi, Kim, Iwata and Ueda (2017), Algorithm 1."""
