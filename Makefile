@@ -16,7 +16,7 @@ lint: $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
-	$(VENV)/bin/clang-format --dry-run --Werror kernels/cpp/*
+	$(VENV)/bin/clang-format --dry-run --Werror kernels/cpp/*.* kernels/cpp/graphs/*
 
 # The tests that reach the C++, under AddressSanitizer and UBSan. Needs GCC on Linux.
 sanitize: $(VENV)/.test
@@ -24,7 +24,8 @@ sanitize: $(VENV)/.test
 	LD_PRELOAD="$(foreach name,asan ubsan stdc++,$(shell $(CXX) -print-file-name=lib$(name).so))" \
 	ASAN_OPTIONS=detect_leaks=0 \
 	$(RUN) -m pytest --capture=sys tests/test_contract*.py tests/test_descent.py tests/test_path.py \
-	    -k 'not (pista or gista or dual_gradient or solve- or interrupt or glasso-cpu-isolet)' $(ARGS)
+	    tests/test_sting.py tests/test_graphs*.py \
+	    -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)' $(ARGS)
 
 benchmark: $(VENV)/.test
 	$(RUN) -m pytest benchmarks $(ARGS)

@@ -21,27 +21,30 @@ _REMEDY = (
     "--install), or set CXX to one."
 )
 
+# Each library's folder within SOURCES, and its title. They build apart, to keep waits short.
+LIBRARIES = {"operators": (".", "solvers"), "graphs": ("graphs", "graph estimators")}
+
 _lock = threading.Lock()
-_outcome: "Path | BuildError | None" = None
+_outcomes: "dict[str, Path | BuildError]" = {}
 
 
 class BuildError(RuntimeError):
     """The C++ operators cannot be built on this machine."""
 
 
-def load() -> Path:
-    """Load the operators, building them if need be. Return the library's path."""
-    global _outcome
-    if _outcome is None:
+def load(name: str = "operators") -> Path:
+    """Load a library of operators, building it if need be. Return its path."""
+    if name not in _outcomes:
         with _lock:
-            if _outcome is None:
+            if name not in _outcomes:
                 try:
-                    _outcome = _find_or_build()
+                    _outcomes[name] = _find_or_build(name)
                 except BuildError as error:
-                    _outcome = error
-    if isinstance(_outcome, BuildError):
-        raise BuildError(str(_outcome))
-    return _outcome
+                    _outcomes[name] = error
+    outcome = _outcomes[name]
+    if isinstance(outcome, BuildError):
+        raise BuildError(str(outcome))
+    return outcome
 
 
 def flags() -> list[str]:
@@ -53,9 +56,11 @@ def flags() -> list[str]:
     return own + shlex.split(os.environ.get("TORCHGLASSO_CXXFLAGS", ""))
 
 
-def _find_or_build() -> Path:
-    sources = [path.read_bytes() for path in sorted(SOURCES.iterdir())]
-    stem = _digest(sources, torch.__version__, flags(), _cpu_features())
+def _find_or_build(part: str = "operators") -> Path:
+    files = {*SOURCES.glob("*.h"), *(SOURCES / LIBRARIES[part][0]).glob("*.[ch]*")}
+    stem = _digest(
+        [path.read_bytes() for path in sorted(files)], torch.__version__, flags(), _cpu_features()
+    )
     compiler = _compiler()
     # An image that was built ahead of time may have shed its compiler since.
     name = f"{stem}-{'*' if compiler is None and 'CXX' not in os.environ else _digest(compiler)}.so"
@@ -74,7 +79,7 @@ def _find_or_build() -> Path:
     # The system releases this lock if its holder is killed.
     with FileLock(library.with_suffix(".lock")):
         if not _try_to_load(library):
-            _build(library)
+            _build(library, part)
     return library
 
 
@@ -86,9 +91,10 @@ def _try_to_load(library: Path) -> bool:
     return True
 
 
-def _build(library: Path) -> None:
+def _build(library: Path, part: str) -> None:
     """Build in a folder of its own and then rename, so that a library is whole or absent."""
-    print("torchglasso: compiling the C++ solvers, once for this machine...", file=sys.stderr)
+    place, title = LIBRARIES[part]
+    print(f"torchglasso: compiling the C++ {title}, once for this machine...", file=sys.stderr)
     for abandoned in library.parent.glob(f"{library.stem}.build-*"):
         shutil.rmtree(abandoned, ignore_errors=True)
     try:
@@ -97,8 +103,8 @@ def _build(library: Path) -> None:
         prefix = f"{library.stem}.build-"
         with tempfile.TemporaryDirectory(prefix=prefix, dir=library.parent) as folder, _ninja():
             cpp_extension.load(
-                "torchglasso_operators",
-                [str(path) for path in sorted(SOURCES.glob("*.cpp"))],
+                f"torchglasso_{part}",
+                [str(path) for path in sorted((SOURCES / place).glob("*.cpp"))],
                 extra_cflags=flags(),
                 build_directory=folder,
                 is_python_module=False,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import build
 
-_PADDING = 16  # kPadding in simd.h.
+PADDING = 16  # kPadding in simd.h.
 _ops = torch.ops.torchglasso
 
 
@@ -83,9 +83,9 @@ class Job:
     ) -> None:
         build.load()
         count, m = scale.shape
-        rows = -(-m // _PADDING) * _PADDING
+        rows = -(-m // PADDING) * PADDING
         # The sweeps' own storage. What lies beyond a block's size is garbage.
-        self.dual = dual = torch.empty(count, rows, rows | _PADDING, dtype=dtype, device=S.device)
+        self.dual = dual = torch.empty(count, rows, rows | PADDING, dtype=dtype, device=S.device)
         arrays = [torch.from_numpy(np.ascontiguousarray(array)) for array in (layout, scale)]
         warm = [None, None] if start is None else [part.to(dtype).contiguous() for part in start]
         self._handle = _ops.open_job.default(

@@ -7,7 +7,17 @@ import scipy.linalg
 import torch
 
 # A solver named here runs the whole contract suite.
-SOLVERS = ["pista", "gista", "dual_gradient", "glasso", "pglasso", "dpglasso", "solve"]
+SOLVERS = [
+    "pista",
+    "gista",
+    "obn",
+    "alm",
+    "dual_gradient",
+    "glasso",
+    "pglasso",
+    "dpglasso",
+    "solve",
+]
 
 
 def array(tensor):

@@ -35,9 +35,10 @@ def test_a_killed_build_then_two_at_once_then_none(tmp_path):
     assert sorted(len(output.splitlines()) for output in outputs) == [1, 2]
     assert not list(tmp_path.rglob("build.ninja"))
 
-    # An image may drop its compiler once the library is built.
+    # An image may drop its compiler once the libraries are built.
+    assert "compiling the C++ graph estimators" in python("-m", "torchglasso", **environment)
     report = python("-m", "torchglasso", **environment | {"PATH": "", "CXX": None})
-    assert NOTICE not in report
+    assert "compiling" not in report
     assert str(tmp_path) in report
     assert "solve uses glasso" in report
 
@@ -69,7 +70,7 @@ def requested(monkeypatch, tmp_path):
     """Return a function giving the library that would be built, without building it."""
     monkeypatch.setenv("TORCH_EXTENSIONS_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(build.tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(build, "_build", lambda _: None)
+    monkeypatch.setattr(build, "_build", lambda *_: None)
     return build._find_or_build
 
 
@@ -95,7 +96,7 @@ def test_an_unwritable_cache_and_a_damaged_library(requested, monkeypatch, tmp_p
     assert library.parent == tmp_path / f"torchglasso-{os.getuid()}"
     library.write_text("truncated")
     rebuilt = []
-    monkeypatch.setattr(build, "_build", rebuilt.append)
+    monkeypatch.setattr(build, "_build", lambda path, _: rebuilt.append(path))
     assert [requested()] == rebuilt
     library.parent.chmod(0o777)
     with pytest.raises(RuntimeError, match="TORCH_EXTENSIONS_DIR"):

@@ -22,8 +22,6 @@ from torchglasso._solvers.pista import Pista
 
 from .problems import PROBLEMS, factor_model, shuffled_blocks
 
-matrix_solvers = pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.dual_gradient])
-
 
 class WithoutDriver(TorchFunctionMode):
     """Run on meta the few methods that ask for a device guard, which a CPU build lacks."""
@@ -87,7 +85,7 @@ CALLS = {
 
 
 @pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
-@matrix_solvers
+@pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.obn, tg.alm, tg.dual_gradient])
 @pytest.mark.parametrize("call", CALLS)
 def test_nothing_leaves_the_device(solver, call, dtype, transfers, monkeypatch):
     S, alpha, options = CALLS[call]
@@ -126,7 +124,7 @@ def test_refitting_and_the_backward_pass_stay_on_the_device(dtype, transfers, mo
     assert transfers == []
 
 
-@matrix_solvers
+@pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.dual_gradient])
 @pytest.mark.parametrize("size", [1, 64])
 def test_one_transfer_per_trial_and_one_per_iteration(solver, size, transfers, monkeypatch):
     calls = []

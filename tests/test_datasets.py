@@ -48,3 +48,21 @@ def test_refusals():
         datasets.random(5, density=2)
     with pytest.raises(ValueError, match="not positive definite"):
         datasets.sample(-np.eye(2), 5)
+
+
+def test_friedman_s_graphs_have_the_printed_numbers_of_edges():
+    for truth, edges, degree, value in [
+        (datasets.hubs(400), 380, 19, -0.175),
+        (datasets.cliques(400, value=0.5), 420, 6, 0.5),
+        (datasets.erdos_renyi(400, n_edges=447, seed=0), 447, None, -0.2),
+    ]:
+        assert (truth.triu(1) == value).sum() == truth.triu(1).count_nonzero() == edges
+        assert (truth.diagonal() == 1).all()
+        assert degree in (None, truth.count_nonzero(1).max() - 1)
+    for call, message in [
+        (lambda: datasets.hubs(40, value=0.5), "not positive definite"),
+        (lambda: datasets.cliques(5), "need 7 variables"),
+        (lambda: datasets.erdos_renyi(3, n_edges=4), "only 3 pairs"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -1,4 +1,4 @@
-"""What is particular to pISTA, G-ISTA and the dual method: fidelity, fallback, work and memory."""
+"""What is particular to the matrix solvers: fidelity, fallback, work and memory."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from torchglasso._solvers.pista import Pista
 from .instruments import Memory, Work
 from .problems import PROBLEMS, array, assert_valid, factor_model, objective, penalty_matrix
 
-MATRIX_SOLVERS = [tg.pista, tg.gista, tg.dual_gradient]
+MATRIX_SOLVERS = [tg.pista, tg.gista, tg.obn, tg.alm, tg.dual_gradient]
 
 
 def soft(x, threshold):
@@ -64,7 +64,7 @@ def test_pista_can_be_exactly_the_published_algorithm(device, S, alpha):
     np.testing.assert_allclose(array(result.precision), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", [tg.pista, tg.gista])
+@pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.obn, tg.alm])
 @pytest.mark.parametrize("name", ["uneven variances", "strong"])
 def test_the_subgradient_rule(solver, name, device):
     S, alpha, _ = PROBLEMS[name]
@@ -88,7 +88,7 @@ def test_only_a_stalled_problem_goes_to_the_dual(name, device):
     assert_valid(alone)
 
 
-@pytest.mark.parametrize("solver", [tg.pista, tg.gista])
+@pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.obn, tg.alm])
 @pytest.mark.parametrize("name", ["weak", "per edge", "uneven variances"])
 def test_the_primal_solvers_converge_unaided(solver, name, dtype, device):
     assert solver(*PROBLEMS[name][:2], fallback=False, dtype=dtype, device=device).converged
@@ -151,7 +151,7 @@ def test_pistas_work_is_near_the_best_methods(name, best, monkeypatch):
 def test_peak_memory_is_ten_matrices(solver, S):
     with Memory() as memory:
         solver(S, 0.3)
-    assert 4 < memory.peak / S.nbytes <= 10
+    assert 4 < memory.peak / S.nbytes <= (13.1 if solver is tg.obn else 10)  # CG has its own.
 
 
 def test_float32_finishes_where_its_gradient_is_noise(device):

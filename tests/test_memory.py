@@ -8,7 +8,8 @@ import scipy.sparse
 import torch
 
 import torchglasso as tg
-from torchglasso import _footprint, _memory
+from torchglasso import _memory
+from torchglasso._chains import chain_for
 from torchglasso._sting import capacity
 
 from .instruments import Memory
@@ -90,12 +91,14 @@ def test_a_penalty_matrix_gets_a_factor_and_a_batch_a_count(monkeypatch):
         tg.pista(S, 0.99, screen=False)
 
 
-@pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.dual_gradient])
+@pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.obn, tg.alm, tg.dual_gradient])
 def test_the_estimate_is_near_the_peak_and_above_it(solver):
-    S = torch.tensor(factor_model(150, 60, strength=1))
+    S = torch.tensor(factor_model(60, 40, strength=1))
     with Memory() as memory:
         solver(S, torch.full_like(S, 0.2))
-    estimate = (_footprint.MATRIX_COPIES + 2) * S.nbytes  # With the answer and the penalty.
+    estimate = (
+        chain_for(solver.__name__, S.device)[0].copies + 2
+    ) * S.nbytes  # With the answer and the penalty.
     assert estimate / 2 < memory.peak <= estimate
 
 

@@ -1,7 +1,7 @@
 """Sparse inverse covariance estimation in PyTorch: batched, on any device, and certified."""
 
-from . import datasets, distributed, nn
-from ._api import dpglasso, dual_gradient, gista, glasso, pglasso, pista, refit, solve
+from . import datasets, distributed, graphs, metrics, nn
+from ._api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
 from ._covariance import correlation, empirical_covariance
 from ._errors import ConvergenceWarning, UnboundedError
 from ._path import Path, alpha_max, path
@@ -20,6 +20,7 @@ __all__ = [
     "Result",
     "SparseResult",
     "UnboundedError",
+    "alm",
     "alpha_max",
     "correlation",
     "datasets",
@@ -29,7 +30,10 @@ __all__ = [
     "empirical_covariance",
     "gista",
     "glasso",
+    "graphs",
+    "metrics",
     "nn",
+    "obn",
     "path",
     "pglasso",
     "pista",

@@ -16,7 +16,8 @@ def main() -> int:
     argparse.ArgumentParser(prog="python -m torchglasso", description=__doc__).parse_args()
     print(f"torchglasso {__version__}, torch {torch.__version__}")
     try:
-        print(f"C++ solvers: {build.load()}")
+        for name, (_, title) in build.LIBRARIES.items():
+            print(f"C++ {title}: {build.load(name)}")
         built = True
     except build.BuildError as error:
         print(f"C++ solvers: not available. {error}")

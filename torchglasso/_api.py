@@ -125,6 +125,39 @@ def gista(
 
 
 @_solver
+def obn(
+    S: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    fallback: bool = True,
+    stop: Stop = "gap",
+    **options: Unpack[Options],
+) -> Result:
+    """Solve the graphical lasso by orthant-based Newton (Oztoprak et al., 2012), on any device.
+
+    An iteration takes up to ten conjugate-gradient steps.
+    ``fallback`` and ``stop`` are as for ``pista``.
+    """
+    return run(S, alpha, Settings.of(options, solver="obn", fallback=fallback, stop=stop))
+
+
+@_solver
+def alm(
+    S: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    fallback: bool = True,
+    stop: Stop = "gap",
+    **options: Unpack[Options],
+) -> Result:
+    """Solve the graphical lasso by ALM (Scheinberg, Ma and Goldfarb, 2010), on any device.
+
+    An iteration takes one eigendecomposition. ``fallback`` and ``stop`` are as for ``pista``.
+    """
+    return run(S, alpha, Settings.of(options, solver="alm", fallback=fallback, stop=stop))
+
+
+@_solver
 def dual_gradient(S: ArrayLike, alpha: ArrayLike, **options: Unpack[Options]) -> Result:
     """Solve the graphical lasso by projected gradient ascent on its dual, on any device.
 

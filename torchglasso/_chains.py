@@ -12,11 +12,13 @@ from ._errors import warn
 from ._kernels import build
 from ._kernels.reference import wide_dtype
 from ._result import Result
+from ._solvers.alm import Alm
 from ._solvers.base import Solver
 from ._solvers.descent import CAUTIOUS_GLASSO, DPGLASSO, GLASSO, PGLASSO, WIDE_GLASSO, Descent
 from ._solvers.dual_gradient import DualGradient
 from ._solvers.gista import Gista
 from ._solvers.newton import Newton
+from ._solvers.obn import Obn
 from ._solvers.pista import Pista
 from ._solvers.wide_dual import WideDualGradient
 
@@ -27,6 +29,8 @@ _GLASSO: Chain = (GLASSO, WIDE_GLASSO, CAUTIOUS_GLASSO, *_DUAL)
 _CHAINS: dict[str, Chain] = {
     "pista": (Pista, *_DUAL),
     "gista": (Gista, *_DUAL),
+    "obn": (Obn, *_DUAL),
+    "alm": (Alm, *_DUAL),
     "dual_gradient": _DUAL,
     "glasso": _GLASSO,
     "pglasso": (PGLASSO, *_GLASSO),

@@ -63,14 +63,20 @@ def correlation(
     uncorrelated with the others, with a warning.
     """
     samples, labels, dtype = checked_samples(X, device, dtype)
+    check_room(samples, None, dtype)
+    return unit_diagonal(_second_moment(standardised(samples, labels, dtype), None))
+
+
+def standardised(samples: Tensor, labels: Labels, dtype: torch.dtype) -> Tensor:
+    """Centre each column and scale it to norm 1. A constant becomes 0, with a warning."""
     if samples.shape[-2] < 2:
         raise ValueError("X has one sample (row), but a correlation needs at least two.")
-    check_room(samples, None, dtype)
     samples = _centre(samples, None)
     spread = samples.detach().abs().amax(-2, keepdim=True)
     warn_of_constants(spread.squeeze(-2) == 0, labels)
     # Dividing by the spread first keeps the squares from overflowing.
-    return unit_diagonal(_second_moment((samples / spread.where(spread > 0, 1)).to(dtype), None))
+    samples = (samples / spread.where(spread > 0, 1)).to(dtype)
+    return samples * samples.square().sum(-2, keepdim=True).where(spread > 0, 1).rsqrt()
 
 
 def unit_diagonal(covariance: Tensor) -> Tensor:

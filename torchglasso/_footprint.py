@@ -10,9 +10,6 @@ from ._layout import Layout
 from ._problem import Problem
 from ._tiles import Tile, round_up, splitting_threshold, tile_width, upper_tiles
 
-# In matrices of a block's size, as measured. C++ holds S, the penalty and the dual.
-NATIVE_COPIES = 3
-MATRIX_COPIES = 12
 _PADDING = 1.8  # The most by which padding to a group's size swells a block's area.
 
 

@@ -1,4 +1,4 @@
-"""Factorisations that never wait for the device, and the arithmetic mode that they need."""
+"""Factorisations that avoid waiting for the device, and the arithmetic mode that they need."""
 
 import contextlib
 import threading
@@ -67,6 +67,12 @@ def invert_definite(matrix: Tensor) -> tuple[Tensor, Tensor]:
     factor, logdet = factorise(matrix)
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     return invert(factor.where(logdet.isfinite().view(-1, 1, 1), identity)), logdet
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the ascending eigenvalues, and the eigenvectors. On CUDA this waits for the device."""
+    values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)
+    return values.to(matrix.device), vectors.to(matrix.device)
 
 
 def accurate_inverse(matrix: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Solutions along a grid of penalties, each started from the last."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, overload
@@ -11,7 +10,7 @@ from typing_extensions import Unpack
 
 from ._arrays import ArrayLike, as_tensor, column_names, placement
 from ._chains import check_name
-from ._errors import ConvergenceWarning, UnboundedError, warn
+from ._grid import default_grid, given_grid, walk
 from ._linalg import diagonal
 from ._operation import run_quietly
 from ._problem import as_finite_problem
@@ -120,63 +119,31 @@ def path(
     Path
         With one ``ConvergenceWarning`` for all the values of α that missed the tolerance.
     """
-    from tqdm.auto import tqdm
-
     check_name(solver)
     settings = Settings.of(options, solver=solver)
     named = column_names(S) is not None
     matrices = as_tensor(S, "S")
     device, dtype = placement(matrices, settings.device, settings.dtype)
     if alphas is None:
-        grid = _default_grid(_alpha_max(S, weights, settings), n_alphas, min_ratio)
+        grid = default_grid(_alpha_max(S, weights, settings), n_alphas, min_ratio)
     else:
-        grid = _given_grid(alphas).to(device, dtype)
+        grid = given_grid(alphas).to(device, dtype)
     if weights is not None:
         if alphas is not None:  # Check them, before a factor of 0 can hide a fault.
             as_finite_problem(S, weights, settings)
         weights = as_tensor(weights, "weights").to(device, dtype)
 
-    order = grid.detach().reshape(len(grid), -1).nansum(1).argsort(descending=True, stable=True)
-    results: dict[int, Result] = {}
-    complaints = []
-    latest = settings.init
-    for i in tqdm(order.tolist(), desc="path", unit=" alphas", disable=not settings.progress):
-        alpha = grid[i, ..., None, None]
+    def fit(alpha: Tensor, latest: ArrayLike) -> tuple[Result, str | None]:
         if weights is not None:
             alpha = torch.where(weights.isinf(), weights, alpha * weights)
-        try:
-            latest, complaint = run_quietly(
-                S if named else matrices, alpha, replace(settings, init=latest, progress=False)
-            )
-        except UnboundedError as error:
-            advice = "To keep the rest of the path, pass on_error='nan'."
-            raise UnboundedError(f"At alphas[{i}]: {error} {advice}") from None
-        if complaint:
-            complaints.append(f"At alphas[{i}]: {complaint}")
-        compact = latest.precision.nbytes * len(grid) > _DENSE_BYTES if sparse is None else sparse
-        results[i] = _for_storage(latest, compact)
-    if complaints:
-        count = f"{len(complaints)} of {len(grid)} values of alpha missed the tolerance."
-        warn(f"{count} {complaints[-1]}", ConvergenceWarning)
-    return Path(grid, [results[i] for i in range(len(grid))])
+        own = replace(settings, init=latest, progress=False)
+        return run_quietly(S if named else matrices, alpha, own)
 
+    def store(result: Result) -> Result:
+        large = result.precision.nbytes * len(grid) > _DENSE_BYTES
+        return _for_storage(result, large if sparse is None else sparse)
 
-def _default_grid(largest: Tensor, n_alphas: int, min_ratio: float) -> Tensor:
-    if not isinstance(n_alphas, numbers.Integral) or n_alphas < 1:
-        raise ValueError(f"n_alphas is {n_alphas!r}: use an integer, at least 1")
-    if not 0 < min_ratio <= 1:
-        raise ValueError(f"min_ratio is {min_ratio!r}: use a number above 0 and at most 1")
-    exponents = torch.linspace(0, 1, n_alphas, dtype=largest.dtype, device=largest.device)
-    return (min_ratio**exponents).view(-1, *[1] * largest.ndim) * largest
-
-
-def _given_grid(alphas: ArrayLike) -> Tensor:
-    grid = as_tensor(alphas, "alphas")
-    if grid.ndim == 0 or len(grid) == 0:
-        raise ValueError("alphas must hold one or more penalties. For a count, pass n_alphas.")
-    if not (grid >= 0).all():
-        raise ValueError(f"alphas holds {grid[~(grid >= 0)][0]:g}: a penalty must be 0 or more.")
-    return grid.clone()
+    return Path(grid, walk(grid, settings.init, fit, store, settings.progress))
 
 
 def _for_storage(result: Result, compact: bool) -> Result:

@@ -11,7 +11,7 @@ from ._assembly import add_up, assemble, snapshot
 from ._blocks import Blocks
 from ._chains import chain_for, trimmed
 from ._driver import drive
-from ._footprint import MATRIX_COPIES, NATIVE_COPIES, check_blocks
+from ._footprint import check_blocks
 from ._layout import group_by_size
 from ._linalg import full_precision
 from ._monitor import Monitor
@@ -20,6 +20,7 @@ from ._result import Result
 from ._screening import components
 from ._settings import Settings
 from ._shortcut import try_glasso
+from ._solvers.base import Solver
 from ._solvers.descent import GLASSO, Descent
 from ._verdict import reject_unbounded, shortfall
 from ._warm_start import as_start, submit_start
@@ -40,7 +41,7 @@ def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Re
         labels = components(problem) if screened else np.indices(problem.diagonal.shape)[0]
         start = None if settings.init is None else as_start(settings.init, problem)
         layouts = group_by_size(labels, problem.valid)
-        copies = NATIVE_COPIES if native and start is None else MATRIX_COPIES
+        copies = chain[0].copies if start is None else max(chain[0].copies, Solver.copies)
         check_blocks(problem, layouts, copies, screened)
         groups = [Answers(Blocks(problem, layout), tol, settings.stop) for layout in layouts]
 

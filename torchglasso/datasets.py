@@ -16,7 +16,17 @@ from . import _memory
 from ._arrays import ArrayLike, as_tensor
 from ._host import CPU
 
-__all__ = ["ar2", "chain", "planar", "random", "sample", "uniform"]
+__all__ = [
+    "ar2",
+    "chain",
+    "cliques",
+    "erdos_renyi",
+    "hubs",
+    "planar",
+    "random",
+    "sample",
+    "uniform",
+]
 
 
 def chain(p: int) -> Tensor:
@@ -78,6 +88,47 @@ def ar2(p: int) -> Tensor:
     return torch.from_numpy(np.eye(p) + upper + upper.T)
 
 
+def erdos_renyi(
+    p: int, *, n_edges: int | None = None, value: float = -0.2, seed: int | None = None
+) -> Tensor:
+    """Return Friedman, Hastie and Tibshirani's random graph: edges of ``value``, unit diagonal.
+
+    There are ``n_edges`` of them, or by default p, on pairs drawn uniformly.
+    """
+    _check_size(p, copies=3)
+    pairs = np.stack(np.triu_indices(p, 1))
+    count = min(p, pairs.shape[1]) if n_edges is None else n_edges
+    _require_at_least(0, n_edges=count)
+    if count > pairs.shape[1]:
+        raise ValueError(f"n_edges is {count}, but {p} variables have only {pairs.shape[1]} pairs")
+    chosen = np.random.default_rng(seed).choice(pairs, count, replace=False, axis=1)
+    return _on_edges(p, chosen[0], chosen[1], value)
+
+
+def hubs(p: int, *, size: int = 20, value: float = -0.175) -> Tensor:
+    """Return their hubs: in each run of ``size`` variables, the first is joined to the others."""
+    _check_size(p, copies=3)
+    _require_at_least(1, size=size)
+    spokes = np.flatnonzero(np.arange(p) % size)
+    return _on_edges(p, spokes - spokes % size, spokes, value)
+
+
+def cliques(p: int, *, n_cliques: int | None = None, size: int = 7, value: float = -0.1) -> Tensor:
+    """Return their cliques: runs of ``size`` variables, fully joined, and then isolated variables.
+
+    By default there is a clique for every 20 variables, as in the paper, and at least one.
+    """
+    _check_size(p, copies=3)
+    _require_at_least(1, size=size)
+    count = max(1, p // max(20, size)) if n_cliques is None else n_cliques
+    _require_at_least(0, n_cliques=count)
+    if count * size > p:
+        raise ValueError(f"{count} clique(s) of {size} need {count * size} variables, but p is {p}")
+    starts = size * np.arange(count)[:, None]
+    first, second = ((starts + index).ravel() for index in np.triu_indices(size, 1))
+    return _on_edges(p, first, second, value)
+
+
 def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     """Draw ``(..., n, p)`` samples from the centred Gaussians with ``(..., p, p)`` precisions."""
     _require_at_least(1, n=n)
@@ -92,6 +143,15 @@ def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     shape = (*precision.shape[:-2], n, precision.shape[-1])
     noise = torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
     return torch.linalg.solve_triangular(factor, noise, upper=False, left=False).contiguous()
+
+
+def _on_edges(p: int, first: np.ndarray, second: np.ndarray, value: float) -> Tensor:
+    matrix = np.eye(p)
+    matrix[first, second] = matrix[second, first] = value
+    precision = torch.from_numpy(matrix)
+    if not np.isfinite(value) or torch.linalg.cholesky_ex(precision).info:
+        raise ValueError(f"value={value} is not positive definite on this graph: take it nearer 0")
+    return precision
 
 
 def _require_at_least(least: int, **sizes: int) -> None:

@@ -1,27 +1,12 @@
 // The tasks of one group of blocks, shared among torch's threads.
 #pragma once
 
-#include <torch/csrc/stable/tensor.h>
-
 #include <optional>
 
 #include "task.h"
+#include "torch_glue.h"
 
 namespace torchglasso {
-
-using torch::stable::Tensor;
-
-// Member b of a contiguous batch of matrices.
-template <class T>
-Rows<T> member_of(const Tensor& batch, int64_t b) {
-  const int64_t columns = batch.size(2);
-  return {static_cast<T*>(batch.data_ptr()) + b * batch.size(1) * columns, columns};
-}
-
-template <class T>
-const T* array_of(const Tensor& tensor) {
-  return static_cast<const T*>(tensor.const_data_ptr());
-}
 
 // native.py describes these.
 struct Inputs {

@@ -48,11 +48,11 @@ class Lasso {
       store(target_ + at, load(box.centre + at));
       store(penalty_ + at, box.radii(at));
     }
-    penalty_[j] = kNever;
+    penalty_[j] = kNever, excluded_ = 1;
   }
 
-  // Returns false if G turns out not to be positive definite.
-  bool solve(Accuracy<T> accuracy) {
+  // A residual within `enough` always passes. Returns false if G turns out not to be definite.
+  bool solve(Accuracy<T> accuracy, T enough = 0) {
     multiply(beta_);
     for (int at = 0; at < width_; at += kLanes<T>) {
       store(residual_ + at, load(target_ + at) - load(product_ + at));
@@ -60,12 +60,13 @@ class Lasso {
     constexpr T eps = std::numeric_limits<T>::epsilon();
     T violation = measure();
     const T reduced = accuracy.reduction * accuracy.reduction * violation;
+    const T floor = larger(enough * enough, size_ * eps * eps / 16);
     for (int round = 0; round < kMaxRounds; ++round) {
       const T allowed = accuracy.share * larger(schur_, T(0));
-      const T goal = larger(smaller(reduced, allowed * allowed), size_ * eps * eps / 16);
+      const T goal = larger(smaller(reduced, allowed * allowed), floor);
       if (violation <= goal) break;
       descend_coordinates(round > 0);
-      effort.add_pass(size_);
+      effort.add_pass(size_ - excluded_);
       if (!conjugate_gradients(goal / 2)) return false;
       violation = measure();
     }
@@ -206,7 +207,7 @@ class Lasso {
         store(direction_ + at, downhill(at) + memory);
       }
       multiply(direction_);
-      effort.add_pass(size_);
+      effort.add_pass(size_ - excluded_);
       Vec<T> curvature{}, room = splat(kNever);
       for (int at = 0; at < width_; at += kLanes<T>) {
         curvature += load(direction_ + at) * load(product_ + at);
@@ -232,7 +233,7 @@ class Lasso {
     return shrinking ? -beta / direction : splat(kNever);
   }
 
-  int size_ = 0, width_ = 0;
+  int size_ = 0, width_ = 0, excluded_ = 0;
   std::vector<int32_t> index_;
   Buffer<T> storage_;
   Rows<T> gram_;

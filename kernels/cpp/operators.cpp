@@ -1,26 +1,11 @@
 // The torch operators. They are private: native.py calls them, with contiguous CPU tensors.
 #include <torch/csrc/stable/library.h>
-#include <torch/csrc/stable/ops.h>
 
 #include "job.h"
 #include "survey.h"
 #include "tile.h"
 
 namespace torchglasso {
-
-int torch_threads() { return static_cast<int>(torch::stable::get_num_threads()); }
-
-void on_workers(int workers, const std::function<void(int)>& work) {
-  auto some = [&](int64_t begin, int64_t end) {
-    [[maybe_unused]] FlushSubnormals flush;
-    for (int64_t worker = begin; worker < end; ++worker) work(static_cast<int>(worker));
-  };
-  if (workers == 1) {
-    some(0, 1);
-  } else {
-    torch::stable::parallel_for(0, workers, 1, some);
-  }
-}
 
 namespace {
 

@@ -9,7 +9,7 @@
 
 namespace torchglasso {
 
-// These two are in operators.cpp, which spares the algorithms from compiling torch's headers.
+// These two are in torch_glue.h, which spares the algorithms from compiling torch's headers.
 int torch_threads();
 
 // Calls work(worker) for each worker, at once if torch has the threads free.

@@ -21,6 +21,7 @@ class Solver(Batch, ABC):
 
     name: ClassVar[str]
     default_max_iter: ClassVar[int] = 10_000
+    copies: ClassVar[int] = 12  # The matrices of a block's size that it holds at its peak.
     certifies_for_free: ClassVar[bool] = False
     # With a solver to fall back on, a member leaves if this many iterations do not cut its
     # estimate tenfold.

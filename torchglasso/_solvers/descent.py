@@ -16,6 +16,7 @@ class Descent:
     patience: int  # A block leaves if this many sweeps do not cut its change tenfold.
     narrow: bool = True  # May sweep in float32, where the tolerance allows.
     default_max_iter: int = 10_000
+    copies: int = 3  # The matrices of a block's size that it holds: S, the penalty and the dual.
 
     def alone(self) -> tuple["Descent", "Descent"]:
         """Return a chain of this algorithm only: as it is, then in float64."""

@@ -18,6 +18,7 @@ _MAX_INNER_STEPS = 300
 class Newton(PrimalSolver):
     name = "refit"
     default_max_iter = 200
+    copies = 15
     certifies_for_free = True
 
     def linearise(self, covariance: Tensor) -> None:

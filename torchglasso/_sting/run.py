@@ -12,7 +12,6 @@ from .._arrays import ArrayLike, DeviceLike, as_tensor
 from .._chains import chain_for, check_name
 from .._covariance import warn_of_constants
 from .._errors import ConvergenceWarning, warn
-from .._footprint import MATRIX_COPIES, NATIVE_COPIES
 from .._host import CPU, to_device
 from .._layout import group_by_size
 from .._linalg import full_precision
@@ -130,8 +129,7 @@ class _Run:
 
         self.first = chain_for(settings.solver, columns.device)[0]
         self.native = native = isinstance(self.first, Descent)
-        copies = NATIVE_COPIES if native else MATRIX_COPIES
-        self.capacity = Capacity(columns, copies, CPU if native else columns.device)
+        self.capacity = Capacity(columns, self.first.copies, CPU if native else columns.device)
 
     def describe(self) -> dict[str, object]:
         columns = self.columns

@@ -1,0 +1,40 @@
+// torch's threads and tensors, for the one source file of each library that has its operators.
+#pragma once
+
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include "matrix.h"
+#include "parallel.h"
+
+namespace torchglasso {
+
+using torch::stable::Tensor;
+
+int torch_threads() { return static_cast<int>(torch::stable::get_num_threads()); }
+
+void on_workers(int workers, const std::function<void(int)>& work) {
+  auto some = [&](int64_t begin, int64_t end) {
+    [[maybe_unused]] FlushSubnormals flush;
+    for (int64_t worker = begin; worker < end; ++worker) work(static_cast<int>(worker));
+  };
+  if (workers == 1) {
+    some(0, 1);
+  } else {
+    torch::stable::parallel_for(0, workers, 1, some);
+  }
+}
+
+// Member b of a contiguous batch of matrices.
+template <class T>
+Rows<T> member_of(const Tensor& batch, int64_t b) {
+  const int64_t columns = batch.size(2);
+  return {static_cast<T*>(batch.data_ptr()) + b * batch.size(1) * columns, columns};
+}
+
+template <class T>
+const T* array_of(const Tensor& tensor) {
+  return static_cast<const T*>(tensor.const_data_ptr());
+}
+
+}  // namespace torchglasso

@@ -1,0 +1,74 @@
+"""The C++ regression methods. They are a library of their own, built when first needed."""
+
+import enum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import build
+from .native import PADDING
+
+
+class Regression(enum.IntEnum):
+    NEIGHBORHOOD = 0
+    PAIRED_GROUP = 1
+    SYMMETRIC = 2
+    HELD_SYMMETRIC = 3
+    SPACE = 4
+    EDGE_OUT = 5
+    STATEWISE_STEP = 6
+    STATEWISE_REFIT = 7
+
+
+class Regressions:
+    """The state of B problems, in float64 on the CPU.
+
+    Parameters
+    ----------
+    design : Tensor
+        ``(B, p, p)`` correlations, or if ``from_data`` ``(B, p, n)`` centred samples of norm 1.
+
+    Attributes
+    ----------
+    coefficients, variances : Tensor
+        ``(B, p, p)`` and ``(B, p)``. Write to them in place. The C++ headers give their sense.
+    """
+
+    def __init__(self, design: Tensor, from_data: bool) -> None:
+        build.load("graphs")
+        count, p, length = design.shape
+        self._design = _padded(count, p, length)
+        self._design[..., :length] = design
+        self._from_data = from_data
+        self._storage = _padded(count, p, p)
+        self.coefficients = self._storage[..., :p]
+        self.variances = torch.from_numpy(np.ones((count, p)))
+
+    def advance(
+        self, method: Regression, alpha: np.ndarray, tol: float, budget: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Check each member whose budget is not negative, and sweep. Return residuals and sweeps.
+
+        A residual is that of the coefficients as they are left if it is within ``tol``, or if there
+        was no sweep.
+        """
+        reports = np.zeros((2, len(self._design)))
+        torch.ops.torchglasso_graphs.regress.default(
+            int(method),
+            self._design,
+            self._from_data,
+            self._storage,
+            self.variances,
+            torch.from_numpy(np.array(alpha, np.float64)),
+            tol,
+            torch.from_numpy(np.array(budget, np.int64)),
+            torch.from_numpy(reports),
+        )
+        return reports[0], reports[1].astype(np.int64)
+
+
+def _padded(count: int, rows: int, length: int) -> Tensor:
+    return torch.zeros(
+        count, rows, -(-length // PADDING) * PADDING | PADDING, dtype=torch.float64, device="cpu"
+    )

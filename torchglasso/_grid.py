@@ -1,0 +1,65 @@
+"""Grids of penalties, and the walk down one."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ._arrays import ArrayLike, as_tensor
+from ._errors import ConvergenceWarning, UnboundedError, warn
+from ._monitor import progress_bar
+
+T = TypeVar("T")
+
+
+def default_grid(largest: Tensor, n_alphas: int, min_ratio: float) -> Tensor:
+    if not isinstance(n_alphas, numbers.Integral) or n_alphas < 1:
+        raise ValueError(f"n_alphas is {n_alphas!r}: use an integer, at least 1")
+    if not 0 < min_ratio <= 1:
+        raise ValueError(f"min_ratio is {min_ratio!r}: use a number above 0 and at most 1")
+    exponents = torch.linspace(0, 1, n_alphas, dtype=largest.dtype, device=largest.device)
+    return (min_ratio**exponents).view(-1, *[1] * largest.ndim) * largest
+
+
+def given_grid(alphas: ArrayLike) -> Tensor:
+    grid = as_tensor(alphas, "alphas")
+    if grid.ndim == 0 or len(grid) == 0:
+        raise ValueError("alphas must hold one or more penalties. For a count, pass n_alphas.")
+    if not (grid >= 0).all():
+        raise ValueError(f"alphas holds {grid[~(grid >= 0)][0]:g}: a penalty must be 0 or more.")
+    return grid.clone()
+
+
+def descending(grid: Tensor) -> list[int]:
+    """Return the grid's indices, from its largest penalty down."""
+    sums = grid.detach().reshape(len(grid), -1).nansum(1)
+    return sums.argsort(descending=True, stable=True).tolist()
+
+
+def walk(
+    grid: Tensor,
+    latest: Any,
+    fit: Callable[[Tensor, Any], tuple[T, str | None]],
+    store: Callable[[T], T],
+    progress: bool,
+) -> list[T]:
+    """Call ``fit(alpha, last answer)`` down the grid, and warn once for all that complain."""
+    answers: dict[int, T] = {}
+    complaints = []
+    with progress_bar("path", len(grid), "alphas", progress) as bar:
+        for i in descending(grid):
+            try:
+                latest, complaint = fit(grid[i, ..., None, None], latest)
+            except UnboundedError as error:
+                advice = "To keep the rest of the path, pass on_error='nan'."
+                raise UnboundedError(f"At alphas[{i}]: {error} {advice}") from None
+            if complaint:
+                complaints.append(f"At alphas[{i}]: {complaint}")
+            answers[i] = store(latest)
+            bar.update()
+    if complaints:
+        count = f"{len(complaints)} of {len(grid)} values of alpha missed the tolerance."
+        warn(f"{count} {complaints[-1]}", ConvergenceWarning)
+    return [answers[i] for i in range(len(grid))]

@@ -1,0 +1,158 @@
+"""What the graph estimators return."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, overload
+
+import torch
+from torch import Tensor
+
+from .._linalg import diagonal, nonzero_entries
+
+_FORMAT = 1
+_WITH_PRECISION = ("symmetric_lasso", "statewise", "graphical_group_lasso")
+
+
+class Link(NamedTuple):
+    """An edge of a ``Graph``. Its weight is the mean of the two entries of ``weights``."""
+
+    source: Hashable
+    target: Hashable
+    weight: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    """An estimated graph, or a batch of them.
+
+    Attributes
+    ----------
+    weights : Tensor, ``(..., p, p)``
+        The method's own estimate, which its docstring describes.
+    residual : Tensor, ``(...)``
+        How far that is from the method's optimality conditions.
+    converged, n_iter : Tensor, ``(...)``
+    method : str
+    rule : {"or", "and"}
+        Whether an edge takes either of its two weights, or both.
+    names : tuple or None
+    variances : Tensor, ``(..., p)``, or None
+        The residual variances σʲʲ, where the method has them.
+    order : Tensor, ``(..., p, p)``, or None
+        For ``statewise``, the step at which each edge entered, from 1.
+    """
+
+    __module__ = "torchglasso.graphs"
+
+    weights: Tensor
+    residual: Tensor
+    converged: Tensor
+    n_iter: Tensor
+    method: str
+    rule: str = "or"
+    names: tuple[Hashable, ...] | None = None
+    variances: Tensor | None = None
+    order: Tensor | None = None
+    _dual: Tensor | None = field(default=None)  # It only makes a warm start better.
+
+    @cached_property
+    def adjacency(self) -> Tensor:
+        """Symmetric and boolean, with no loops."""
+        marks = self.weights.abs() > 0
+        diagonal(marks).fill_(False)
+        return marks | marks.mT if self.rule == "or" else marks & marks.mT
+
+    @property
+    def precision(self) -> Tensor:
+        """``weights``, for the methods that estimate Θ."""
+        if self.method not in _WITH_PRECISION:
+            raise AttributeError(
+                f"{self.method} estimates no precision: see weights, or torchglasso.refit(S, "
+                "graph.adjacency)."
+            )
+        return self.weights
+
+    def edges(self) -> list[Link]:
+        """List the graph of one problem, each edge once, the strongest first."""
+        if self.residual.numel() != 1:
+            raise ValueError("edges() lists one graph. Pick a member first: graph[0].edges().")
+        if self.residual.isnan().any():
+            raise ValueError("This problem was invalid, so it has no graph: see on_error='raise'.")
+        index, _ = nonzero_entries(self.adjacency.triu(1))
+        weights = ((self.weights + self.weights.mT) / 2)[index].tolist()
+        names = self.names or range(self.weights.shape[-1])
+        links = zip(index[-2].tolist(), index[-1].tolist(), weights, strict=True)
+        return sorted((Link(names[i], names[j], w) for i, j, w in links), key=lambda x: -abs(x[2]))
+
+    def __getitem__(self, index: Any) -> "Graph":
+        """Select members of the batch, as in indexing ``residual``."""
+        shape = self.residual.shape
+        if not shape:
+            raise TypeError("This Graph is not a batch: read its attributes, such as .adjacency")
+        members = torch.arange(shape.numel(), device=self.residual.device).view(shape)[index]
+        parts: dict[str, Any] = {
+            item.name: value.flatten(0, len(shape) - 1)[members]
+            for item in fields(self)
+            if isinstance(value := getattr(self, item.name), Tensor)
+        }
+        return replace(self, **parts)
+
+    def __repr__(self) -> str:
+        head = f"Graph(method={self.method!r}, p={self.weights.shape[-1]}"
+        if self.residual.ndim:
+            done = f"{int(self.converged.sum())}/{self.converged.numel()}"
+            return f"{head}, batch={tuple(self.residual.shape)}, converged={done})"
+        return (
+            f"{head}, edges={int(self.adjacency.sum()) // 2}, converged={bool(self.converged)}, "
+            f"residual={float(self.residual):.1e})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        public = (item.name for item in fields(self) if not item.name.startswith("_"))
+        return {"format": _FORMAT} | {name: getattr(self, name) for name in public}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_opened(state))
+
+
+class GraphPath(Sequence[Graph]):
+    """The graphs along a grid of penalties. ``path[i]`` is the ``Graph`` for ``alphas[i]``."""
+
+    __module__ = "torchglasso.graphs"
+
+    def __init__(self, alphas: Tensor, graphs: list[Graph]) -> None:
+        self.alphas = alphas
+        self._graphs = graphs
+
+    def __len__(self) -> int:
+        return len(self._graphs)
+
+    @overload
+    def __getitem__(self, index: int) -> Graph: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "GraphPath": ...
+
+    def __getitem__(self, index: int | slice) -> "Graph | GraphPath":
+        if isinstance(index, slice):
+            return GraphPath(self.alphas[list(range(len(self))[index])], self._graphs[index])
+        return self._graphs[index]
+
+    def __repr__(self) -> str:
+        return f"GraphPath(n_alphas={len(self)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _FORMAT} | vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_opened(state))
+
+
+def _opened(state: dict[str, Any]) -> dict[str, Any]:
+    if state["format"] > _FORMAT:
+        raise ValueError("This graph was saved by a newer torchglasso: upgrade to open it.")
+    return {name: value for name, value in state.items() if name != "format"}
+
+
+torch.serialization.add_safe_globals([Graph, GraphPath])

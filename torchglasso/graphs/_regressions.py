@@ -1,0 +1,162 @@
+"""The estimators whose coordinate loops are in kernels/cpp/graphs."""
+
+import math
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.regression import Regression, Regressions
+from .._linalg import diagonal
+from ._estimator import Estimator, Fit
+from ._graph import Graph
+
+_DIVERGED = 1e8  # The residual starts at 2√p or less.
+_APPROXIMATE_STEP = 0.9  # Of the path that the approximate symmetric lasso makes for itself.
+
+
+class _Descent(Estimator):
+    on_cpu = True
+    method: Regression
+    reach: ClassVar[float] = 1  # α_max over the largest correlation.
+
+    @cached_property
+    def state(self) -> Regressions:
+        return Regressions(self.design, self.from_data)
+
+    def alpha_max(self) -> Tensor:
+        return self.reach * self.off_diagonal().abs_().amax((-2, -1))
+
+    def solve(self, alpha: np.ndarray, start: Graph | None) -> Fit:
+        self.restore(start)
+        residual, n_iter = self.descend(self.method, alpha)
+        return Fit(self.weights(), residual, n_iter, self.more())
+
+    def descend(self, method: Regression, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Call C++ until each member is done. Python sees Ctrl-C between the calls."""
+        residual, n_iter = np.zeros(len(alpha)), np.zeros(len(alpha), dtype=np.int64)
+        active = np.ones(len(alpha), dtype=bool)
+        while active.any():
+            budget = np.where(active, self.max_iter - n_iter, -1)
+            latest, sweeps = self.state.advance(method, alpha, self.tol, budget)
+            residual[active] = np.where(latest < _DIVERGED, latest, np.inf)[active]
+            n_iter += sweeps
+            active &= (sweeps > 0) & (latest > self.tol) & (latest < _DIVERGED)
+        return residual, n_iter
+
+    def restore(self, start: Graph | None) -> None:
+        self.state.variances.fill_(1)
+        if start is None:
+            self.state.coefficients.zero_()
+            return
+        self.state.coefficients.copy_(self.oriented(start.weights))
+        diagonal(self.state.coefficients).zero_()
+        if start.variances is not None:
+            self.state.variances.copy_(start.variances)
+
+    def oriented(self, matrices: Tensor) -> Tensor:
+        """Go between B, whose columns are the regressions, and C++'s rows."""
+        return matrices.mT
+
+    def weights(self) -> Tensor:
+        return self.oriented(self.state.coefficients.clone())
+
+    def more(self) -> dict[str, Tensor]:
+        return {}
+
+
+class NeighborhoodLasso(_Descent):
+    name = "neighborhood_lasso"
+    method = Regression.NEIGHBORHOOD
+
+
+class PairedGroupLasso(_Descent):
+    name = "paired_group_lasso"
+    method = Regression.PAIRED_GROUP
+    reach = math.sqrt(2)
+
+
+class EdgeOut(_Descent):
+    name = "edge_out"
+    method = Regression.EDGE_OUT
+
+    def alpha_max(self) -> Tensor:
+        return self.off_diagonal().norm(dim=-1).amax(-1)
+
+    def oriented(self, matrices: Tensor) -> Tensor:
+        return matrices
+
+
+class _WithVariances(_Descent):
+    """Its coefficients are symmetric."""
+
+    def oriented(self, matrices: Tensor) -> Tensor:
+        return matrices
+
+    def more(self) -> dict[str, Tensor]:
+        return {"variances": self.state.variances.clone()}
+
+
+class Space(_WithVariances):
+    name = "space"
+    method = Regression.SPACE
+
+
+class SymmetricLasso(_WithVariances):
+    name = "symmetric_lasso"
+    method = Regression.SYMMETRIC
+    reach = 2
+    approximate = False
+
+    def solve(self, alpha: np.ndarray, start: Graph | None) -> Fit:
+        if not self.approximate:
+            return super().solve(alpha, start)
+        self.restore(start)
+        level = self.alpha_max().numpy() if start is None else alpha
+        n_iter, unused = np.zeros(len(alpha), dtype=np.int64), np.zeros(len(alpha))
+        residual, waiting = np.zeros(len(alpha)), np.ones(len(alpha), dtype=bool)
+        while waiting.any():
+            level = np.where(level > 1e-3, np.maximum(alpha, _APPROXIMATE_STEP * level), alpha)
+            # A check by the exact method sets the variances that suit the last solution.
+            self.state.advance(self.method, unused, math.inf, np.where(waiting, 0, -1))
+            residual, sweeps = self.descend(Regression.HELD_SYMMETRIC, level)
+            n_iter += sweeps
+            waiting = level > alpha
+        return Fit(self.weights(), residual, n_iter, self.more())
+
+    def weights(self) -> Tensor:
+        precision = super().weights()
+        diagonal(precision).copy_(1 / self.state.variances)  # (7)
+        return precision
+
+
+class Statewise(SymmetricLasso):
+    """Its "penalty" is the number of edges. ``max_iter`` is for each edge's refit."""
+
+    name = "statewise"
+
+    def solve(self, alpha: np.ndarray, start: Graph | None) -> Fit:
+        self.restore(start)
+        state, zero = self.state, np.zeros(len(alpha))
+        n_iter = np.zeros(len(alpha), dtype=np.int64)
+        order = np.zeros(state.coefficients.shape, dtype=np.int64)
+        if start is not None and start.order is not None:
+            order += start.order.reshape(-1, *order.shape[1:]).cpu().numpy()
+        steps, known = order.max(axis=(1, 2)), order > 0
+        if (steps > alpha).any():
+            raise ValueError("init has more than n_edges edges, and statewise only adds edges.")
+        growing = self.problem.valid & (steps < alpha)
+        while growing.any():
+            budget = np.where(growing, max(1, self.max_iter), -1)
+            n_iter += state.advance(Regression.STATEWISE_STEP, zero, self.tol, budget)[1]
+            new = np.flatnonzero((state.coefficients.numpy() != 0) > known)
+            members = new // order[0].size
+            grown = np.isin(np.arange(len(steps)), members)
+            steps += grown
+            order.flat[new], known.flat[new] = steps[members], True
+            growing &= grown & (steps < alpha)
+        residual, sweeps = self.descend(Regression.STATEWISE_REFIT, zero)
+        more = self.more() | {"order": torch.from_numpy(order)}
+        return Fit(self.weights(), residual, n_iter + sweeps, more)
