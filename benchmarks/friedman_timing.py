@@ -23,9 +23,10 @@ METHODS = {
     "SPACE": ("space", {}, (416.3, 280.6, 3.70)),
     "Symmetric lasso": ("symmetric_lasso", {}, (10.3, 66.0, 0.06)),
     "The same, approximate": ("symmetric_lasso", {"approximate": True}, (7.0, 42.3, 0.02)),
+    "Edge-out (Section 4.4)": ("edge_out", {}, (6.3, 12.1, 0.1)),
 }
-GLASSO, EDGE_OUT = (183.8, 767.5, 0.40), (6.3, 12.1, 0.1)
-HUGE = "fit = pyhuge.huge_mb(X, {alphas}, scr=False, verbose=False, input_type='covariance')"
+GLASSO = (183.8, 767.5, 0.40)
+HUGE = "fit = pyhuge.huge_mb(X, {alphas}, scr=False, verbose=False, input_type='data')"
 
 
 def problems() -> dict[str, torch.Tensor]:
@@ -35,8 +36,7 @@ def problems() -> dict[str, torch.Tensor]:
         (1000, torch.eye(100)),
     ]
     return {
-        f"N = {n}, p = {len(C)}": tg.correlation(datasets.sample(C.inverse(), n, seed=0))
-        for n, C in covariances
+        f"N = {n}, p = {len(C)}": datasets.sample(C.inverse(), n, seed=0) for n, C in covariances
     }
 
 
@@ -49,7 +49,9 @@ def matching_ratio(method: str, S: torch.Tensor, n_edges: int) -> float:
     return ratio
 
 
-def table(cases: dict[str, torch.Tensor]) -> None:
+def table(samples: dict[str, torch.Tensor]) -> None:
+    cases = {title: tg.correlation(X) for title, X in samples.items()}
+
     def row(title: str, calls: list, printed: tuple[float, ...]) -> None:
         print_row(
             title, *(f"{best_time(f):.3g} ({t})" for f, t in zip(calls, printed, strict=True))
@@ -70,32 +72,31 @@ def table(cases: dict[str, torch.Tensor]) -> None:
             for S, count in zip(cases.values(), edges, strict=True)
         ]
         row(title, calls, printed)
-    calls = [functools.partial(path, "edge_out", S, min_ratio=RATIO) for S in cases.values()]
-    row("Edge-out (Section 4.4)", calls, EDGE_OUT)
 
 
 def against_huge(cases: dict[str, torch.Tensor]) -> None:
-    """Ours runs to a residual no larger than huge's at the smallest α, and at most 1e-4."""
-    print_row("Problem", "huge's residual", "`neighborhood_lasso`", "huge", header=True)
-    for title, S in cases.items():
+    """Both start from the samples. huge returns only graphs, so accuracy is the wrong edges at the
+    smallest α, and ours runs at the loosest tolerance, from 1e-4 down, that has no more of them."""
+    print_row("Problem", "Wrong edges: ours", "huge's", "`neighborhood_lasso`", "huge", header=True)
+    for title, X in cases.items():
+        S = tg.correlation(X)
         alphas = (tg.alpha_max(S) * RATIO ** torch.linspace(0, 1, COUNT, dtype=S.dtype)).tolist()
-        code = HUGE.format(alphas=alphas) + "; answer = fit.beta[-1].toarray()"
-        outcome, B = scripts.timed("Python", "import pyhuge", code, S.numpy(), 120)
+        code = HUGE.format(alphas=alphas) + "; answer = fit.path[-1].toarray()"
+        outcome, theirs = scripts.timed("Python", "import pyhuge", code, X.numpy(), 120)
         if outcome.seconds is None:
-            print_row(title, "", "", outcome.note)
+            print_row(title, "", "", "", outcome.note)
             continue
-        B = B.reshape(S.shape)
-        residual = min(lasso_residual(S.numpy(), matrix, alphas[-1]) for matrix in (B, B.T))
-        ours = best_time(
-            functools.partial(graphs.path, "neighborhood_lasso", S, alphas, tol=min(residual, 1e-4))
-        )
-        print_row(title, f"{residual:.0e}", f"{ours:.3g}", compare(outcome, ours))
 
+        def path(tol: float, X: torch.Tensor = X, alphas: list = alphas) -> graphs.GraphPath:
+            return graphs.path("neighborhood_lasso", tg.correlation(X), alphas, tol=tol)
 
-def lasso_residual(S: np.ndarray, B: np.ndarray, alpha: float) -> float:
-    gradient = S @ B - S
-    np.fill_diagonal(gradient, 0)
-    return np.where(B == 0, abs(gradient) - alpha, abs(gradient + alpha * np.sign(B))).max()
+        exact = path(1e-11)[-1].adjacency.numpy()
+        allowed = np.sum((theirs.reshape(S.shape) != 0) != exact) // 2
+        for tol in 10.0 ** -np.arange(4, 12):
+            if (wrong := np.sum(path(tol)[-1].adjacency.numpy() != exact) // 2) <= allowed:
+                break
+        ours = best_time(functools.partial(path, tol))
+        print_row(title, wrong, allowed, f"{ours:.3g}", compare(outcome, ours))
 
 
 if __name__ == "__main__":

@@ -40,11 +40,13 @@ def main(file: Path | None = None, output: Path = Path("protein_networks.png")) 
             [graph.weights.clone().fill_diagonal_(0).any(1).numpy() for graph in path]
         )
         first = np.where(inside.any(0), inside.argmax(0), len(path))
-        arrivals[method] = names[first.argsort(kind="stable")].tolist()
-        print(f"{method}: nodes enter in the order {', '.join(arrivals[method])}")
-        counts = inside.sum(1)
-        for axis, wanted in zip(row, np.linspace(2, counts.max(), 4).round(), strict=True):
-            index = int((counts >= wanted).argmax())
+        arrivals[method] = [names[first == index].tolist() for index in np.unique(first)]
+        print(f"{method}: nodes enter as", *map("+".join, arrivals[method]))
+        # The first graphs, at which nodes enter, are the sparse ones.
+        shown = np.unique([*first[first < len(path)], len(path) - 1])
+        for axis in row:
+            axis.set_axis_off()
+        for axis, index in zip(row, shown.tolist(), strict=False):
             network = nx.relabel_nodes(
                 nx.Graph(path[index].adjacency.numpy()), dict(enumerate(names))
             )

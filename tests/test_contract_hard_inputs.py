@@ -146,6 +146,8 @@ def test_mazumder_and_hasties_warm_start(solver, as_tensor):
 
 @pytest.mark.parametrize("name", ["fmri200", "isolet"])
 def test_where_scikit_learn_finds_no_positive_definite_result(solver, name):
+    if name == "isolet" and solver.func in (tg.gista, tg.obn, tg.alm, tg.dual_gradient):
+        pytest.skip("pista's row covers dual_gradient, which does nearly all the work of these")
     case = cases.load(name)
     result = solver(case.S, case.alpha, tol=cases.EQUAL_ACCURACY)
     assert_valid(result)

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import cases
+
 ROOT = Path(__file__).parents[1]
 SNIPPETS = {
     f"{page.name}-{index}": code
@@ -33,6 +35,12 @@ def example(name):
 
 def test_the_detector_flags_the_unseen_digit():
     assert example("digits_anomalies.py")(steps=200) > 0.8
+
+
+def test_p38_and_pkc_lead_the_protein_network(tmp_path):
+    arrivals = example("protein_networks.py")(cases._path("sachs.npz"), tmp_path / "figure.png")
+    assert {name for step in arrivals["edge_out"][:2] for name in step} == {"P38", "PKC"}
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
 
 
 def test_a_learnt_penalty_beats_the_best_scalar():

@@ -28,9 +28,10 @@ class FitsFromCorrelation {
   double at(int i, int j) const { return whole_[j][i]; }
 
   int activate(int i, int j) {
-    active_[j].predictors.push_back(i);
-    active_[j].products.push_back(at(i, j));
-    return static_cast<int>(active_[j].predictors.size()) - 1;
+    auto& [predictors, products, count] = active_[j];
+    predictors.resize(padded(count + 1)), products.resize(padded(count + 1));
+    predictors[count] = i, products[count] = at(i, j);
+    return count++;
   }
 
   double in_slot(int slot, int i, int j) const {
@@ -40,19 +41,22 @@ class FitsFromCorrelation {
   // (47), for the active predictors alone, unless the whole row is quicker.
   void add(int i, int j, double change) {
     if (is_dense(j)) return add_multiple(whole_[j], change, S_[i], width_);
-    auto& [predictors, products] = active_[j];
+    const int32_t* predictors = active_[j].predictors.data();
     const double* row = S_[i];
-    for (size_t slot = 0; slot < products.size(); ++slot)
-      products[slot] += change * row[predictors[slot]];
+    double* products = active_[j].products.data();
+    for (int slot = 0, count = active_[j].count; slot < count; slot += kLanes<double>) {
+      store(products + slot, load(products + slot) + change * gather(row, predictors + slot));
+    }
   }
 
  private:
   struct Active {
     std::vector<int32_t> predictors;
     std::vector<double> products;
+    int count = 0;
   };
 
-  bool is_dense(int j) const { return 5 * static_cast<int>(active_[j].predictors.size()) > width_; }
+  bool is_dense(int j) const { return 3 * active_[j].count > width_; }
 
   Rows<const double> S_;
   int width_;
