@@ -23,10 +23,12 @@ TRUTHS = {
     "Cliques (+)": datasets.cliques(P, value=0.5),
 }
 # For each truth, the printed mean and its standard error.
+NEIGHBOURHOODS = [(0.555, 0.0050), (0.710, 0.0068), (0.339, 0.0064), (0.159, 0.0032)]
 PRINTED = {
     "Correlation": [(0.554, 0.0051), (0.700, 0.0065), (0.409, 0.0082), (0.146, 0.0030)],
     "Graphical lasso": [(0.558, 0.0051), (0.704, 0.0067), (0.392, 0.0077), (0.146, 0.0030)],
-    "Neighbourhoods": [(0.555, 0.0050), (0.710, 0.0068), (0.339, 0.0064), (0.159, 0.0032)],
+    "Neighbourhoods, and": NEIGHBOURHOODS,
+    "Neighbourhoods, or": NEIGHBOURHOODS,
     "Symmetric lasso": [(0.550, 0.0051), (0.609, 0.0060), (0.324, 0.0063), (0.156, 0.0032)],
     "Paired group lasso": [(0.550, 0.0051), (0.622, 0.0061), (0.323, 0.0064), (0.156, 0.0032)],
     "Statewise": [(0.494, 0.0049), (0.409, 0.0048), (0.186, 0.0025), (0.664, 0.0086)],
@@ -52,7 +54,8 @@ def trial(method: str, truth: torch.Tensor, seed: int) -> float:
     scores = {
         "Correlation": lambda: S,
         "Graphical lasso": lambda: along_a_path(None, S, n_edges),
-        "Neighbourhoods": lambda: along_a_path("neighborhood_lasso", S, n_edges, rule="and"),
+        "Neighbourhoods, and": lambda: along_a_path("neighborhood_lasso", S, n_edges, rule="and"),
+        "Neighbourhoods, or": lambda: along_a_path("neighborhood_lasso", S, n_edges, rule="or"),
         "Symmetric lasso": lambda: along_a_path("symmetric_lasso", S, n_edges),
         "Paired group lasso": lambda: along_a_path("paired_group_lasso", S, n_edges),
         "Statewise": lambda: graphs.statewise(S, 2 * n_edges),

@@ -11,6 +11,7 @@ import torchglasso as tg
 
 from .problems import SOLVERS
 
+os.environ["MPLBACKEND"] = "agg"
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores.
     torch.set_num_threads(1)

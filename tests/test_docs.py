@@ -4,6 +4,9 @@ import re
 import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks import cases
@@ -29,6 +32,14 @@ def test_demo(capsys):
     assert "converged=True" in output
 
 
+@pytest.fixture(autouse=True)
+def scratch(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
 def example(name):
     return runpy.run_path(str(ROOT / "examples" / name))["main"]
 
@@ -46,3 +57,33 @@ def test_p38_and_pkc_lead_the_protein_network(tmp_path):
 def test_a_learnt_penalty_beats_the_best_scalar():
     before, after = example("learn_penalty.py")(steps=30)
     assert after < before - 0.5
+
+
+def test_generated_stocks_cluster_by_sector():
+    assert example("stock_network.py")() > 0.8
+    assert Path("stock_network.png").exists()
+
+
+def test_a_generated_questionnaire():
+    edges = example("questionnaire.py")(resamples=100)
+    strong = edges[edges.frequency == 1]
+    assert len(strong) > 10
+    assert (strong.source.str[0] == strong.target.str[0]).mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"index": True},
+        {"encoding": "utf-8-sig", "lineterminator": "\r\n"},
+        {"encoding": "utf-16", "sep": "\t"},
+        {"sep": ";", "decimal": ","},
+    ],
+)
+def test_the_examples_read_tables_as_spreadsheets_save_them(options):
+    from user_files import read_table
+
+    table = pd.DataFrame({"größe": [1.5, np.nan, 3.25], "b": [4.0, 5, 6], "c": [0.5, 1, 2]})
+    table.to_csv("table.csv", **{"index": False} | options)
+    pd.testing.assert_frame_equal(read_table(Path("table.csv")).reset_index(drop=True), table)

@@ -1,14 +1,23 @@
 """Sparse inverse covariance estimation in PyTorch: batched, on any device, and certified."""
 
-from . import datasets, distributed, graphs, metrics, nn
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from . import datasets, distributed, graphs, metrics, nn, select
 from ._api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
-from ._covariance import correlation, empirical_covariance
+from ._correlation import correlation, nonparanormal
+from ._covariance import empirical_covariance
 from ._errors import ConvergenceWarning, UnboundedError
 from ._path import Path, alpha_max, path
 from ._result import Edge, Result
 from ._settings import Progress
 from ._sparse_result import SparseResult
 from ._sting.run import sting
+
+if TYPE_CHECKING:
+    from . import estimators as estimators
+    from . import plot as plot
 
 __version__ = "0.1.0.dev0"
 
@@ -33,11 +42,20 @@ __all__ = [
     "graphs",
     "metrics",
     "nn",
+    "nonparanormal",
     "obn",
     "path",
     "pglasso",
     "pista",
     "refit",
+    "select",
     "solve",
     "sting",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import the modules that need scikit-learn or matplotlib only when they are used."""
+    if name in ("estimators", "plot"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,8 @@
 """Turn whatever the user holds into a tensor on the device, and of the type, to compute in."""
 
+import decimal
 import math
+import numbers
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
@@ -45,6 +47,8 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
         raise ValueError(f"{name} is None: pass numbers")
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
+    elif hasattr(value, "iloc") and value.ndim == 2:
+        value = _frame_values(value, name)
     elif hasattr(value, "toarray"):
         _check_copy(name, math.prod(value.shape) * value.dtype.itemsize)
         value = value.toarray()
@@ -63,15 +67,43 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     return array.copy()
 
 
+def _frame_values(frame: Any, name: str) -> np.ndarray:
+    """Return a pandas DataFrame's numbers, with NaN for whatever it counts as missing."""
+    if all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in frame.dtypes):
+        return frame.to_numpy()
+    _check_copy(name, 8 * frame.size)
+    values = np.full(frame.shape, np.nan)
+    for index, (title, column) in enumerate(frame.items()):
+        seen = column.notna().to_numpy()
+        if column.dtype.kind not in "biuf":
+            for entry in column[seen]:
+                if not isinstance(entry, numbers.Real | decimal.Decimal | np.bool_):
+                    raise ValueError(
+                        f"Column {title!r} of {name} holds {entry!r}, which is not a number. Drop "
+                        "the column, make it the index, or encode it as numbers."
+                    )
+        values[seen, index] = column[seen].to_numpy(dtype=np.float64)
+    return values
+
+
 def can_read_values() -> bool:
     """Say whether Python may branch on tensors' values: not under torch.compile or torch.func."""
     return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
 
 
 def column_names(value: ArrayLike) -> tuple[Hashable, ...] | None:
-    """Return a DataFrame's column names."""
+    """Return a DataFrame's column names, or those that ``with_names`` gave a tensor."""
     columns = getattr(value, "columns", None)
-    return None if columns is None else tuple(columns)
+    if columns is None:
+        return None
+    return tuple(name.item() if isinstance(name, np.generic) else name for name in columns)
+
+
+def with_names(tensor: Tensor, names: tuple[Hashable, ...] | None) -> Tensor:
+    """Name the columns of a tensor that the library has made. No operation on it keeps them."""
+    if names is not None:
+        vars(tensor)["columns"] = names
+    return tensor
 
 
 def home_device(value: ArrayLike, device: DeviceLike) -> torch.device:

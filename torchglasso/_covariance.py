@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from . import _memory
-from ._arrays import ArrayLike, DeviceLike, as_tensor, can_read_values, column_names, placement
+from ._arrays import (
+    ArrayLike,
+    DeviceLike,
+    as_tensor,
+    can_read_values,
+    column_names,
+    placement,
+    with_names,
+)
 from ._errors import Labels, warn
 from ._kernels.reference import outer
 from ._linalg import diagonal, full_precision, symmetric_part
@@ -41,7 +49,7 @@ def empirical_covariance(
     Tensor, ``(..., p, p)``
         Exactly symmetric. A constant variable's row is exactly zero.
     """
-    samples, _, dtype = checked_samples(X, device, dtype)
+    samples, labels, dtype = checked_samples(X, device, dtype)
     shares = None if weights is None else checked_weights(weights, samples)
     check_room(samples, shares, dtype)
     if shares is not None:
@@ -51,29 +59,14 @@ def empirical_covariance(
         shares = shares / mass
     if not assume_centered:
         samples = _centre(samples, shares)
-    return _second_moment(samples.to(dtype), None if shares is None else shares.to(dtype))
+    S = second_moment(samples.to(dtype), None if shares is None else shares.to(dtype))
+    return with_names(S, labels.names)
 
 
-def correlation(
-    X: ArrayLike, *, device: DeviceLike = None, dtype: torch.dtype | None = None
-) -> Tensor:
-    """Return Pearson's correlation matrix, ``(..., p, p)``, of ``(..., n, p)`` samples.
-
-    It is exactly symmetric with a unit diagonal, and differentiable. A constant variable is
-    uncorrelated with the others, with a warning.
-    """
-    samples, labels, dtype = checked_samples(X, device, dtype)
-    check_room(samples, None, dtype)
-    return unit_diagonal(_second_moment(standardised(samples, labels, dtype), None))
-
-
-def standardised(samples: Tensor, labels: Labels, dtype: torch.dtype) -> Tensor:
-    """Centre each column and scale it to norm 1. A constant becomes 0, with a warning."""
-    if samples.shape[-2] < 2:
-        raise ValueError("X has one sample (row), but a correlation needs at least two.")
+def standardised(samples: Tensor, dtype: torch.dtype) -> Tensor:
+    """Centre each column and scale it to norm 1. A constant becomes 0."""
     samples = _centre(samples, None)
     spread = samples.detach().abs().amax(-2, keepdim=True)
-    warn_of_constants(spread.squeeze(-2) == 0, labels)
     # Dividing by the spread first keeps the squares from overflowing.
     samples = (samples / spread.where(spread > 0, 1)).to(dtype)
     return samples * samples.square().sum(-2, keepdim=True).where(spread > 0, 1).rsqrt()
@@ -104,7 +97,7 @@ def warn_of_constants(constant: Tensor, labels: Labels) -> None:
 
 
 def checked_samples(
-    X: ArrayLike, device: DeviceLike, dtype: torch.dtype | None, least: int = 1
+    X: ArrayLike, device: DeviceLike, dtype: torch.dtype | None, least: int = 1, gaps: bool = False
 ) -> tuple[Tensor, Labels, torch.dtype]:
     """Check the samples. They are not narrowed to ``dtype`` before an offset has been taken off."""
     samples = as_tensor(X, "X")
@@ -118,8 +111,15 @@ def checked_samples(
     kind = dtype if narrow or device.type == "mps" else torch.float64
     _memory.require(3 * samples.numel() * kind.itemsize, device, "Centring X", _memory.USE_STING)
     samples, labels = samples.to(device, kind), Labels(tuple(samples.shape[:-2]), column_names(X))
-    check_finite(samples, labels)
+    check_finite(samples.where(~samples.isnan(), 0) if gaps else samples, labels)
     return samples, labels, dtype
+
+
+def looks_like_covariance(X: Tensor) -> bool:
+    """Say whether supposed samples are square and symmetric, with a positive diagonal."""
+    if X.shape[0] != X.shape[1] or len(X) < 2 or not (X.diagonal() > 0).all():
+        return False
+    return bool(((X - X.T).abs() <= 1e-4 * outer(X.diagonal().sqrt())).all())
 
 
 def check_finite(samples: Tensor, labels: Labels, first_column: int = 0) -> None:
@@ -129,11 +129,13 @@ def check_finite(samples: Tensor, labels: Labels, first_column: int = 0) -> None
         raise ValueError(
             f"X is {flat[member, row, column]:g} in row {row} of "
             f"{labels.variable(first_column + column)}{labels.in_member(member)}. "
-            "Drop or impute such values first."
+            "Drop or impute such values first; for NaN, correlation also takes missing=."
         )
 
 
-def check_room(samples: Tensor, weights: Tensor | None, dtype: torch.dtype) -> None:
+def check_room(
+    samples: Tensor, weights: Tensor | None, dtype: torch.dtype, copies: int = 3
+) -> None:
     """Refuse covariances that cannot fit."""
     n, p = samples.shape[-2:]
     shape = (
@@ -141,7 +143,7 @@ def check_room(samples: Tensor, weights: Tensor | None, dtype: torch.dtype) -> N
     )
     count = math.prod(shape[:-2])
     _memory.require(
-        count * p * (3 * p * dtype.itemsize + 2 * n * samples.element_size()),
+        count * p * (copies * p * dtype.itemsize + 2 * n * samples.element_size()),
         samples.device,
         f"Forming {count:,} covariance(s) of {p:,} variables",
         _memory.USE_STING if count == 1 else "Take a part of the batch at a time.",
@@ -150,7 +152,7 @@ def check_room(samples: Tensor, weights: Tensor | None, dtype: torch.dtype) -> N
 
 def weighted_moments(samples: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     """Return means and covariances under ``(..., n, 1)`` shares that sum to 1, with no checks."""
-    return (shares * samples).sum(-2), _second_moment(_centre(samples, shares), shares)
+    return (shares * samples).sum(-2), second_moment(_centre(samples, shares), shares)
 
 
 def checked_weights(weights: ArrayLike, samples: Tensor) -> Tensor:
@@ -178,7 +180,7 @@ def _centre(samples: Tensor, shares: Tensor | None) -> Tensor:
     return samples - (shares * samples).sum(-2, keepdim=True)
 
 
-def _second_moment(samples: Tensor, shares: Tensor | None) -> Tensor:
+def second_moment(samples: Tensor, shares: Tensor | None) -> Tensor:
     with full_precision(samples):
         if shares is None:
             return symmetric_part(samples.mT @ samples).div_(samples.shape[-2])

@@ -32,6 +32,13 @@ def given_grid(alphas: ArrayLike) -> Tensor:
     return grid.clone()
 
 
+def weighted(alpha: Tensor, weights: Tensor | None) -> Tensor:
+    """Return α·weights, in which a weight of 0 or inf stays so whatever α is."""
+    if weights is None:
+        return alpha
+    return torch.where(weights.isinf() | (weights == 0), weights, alpha * weights)
+
+
 def descending(grid: Tensor) -> list[int]:
     """Return the grid's indices, from its largest penalty down."""
     sums = grid.detach().reshape(len(grid), -1).nansum(1)

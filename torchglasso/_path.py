@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, overload
+from typing import overload
 
 import torch
 from torch import Tensor
@@ -10,18 +10,18 @@ from typing_extensions import Unpack
 
 from ._arrays import ArrayLike, as_tensor, column_names, placement
 from ._chains import check_name
-from ._grid import default_grid, given_grid, walk
+from ._grid import default_grid, given_grid, walk, weighted
 from ._linalg import diagonal
 from ._operation import run_quietly
-from ._problem import as_finite_problem
+from ._problem import Problem, as_finite_problem
 from ._result import Result
 from ._settings import Options, Settings
+from ._stored import Stored
 
-_FORMAT = 1
 _DENSE_BYTES = 2**28  # A path that would take more than this is stored sparse.
 
 
-class Path(Sequence[Result]):
+class Path(Stored, Sequence[Result]):
     """The solutions along a grid of penalties. ``path[i]`` is the ``Result`` for ``alphas[i]``.
 
     Attributes
@@ -57,16 +57,8 @@ class Path(Sequence[Result]):
         converged = torch.stack([result.converged for result in self._results] or [torch.ones(0)])
         return f"Path(n_alphas={len(self)}, converged={int(converged.sum())}/{converged.numel()})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": _FORMAT, "alphas": self.alphas, "results": self._results}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _FORMAT:
-            raise ValueError("This Path was saved by a newer torchglasso: upgrade to open it.")
-        self.alphas, self._results = state["alphas"], state["results"]
-
-
-torch.serialization.add_safe_globals([Path])
+    def _stored(self) -> dict[str, str]:
+        return {"alphas": "alphas", "results": "_results"}
 
 
 def alpha_max(S: ArrayLike, *, weights: ArrayLike = None) -> Tensor:
@@ -78,7 +70,11 @@ def alpha_max(S: ArrayLike, *, weights: ArrayLike = None) -> Tensor:
 
 
 def _alpha_max(S: ArrayLike, weights: ArrayLike, settings: Settings) -> Tensor:
-    problem = as_finite_problem(S, 1.0 if weights is None else weights, settings)
+    return largest_alpha(as_finite_problem(S, 1.0 if weights is None else weights, settings))
+
+
+def largest_alpha(problem: Problem) -> Tensor:
+    """Return the least multiple of a problem's penalty that leaves no penalised edge."""
     ratios = problem.S.abs().div_(problem.penalty).nan_to_num_(0, posinf=0)
     diagonal(ratios).zero_()
     return ratios.amax((-2, -1)).view(problem.labels.batch_shape)
@@ -134,10 +130,8 @@ def path(
         weights = as_tensor(weights, "weights").to(device, dtype)
 
     def fit(alpha: Tensor, latest: ArrayLike) -> tuple[Result, str | None]:
-        if weights is not None:
-            alpha = torch.where(weights.isinf(), weights, alpha * weights)
         own = replace(settings, init=latest, progress=False)
-        return run_quietly(S if named else matrices, alpha, own)
+        return run_quietly(S if named else matrices, weighted(alpha, weights), own)
 
     def store(result: Result) -> Result:
         large = result.precision.nbytes * len(grid) > _DENSE_BYTES

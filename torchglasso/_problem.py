@@ -1,7 +1,7 @@
 """Check and normalise the input: whatever came in leaves as a flat batch of valid problems."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,6 +64,8 @@ def as_finite_problem(
 ) -> Problem:
     """Do all that ``as_problem`` does, but let through a diagonal that rules out a solution."""
     names = column_names(S)
+    if names is not None:
+        _check_order(names, column_names(alpha))
     S = as_tensor(S, "S")
     rounding = torch.finfo(S.dtype).eps if S.is_floating_point() else 0.0
     home, dtype = placement(S, settings.device, settings.dtype)
@@ -120,6 +122,14 @@ def as_finite_problem(
     if native and some(asymmetry > 2 * torch.finfo(dtype).eps):
         problem.S = symmetric_part(S)
     return problem
+
+
+def _check_order(names: tuple[Hashable, ...], theirs: tuple[Hashable, ...] | None) -> None:
+    if theirs is not None and theirs != names and set(theirs) == set(names):
+        raise ValueError(
+            "The penalty names the variables in another order than S does. Reorder it: "
+            "penalty.loc[names, names]."
+        )
 
 
 def _plain(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
+from ._export import as_frame, as_networkx
 from ._host import Batch, to_device
 from ._kernels.reference import outer, wide_dtype
 from ._layout import Layout
 from ._linalg import accurate_inverse, diagonal, factorise, nonzero_entries
+from ._stored import Stored
 
-_FORMAT = 1
 ResultType = TypeVar("ResultType", bound="type[Result]")
 
 
@@ -50,7 +51,7 @@ def on_demand(compute: Callable[[Any], Tensor]) -> Tensor:
 
 
 def register(kind: ResultType) -> ResultType:
-    """Make a kind of result a pytree, and let ``torch.load`` open it."""
+    """Make a kind of result a pytree."""
 
     def flatten(result: "Result") -> tuple[list[Tensor], tuple[Any, ...]]:
         context = tuple(getattr(result, name) for name in kind._METADATA)
@@ -70,13 +71,12 @@ def register(kind: ResultType) -> ResultType:
         serialized_type_name=f"torchglasso.{kind.__name__}",
         flatten_with_keys_fn=flatten_with_keys,
     )
-    torch.serialization.add_safe_globals([kind])
     return kind
 
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Stored):
     """The solution of one graphical lasso, or of a batch. Immutable, picklable and a pytree.
 
     Attributes
@@ -142,6 +142,14 @@ class Result:
         """Return the precision of one problem as a SciPy sparse array."""
         return self._one(self.precision, "to_scipy")
 
+    def to_pandas(self) -> Any:
+        """Return ``edges()`` as a DataFrame."""
+        return as_frame(self.edges(), Edge._fields)
+
+    def to_networkx(self) -> Any:
+        """Return every variable as a node, and ``edges()`` with partial correlations as weights."""
+        return as_networkx(self.names or range(self.precision.shape[-1]), self.edges())
+
     def _one(self, matrix: Tensor, method: str) -> scipy.sparse.csr_array:
         if self.gap.numel() != 1:
             raise ValueError(
@@ -176,15 +184,8 @@ class Result:
             parts += [f"gap={float(gaps.max()):.1e}", f"n_iter={int(self.n_iter.max())}"]
         return f"Result({', '.join(parts)})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": _FORMAT} | {
-            name: getattr(self, name) for name in self._TENSORS + self._METADATA
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _FORMAT:
-            raise ValueError("This Result was saved by a newer torchglasso: upgrade to open it.")
-        vars(self).update({name: state[name] for name in self._TENSORS + self._METADATA})
+    def _stored(self) -> dict[str, str]:
+        return {name: name for name in self._TENSORS + self._METADATA}
 
     def _dense_dual(self) -> Tensor | None:
         """Return the dual points as matrices shaped like ``precision``, in the user's units."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import ArrayLike, as_tensor
+from ._arrays import ArrayLike, as_tensor, column_names
 from ._host import every, some
 from ._kernels import native
 from ._layout import Layout
@@ -28,7 +28,7 @@ def try_glasso(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result | N
     p = S.shape[0]
     if not (1 < p == S.shape[1] <= _MAX_SIZE and 0 <= alpha < 1e20 and _is_plain(settings)):
         return None
-    S = as_tensor(S, "S")
+    names, S = column_names(S), as_tensor(S, "S")
     if not S.is_cpu or S.requires_grad or S.dtype not in _TYPES:
         return None
 
@@ -66,7 +66,7 @@ def try_glasso(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result | N
         converged=torch.from_numpy(np.array(True)),
         n_iter=torch.from_numpy(np.array(reports.sweeps[0], np.int64)),
         solver=GLASSO.name,
-        names=None,
+        names=names,
         _linear=torch.from_numpy(np.array(reports.linear[0])),
         _duals=(DualBlocks(Layout(rows[:, 0], rows[:, 1], rows[:, 2:]), factor, job.dual),),
     )

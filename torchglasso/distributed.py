@@ -18,7 +18,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from . import _covariance
-from ._arrays import ArrayLike, DeviceLike
+from ._arrays import ArrayLike, DeviceLike, with_names
 from ._errors import Labels
 from ._pooling import extremes, pooled_centre, pooled_second_moment
 from ._result import Result
@@ -66,10 +66,10 @@ def empirical_covariance(
     Each rank passes its own rows, and their weights. Shards may be uneven, or empty.
     """
     team = Team(group)
-    samples, shares, _, dtype = _shard(team, X, weights, device, dtype, assume_centered)
+    samples, shares, labels, dtype = _shard(team, X, weights, device, dtype, assume_centered)
     if not assume_centered:
         _, samples = pooled_centre(team, samples, shares)
-    return pooled_second_moment(team, samples.to(dtype), shares.to(dtype))
+    return with_names(pooled_second_moment(team, samples.to(dtype), shares.to(dtype)), labels.names)
 
 
 def correlation(
@@ -83,7 +83,8 @@ def correlation(
     spread = greatest - least
     _covariance.warn_of_constants(spread.squeeze(-2) == 0, labels)
     samples = (samples / spread.where(spread > 0, 1)).to(dtype)
-    return _covariance.unit_diagonal(pooled_second_moment(team, samples, shares.to(dtype)))
+    S = pooled_second_moment(team, samples, shares.to(dtype))
+    return with_names(_covariance.unit_diagonal(S), labels.names)
 
 
 def solve(

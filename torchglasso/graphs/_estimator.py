@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .. import _memory
 from .._arrays import ArrayLike, DeviceLike, as_tensor, column_names, placement
-from .._covariance import checked_samples, standardised, unit_diagonal
+from .._correlation import usable_samples
+from .._covariance import standardised, unit_diagonal
 from .._errors import UnboundedError
 from .._host import CPU, to_device
 from .._kernels.reference import wide_dtype
@@ -82,8 +83,9 @@ class Estimator(ABC):
             )
 
         if from_data:
-            samples, labels, _ = checked_samples(S, device, wide)
-            samples = standardised(samples.detach(), labels, wide)
+            samples = standardised(
+                usable_samples(S, "pearson", "raise", device, wide)[0].detach(), wide
+            )
             p = samples.shape[-1]
             batch = broadcast_batch(torch.Size((*samples.shape[:-2], p, p)), shape)
             self.design = samples.mT.expand(*batch, -1, -1).reshape(-1, *samples.mT.shape[-2:])

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, overload
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._export import as_frame, as_networkx
 from .._linalg import diagonal, nonzero_entries
+from .._stored import Stored
 
-_FORMAT = 1
 _WITH_PRECISION = ("symmetric_lasso", "statewise", "graphical_group_lasso")
 
 
@@ -23,7 +25,7 @@ class Link(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Graph:
+class Graph(Stored):
     """An estimated graph, or a batch of them.
 
     Attributes
@@ -75,15 +77,28 @@ class Graph:
 
     def edges(self) -> list[Link]:
         """List the graph of one problem, each edge once, the strongest first."""
+        entries = scipy.sparse.triu(self.to_scipy(), 1).tocoo()
+        names = self.names or range(entries.shape[0])
+        links = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
+        return sorted((Link(names[i], names[j], w) for i, j, w in links), key=lambda x: -abs(x[2]))
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """Return the symmetric matrix of the weights of ``edges()``, as a SciPy sparse array."""
         if self.residual.numel() != 1:
-            raise ValueError("edges() lists one graph. Pick a member first: graph[0].edges().")
+            raise ValueError("This gives one graph. Pick a member of the batch first: graph[0].")
         if self.residual.isnan().any():
             raise ValueError("This problem was invalid, so it has no graph: see on_error='raise'.")
-        index, _ = nonzero_entries(self.adjacency.triu(1))
-        weights = ((self.weights + self.weights.mT) / 2)[index].tolist()
-        names = self.names or range(self.weights.shape[-1])
-        links = zip(index[-2].tolist(), index[-1].tolist(), weights, strict=True)
-        return sorted((Link(names[i], names[j], w) for i, j, w in links), key=lambda x: -abs(x[2]))
+        index, _ = nonzero_entries(self.adjacency)
+        weights = ((self.weights + self.weights.mT) / 2)[index].cpu().numpy()
+        return scipy.sparse.csr_array((weights, index[-2:]), shape=self.weights.shape[-2:])
+
+    def to_pandas(self) -> Any:
+        """Return ``edges()`` as a DataFrame."""
+        return as_frame(self.edges(), Link._fields)
+
+    def to_networkx(self) -> Any:
+        """Return every variable as a node, and ``edges()``."""
+        return as_networkx(self.names or range(self.weights.shape[-1]), self.edges())
 
     def __getitem__(self, index: Any) -> "Graph":
         """Select members of the batch, as in indexing ``residual``."""
@@ -108,15 +123,8 @@ class Graph:
             f"residual={float(self.residual):.1e})"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        public = (item.name for item in fields(self) if not item.name.startswith("_"))
-        return {"format": _FORMAT} | {name: getattr(self, name) for name in public}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_opened(state))
-
-
-class GraphPath(Sequence[Graph]):
+class GraphPath(Stored, Sequence[Graph]):
     """The graphs along a grid of penalties. ``path[i]`` is the ``Graph`` for ``alphas[i]``."""
 
     __module__ = "torchglasso.graphs"
@@ -142,17 +150,5 @@ class GraphPath(Sequence[Graph]):
     def __repr__(self) -> str:
         return f"GraphPath(n_alphas={len(self)})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": _FORMAT} | vars(self)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_opened(state))
-
-
-def _opened(state: dict[str, Any]) -> dict[str, Any]:
-    if state["format"] > _FORMAT:
-        raise ValueError("This graph was saved by a newer torchglasso: upgrade to open it.")
-    return {name: value for name, value in state.items() if name != "format"}
-
-
-torch.serialization.add_safe_globals([Graph, GraphPath])
+    def _stored(self) -> dict[str, str]:
+        return {"alphas": "alphas", "graphs": "_graphs"}

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, distributions
 from typing_extensions import Self, Unpack
@@ -11,6 +10,7 @@ from .. import _memory
 from .._arrays import ArrayLike, as_tensor, can_read_values
 from .._covariance import checked_samples
 from .._errors import ConvergenceWarning, warn
+from .._random import generator_from
 from .._settings import Options
 from .._team import Team
 from ._components import Components, Moments, blend, moments
@@ -149,7 +149,7 @@ class SparseGaussianMixture(VersionedModule):
             )
         if n_init < 1 or max_iter < 1:
             raise ValueError("n_init and max_iter must each be at least 1.")
-        em, generator = EM(X, self.layer, self.reg_covar, debias), _generator(seed)
+        em, generator = EM(X, self.layer, self.reg_covar, debias), generator_from(seed)
         runs = (
             em.run(k_means(X, self.n_components, generator), max_iter, tol) for _ in range(n_init)
         )
@@ -237,9 +237,9 @@ class SparseGaussianMixture(VersionedModule):
         if self.num_batches_tracked > 0:
             return self.predict_proba(X)
         if team is None:
-            return k_means(X, self.n_components, _generator(None))
+            return k_means(X, self.n_components, generator_from(None))
         # A component must mean the same on every rank, so all cluster the whole batch alike.
-        shards, generators = zip(*team.gather(lambda: (X.cpu(), _generator(None))), strict=True)
+        shards, generators = zip(*team.gather(lambda: (X.cpu(), generator_from(None))), strict=True)
         whole = k_means(torch.cat(shards), self.n_components, generators[0])
         return whole.split([len(shard) for shard in shards])[team.rank].to(X)
 
@@ -283,8 +283,3 @@ class SparseGaussianMixture(VersionedModule):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         self._stale = False
-
-
-def _generator(seed: int | None) -> np.random.Generator:
-    """With no seed, follow ``torch.manual_seed``."""
-    return np.random.default_rng(int(torch.randint(2**31, ())) if seed is None else seed)

@@ -1,0 +1,33 @@
+"""Hand the graph of one problem to other libraries."""
+
+import importlib
+from collections.abc import Hashable, Sequence
+from types import ModuleType
+from typing import Any
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a module that is not a required dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"This needs {package}: pip install 'torchglasso[{extra}]'") from error
+
+
+def as_networkx(
+    nodes: Sequence[Hashable], edges: Sequence[tuple[Hashable, Hashable, float]]
+) -> Any:
+    if len(set(nodes)) < len(nodes):
+        repeated = next(name for name in nodes if nodes.count(name) > 1)
+        raise ValueError(
+            f"Two variables are named {repeated!r}, and would be one node: rename one."
+        )
+    graph = optional("networkx", "plot").Graph()
+    graph.add_nodes_from(nodes)
+    graph.add_weighted_edges_from(edges)
+    return graph
+
+
+def as_frame(rows: Sequence[tuple[Any, ...]], columns: Sequence[str]) -> Any:
+    return optional("pandas", "pandas").DataFrame(rows, columns=list(columns))

@@ -1,0 +1,30 @@
+"""Records that users store. Each says which format it is in."""
+
+from typing import Any, ClassVar
+
+import torch
+
+
+class Stored:
+    """Pickles the attributes that it names, and loads under ``weights_only=True``."""
+
+    _FORMAT: ClassVar[int] = 1
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        torch.serialization.add_safe_globals([cls])
+
+    def _stored(self) -> dict[str, str]:
+        """Map each key of the stored state to its attribute: by default, the public fields."""
+        return {name: name for name in getattr(self, "__dataclass_fields__", ()) if name[0] != "_"}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {key: getattr(self, name) for key, name in self._stored().items()}
+        return {"format": self._FORMAT} | state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > self._FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was saved by a newer torchglasso: upgrade to open it."
+            )
+        vars(self).update({name: state[key] for key, name in self._stored().items()})

@@ -1,0 +1,11 @@
+"""scikit-learn's graphical lasso estimators, with its arguments and attributes."""
+
+from .._export import optional
+
+optional("sklearn", "sklearn")
+
+from ._cross_validated import GraphicalLassoCV  # noqa: E402
+from ._ebic import GraphicalLassoEBIC  # noqa: E402
+from ._plain import GraphicalLasso, graphical_lasso  # noqa: E402
+
+__all__ = ["GraphicalLasso", "GraphicalLassoCV", "GraphicalLassoEBIC", "graphical_lasso"]

@@ -1,0 +1,82 @@
+"""The graphical lasso with α chosen by the extended BIC."""
+
+from dataclasses import replace
+
+from typing_extensions import Self
+
+from .._arrays import ArrayLike, DeviceLike
+from .._kernels.reference import outer
+from .._problem import as_problem
+from ..select._ebic import minimise_ebic, on_scale
+from ..select._search import Search
+from ._base import Base
+
+
+class GraphicalLassoEBIC(Base):
+    """``torchglasso.select.ebic`` as an estimator. Its matrices are in the units of the data.
+
+    Parameters
+    ----------
+    gamma, alphas, n_alphas, min_ratio, weights, standardize
+        As for ``select.ebic``.
+    tol, max_iter, verbose, assume_centered, penalize_diagonal, solver, device, warm_start
+        As for ``GraphicalLassoCV``.
+
+    Attributes
+    ----------
+    alpha_ : float
+        With ``standardize``, on the correlation scale.
+    alphas_, ebic_ : ndarray
+        The grid and its scores. The other attributes are those of ``GraphicalLasso``.
+    """
+
+    __module__ = "torchglasso.estimators"
+
+    def __init__(
+        self,
+        *,
+        gamma: float = 0.5,
+        alphas: ArrayLike = None,
+        n_alphas: int = 100,
+        min_ratio: float = 0.01,
+        weights: ArrayLike = None,
+        standardize: bool = True,
+        tol: float = 1e-4,
+        max_iter: int = 100,
+        verbose: bool | int = False,
+        assume_centered: bool = False,
+        penalize_diagonal: bool = False,
+        solver: str = "auto",
+        device: DeviceLike = None,
+        warm_start: bool = False,
+    ) -> None:
+        super().__init__(assume_centered=assume_centered)
+        self.gamma = gamma
+        self.alphas = alphas
+        self.n_alphas = n_alphas
+        self.min_ratio = min_ratio
+        self.weights = weights
+        self.standardize = standardize
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+        self.penalize_diagonal = penalize_diagonal
+        self.solver = solver
+        self.device = device
+        self.warm_start = warm_start
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit to ``(n, p)`` samples."""
+        X, S = self._read(X)
+        settings = replace(self._settings(len(S)), progress=bool(self.verbose))
+        if self.standardize:  # A constant variable has no units to go back to.
+            as_problem(S, 0.0, replace(settings, device=None))
+        grid = self.alphas, self.n_alphas, self.min_ratio
+        search = Search(on_scale(S, self.standardize, settings), *grid, self.weights, settings)
+        selection = minimise_ebic(search, len(X), self.gamma)
+        self._warn_if_short(search.worst_gap * len(S), "The path")
+        self.alpha_ = selection.alpha
+        self.alphas_, self.ebic_ = selection.alphas.numpy(), selection.scores.numpy()
+        penalty = search.penalty(selection.index).cpu()
+        self._solve(S, penalty * outer(S.diagonal().sqrt()) if self.standardize else penalty)
+        return self

@@ -1,0 +1,18 @@
+"""Choose α, and see how far to trust the edges."""
+
+from ._bootstrap import Bootstrap, EdgeInterval, bootstrap
+from ._cross_validation import cross_validate
+from ._ebic import ebic
+from ._selection import GridEdgeWarning, Selection
+from ._stars import stars
+
+__all__ = [
+    "Bootstrap",
+    "EdgeInterval",
+    "GridEdgeWarning",
+    "Selection",
+    "bootstrap",
+    "cross_validate",
+    "ebic",
+    "stars",
+]

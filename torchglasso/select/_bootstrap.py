@@ -1,0 +1,158 @@
+"""How much each edge moves when the samples are drawn again."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .. import _memory
+from .._arrays import ArrayLike
+from .._correlation import Method, Missing
+from .._errors import UnboundedError
+from .._export import as_frame
+from .._linalg import nonzero_entries
+from .._random import generator_from
+from .._result import Result
+from .._stored import Stored
+from ._samples import Samples
+from ._search import (
+    Search,
+    SelectOptions,
+    check_count,
+    settings_of,
+    warn_of_failures,
+)
+
+
+class EdgeInterval(NamedTuple):
+    """A pair's partial correlation on all the data, and what the resamples made of it."""
+
+    source: Hashable
+    target: Hashable
+    partial_correlation: float
+    frequency: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Stored):
+    """The spread of a graph over resamples.
+
+    Attributes
+    ----------
+    result : Result
+        The solution on all the data.
+    frequency : Tensor, ``(p, p)``
+        The share of the resamples in which each pair is an edge.
+    lower, upper : Tensor, ``(p, p)``
+        Percentiles of each partial correlation. The lasso shrinks these towards zero, so they show
+        how stable an estimate is, and are no confidence interval for the true value.
+    level : float
+    n_resamples, n_failed : int
+        How many were used, and how many had no solution.
+    """
+
+    __module__ = "torchglasso.select"
+
+    result: Result
+    frequency: Tensor
+    lower: Tensor
+    upper: Tensor
+    level: float
+    n_resamples: int
+    n_failed: int
+
+    def edges(self) -> list[EdgeInterval]:
+        """List the pairs that are ever an edge, the most frequent and then the strongest first."""
+        partial = self.result.partial_correlation
+        index, _ = nonzero_entries(((self.frequency > 0) | (partial != 0)).triu(1))
+        names = self.result.names or range(len(partial))
+        ends = [[names[i] for i in side.tolist()] for side in index]
+        values = [x[index].tolist() for x in (partial, self.frequency, self.lower, self.upper)]
+        edges = map(EdgeInterval._make, zip(*ends, *values, strict=True))
+        return sorted(edges, key=lambda edge: (-edge.frequency, -abs(edge.partial_correlation)))
+
+    def to_pandas(self) -> Any:
+        """Return ``edges()`` as a DataFrame."""
+        return as_frame(self.edges(), EdgeInterval._fields)
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap(n_resamples={self.n_resamples}, n_failed={self.n_failed}, {self.result!r})"
+        )
+
+
+@torch.no_grad()
+def bootstrap(
+    X: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    n_resamples: int = 1000,
+    level: float = 0.95,
+    standardize: bool = True,
+    method: Method = "pearson",
+    missing: Missing = "raise",
+    seed: int | None = 0,
+    **options: Unpack[SelectOptions],
+) -> Bootstrap:
+    """Solve on resamples of the rows, drawn with replacement, and summarise each edge.
+
+    As in ``ebic``, the diagonal is by default not penalised.
+
+    Parameters
+    ----------
+    X : array-like, ``(n, p)``
+    alpha : float or array-like
+        A number, or ``(p, p)`` per edge, in which ``inf`` forces a zero.
+    n_resamples : int
+    level : float
+        The share of the resamples between ``lower`` and ``upper``.
+    standardize, method, missing, seed, **options
+        As for ``stars``.
+    """
+    check_count("n_resamples", n_resamples, 1)
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level!r}: use a share between 0 and 1, such as 0.95.")
+    settings = settings_of(options, penalize_diagonal=False)
+    samples = Samples(X, method, missing, standardize, settings)
+    search = Search(samples.S, [1.0], 1, 1, alpha, settings)
+    result, generator = search.solve(0), generator_from(seed)
+    n, p, tail = samples.n, samples.p, (1 - level) / 2
+
+    def resamples(members: range) -> Tensor:
+        return samples.matrices(np.stack([generator.integers(n, size=n) for _ in members]))
+
+    # A percentile needs only the values in its tail, so the rest are dropped as they come.
+    most = math.ceil(tail * n_resamples) + 2
+    needed = 4 * most * result.precision.nbytes
+    _memory.require(needed, samples.S.device, "The percentiles", "Use fewer resamples.")
+    row, column = torch.triu_indices(p, p, 1, device=samples.S.device)
+    tails, counts, solved = samples.S.new_empty(2, len(row), 0), torch.zeros_like(row), 0
+    for _, _, batch in search.over(resamples, n_resamples, n, "resamples"):
+        values = batch.partial_correlation[:, row, column][~batch.gap.isnan()].T
+        counts += values.count_nonzero(1)
+        solved += values.shape[1]
+        tails = torch.cat([tails, torch.stack([-values, values])], 2)
+        tails = tails.topk(min(most, solved), dim=2).values
+    if solved == 0:
+        raise UnboundedError("No resample has a solution: use a larger alpha, or more samples.")
+    warn_of_failures(n_resamples - solved, n_resamples, "resamples")
+    search.warn_if_short("resamples")
+
+    place, share = divmod(tail * (solved - 1), 1)
+    negated, upper = tails[..., int(place)].lerp(tails[..., min(int(place) + 1, solved - 1)], share)
+
+    def matrix(values: Tensor, own: float) -> Tensor:
+        whole = torch.full_like(result.precision, own)
+        whole[row, column] = whole[column, row] = values.to(whole)
+        return whole
+
+    frequency = matrix(counts.to(upper) / solved, 0)
+    bounds = matrix(0 - negated, 1), matrix(upper, 1)
+    return Bootstrap(result, frequency, *bounds, level, solved, n_resamples - solved)
