@@ -5,6 +5,7 @@ standard errors of that difference.
 """
 
 import functools
+import sys
 
 import numpy as np
 import torch
@@ -64,8 +65,11 @@ def trial(method: str, truth: torch.Tensor, seed: int) -> float:
 
 
 def main() -> None:
+    """Arguments, if any, choose the methods whose names start with them."""
     print_row("Method", *TRUTHS, header=True)
     for method, printed in PRINTED.items():
+        if not method.startswith(tuple(sys.argv[1:]) or ""):
+            continue
         cells = []
         for truth, (mean, error) in zip(TRUTHS.values(), printed, strict=True):
             areas = np.array([trial(method, truth, seed) for seed in range(TRIALS)])

@@ -46,7 +46,7 @@ def read_text_table(file: Path) -> pd.DataFrame:
 def read_table(file: Path) -> pd.DataFrame:
     """Read samples from a CSV, or from an .npz with ``X`` and ``names``.
 
-    A first column that has no title, or no numbers, labels the rows.
+    A date or ID column labels the rows, as does a first column with no title or no numbers.
     """
     if file.suffix.lower() == ".npz":
         with np.load(file) as arrays:
@@ -54,11 +54,17 @@ def read_table(file: Path) -> pd.DataFrame:
                 raise ValueError(f"{file} has no array X, of samples × variables.")
             return pd.DataFrame(arrays["X"], columns=arrays.get("names"))
     table = read_text_table(file)
+    labels = [name for name in table if name.lower() in ("date", "time", "timestamp", "id")]
     first = table.iloc[:, 0]
     if str(first.name).startswith("Unnamed:") or pd.to_numeric(first, "coerce").isna().all():
-        print(f"Taking the first column, {first.name!r}, as the rows' labels.")
-        return table.set_index(first.name)
-    return table
+        labels = list(dict.fromkeys([first.name, *labels]))
+    if not labels:
+        return table
+    print(f"Taking {', '.join(map(repr, labels))} as the rows' labels.")
+    if str(table[labels[0]].iloc[-1]).strip().lower() in ("total", "totals", "sum"):
+        print("Leaving out the last row, which is a total.")
+        table = table.iloc[:-1]
+    return table.set_index(labels)
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from ._drawable import Drawable, drawable
 from ._export import optional
+from ._node_layout import places_for
 from ._path import Path
 from ._settings import Progress
 from .graphs import GraphPath
@@ -55,7 +56,7 @@ def network(
     order = np.argsort(abs(edges.data))
     order = order[abs(edges.data[order]) >= threshold]
     ends, weights = np.column_stack([edges.row, edges.col])[order], edges.data[order]
-    places = _places(layout, p, ends, abs(weights), seed)
+    places = places_for(layout, p, ends, abs(weights), seed)
     texts = _texts(labels, shown)
     members = None if groups is None else _per_variable(groups, shown, "groups")
 
@@ -81,7 +82,7 @@ def network(
         _legend(ax, marks, list(kinds), loc="center left", bbox_to_anchor=(1, 0.5))
     for place, text in zip(places, texts or [], strict=False):
         ax.text(*place, text, ha="center", va="center", size=8, zorder=3, **_LITERAL)
-    ax.set_aspect("equal")
+    ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.06)
     ax.set_axis_off()
     return ax
@@ -214,31 +215,3 @@ def _per_variable(values: Any, shown: Drawable, title: str) -> list[Any]:
             f"{title} must have an entry for each of the {len(shown.names)} variables."
         )
     return values.tolist() if hasattr(values, "tolist") else list(values)
-
-
-def _places(layout: Any, p: int, ends: np.ndarray, strength: np.ndarray, seed: int) -> np.ndarray:
-    if not isinstance(layout, str):
-        if np.shape(layout) != (p, 2):
-            raise ValueError(f"layout has shape {np.shape(layout)}, but must be ({p}, 2).")
-        return np.asarray(layout, dtype=float)
-    if layout not in ("spring", "circle"):
-        raise ValueError(f"layout is {layout!r}: use 'spring', 'circle' or (p, 2) positions.")
-    # Springs would fling isolated nodes far out, so those stay on a ring around the rest.
-    ringed = np.setdiff1d(np.arange(p), ends) if layout == "spring" else np.arange(p)
-    angles = np.linspace(0, 2 * np.pi, len(ringed), endpoint=False)
-    places = np.zeros((p, 2))
-    places[ringed] = 1.15 * np.column_stack([np.sin(angles), np.cos(angles)])
-    if len(ringed) < p:
-        networkx = optional("networkx", "plot")
-        springs = networkx.Graph()
-        springs.add_weighted_edges_from(
-            zip(*ends.T.tolist(), np.sqrt(strength / strength.max()), strict=True)
-        )
-        found = networkx.spring_layout(springs, seed=seed, iterations=200)
-        inner = np.array(list(found.values()))
-        # Draw in the loosely held nodes, which would otherwise squeeze the others into a corner.
-        inner -= np.median(inner, axis=0)
-        radius = np.linalg.norm(inner, axis=1, keepdims=True).clip(1e-12)
-        drawn = np.tanh(radius / (2.5 * np.median(radius)))
-        places[list(found)] = inner / radius * drawn / drawn.max()
-    return places

@@ -26,6 +26,8 @@ class WorkingSet {
     proposed_ += !included_[i];
   }
 
+  size_t proposed() const { return proposed_; }
+
   T proposed_squares() const {
     T total = 0;
     for (size_t c = 0; c < proposed_; ++c) total += candidates_[c].value * candidates_[c].value;

@@ -58,6 +58,7 @@ class Estimator(ABC):
     default_tol: ClassVar[float] = 1e-6
     on_cpu: ClassVar[bool] = False
     standardises: ClassVar[bool] = True
+    keeps_state: ClassVar[bool] = False
     rule: str = "or"
 
     def __init__(
@@ -71,6 +72,8 @@ class Estimator(ABC):
         self.tol = self.default_tol if settings.tol is None else float(settings.tol)
         self.max_iter = settings.budget(10_000)
         self.from_data = from_data
+        self.resuming = False
+        self._latest: Graph | None = None
         names, tensor = column_names(S), as_tensor(S, "X" if from_data else "S").detach()
         self.home, self.dtype = placement(tensor, settings.device, settings.dtype)
         device = CPU if self.on_cpu else self.home
@@ -126,7 +129,10 @@ class Estimator(ABC):
                 f"alpha is {penalty[member]:g}{labels.in_member(member)}: it must be 0 or more."
             ),
         )
-        fit = self.solve(np.where(problem.valid, penalty.clip(max=1e100), 1e100), self._flat(init))
+        # On a path, a method that keeps its state is at the start already.
+        self.resuming = self.keeps_state and init is not None and init is self._latest
+        start = init if self.resuming else self._flat(init)
+        fit = self.solve(np.where(problem.valid, penalty.clip(max=1e100), 1e100), start)
         problem.reject(
             problem.valid & ~np.isfinite(fit.residual),
             lambda member: UnboundedError(
@@ -159,6 +165,7 @@ class Estimator(ABC):
             names=labels.names,
             **more,
         )
+        self._latest = graph if problem.valid.all() else None
         (missed,) = (residual > self.tol).nonzero()
         if len(missed) == 0:
             return graph, None

@@ -18,7 +18,7 @@ _APPROXIMATE_STEP = 0.9  # Of the path that the approximate symmetric lasso make
 
 
 class _Descent(Estimator):
-    on_cpu = True
+    on_cpu = keeps_state = True
     method: Regression
     reach: ClassVar[float] = 1  # α_max over the largest correlation.
 
@@ -47,6 +47,8 @@ class _Descent(Estimator):
         return residual, n_iter
 
     def restore(self, start: Graph | None) -> None:
+        if self.resuming:
+            return
         self.state.variances.fill_(1)
         if start is None:
             self.state.coefficients.zero_()

@@ -22,7 +22,7 @@ struct Member {
 
   int width() const { return padded(size); }
   int length() const { return static_cast<int>(design.stride); }
-  int workers() const { return std::clamp(size / 96, 1, threads); }
+  int workers() const { return std::clamp(size / 32, 1, threads); }
 
   SparseVector<double> nonzeros(int row) const {
     SparseVector<double> found;

@@ -28,9 +28,10 @@ class Neighborhood {
       outcome.residual = propose_violators(j);
       const bool spent = outcome.sweeps >= std::min(member_.max_sweeps, kSweepsPerCall / 5);
       if (spent || !(outcome.residual > member_.tol)) break;
-      // A working set that is still growing is not worth an accurate solve.
-      const double reduction = working_.proposed_squares() > 0 ? 0.02 : 1e-5;
-      working_.admit(beta.size() / 2 + kGrowth);
+      // A working set that is still growing fast is not worth an accurate solve.
+      const size_t room = beta.size() / 2 + kGrowth;
+      const double reduction = working_.proposed() > room ? 0.02 : 1e-5;
+      working_.admit(room);
       lasso_.pose_on(beta, box, [this](int i) { return member_.design[i]; });
       // A singular Gram matrix can end the solve early. The next sweep goes on from there.
       lasso_.solve({reduction, 1}, member_.tol / 2);
@@ -57,9 +58,11 @@ class Neighborhood {
     for (auto [i, value] : working_.members) {
       residual = worse(residual, std::abs(target[i] - fitted[i] - std::copysign(alpha, value)));
     }
+    // As the support moves, those just inside the bound are likely to cross it.
+    const double near = alpha - smaller(residual, alpha / 10) / 2;
     for_each_where<double>(
         member_.width(),
-        [=](int at) { return magnitude(load(target + at) - load(fitted + at)) > alpha; },
+        [=](int at) { return magnitude(load(target + at) - load(fitted + at)) > near; },
         [&](int i) {
           const double violation = std::abs(target[i] - fitted[i]) - alpha;
           residual = worse(residual, violation);
