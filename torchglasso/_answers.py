@@ -9,7 +9,7 @@ from torch import Tensor
 from ._blocks import Blocks
 from ._certificate import Certificate, is_unbounded, rounding
 from ._dual_point import Start
-from ._host import Batch, put, to_host
+from ._host import Batch, members_of, put, to_host
 from ._kernels import native
 from ._kernels.dispatch import kernels_for
 from ._kernels.reference import outer, total
@@ -110,7 +110,7 @@ class Answers:
             index, reading = index[better], reading.take(better)
             self.linear[index], self.objective[index] = reading.linear, reading.objective
             self.gap[index] = reading.gap
-            precision = Start(certificate.precision).take(better).precision
+            precision = members_of(certificate.precision, better)
             whole = len(index) == len(self.blocks)
             self._precision = precision if whole else put(self.precision, index, precision)
 
@@ -125,8 +125,8 @@ class Answers:
         padding = self.blocks.size - self.blocks.layout.size[index]  # C++ has none.
         self.linear[index] = reports.linear[converged] + padding
         if self._precision is not None:  # Leave nothing for the sparse answer to miss.
-            self._precision.index_copy_(
-                0, torch.from_numpy(index), self.blocks.identity()[: len(index)]
+            self._precision[torch.from_numpy(index)] = torch.eye(self.blocks.size).to(
+                self._precision
             )
 
     def write(self, matrices: Tensor) -> Tensor:

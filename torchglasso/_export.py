@@ -6,13 +6,14 @@ from types import ModuleType
 from typing import Any
 
 
-def optional(module: str, extra: str) -> ModuleType:
+def optional(module: str) -> ModuleType:
     """Import a module that is not a required dependency."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise ImportError(f"This needs {package}: pip install 'torchglasso[{extra}]'") from error
+        package = "scikit-learn" if package == "sklearn" else package
+        raise ImportError(f"This part of torchglasso needs more: pip install {package}") from error
 
 
 def as_networkx(
@@ -23,11 +24,11 @@ def as_networkx(
         raise ValueError(
             f"Two variables are named {repeated!r}, and would be one node: rename one."
         )
-    graph = optional("networkx", "plot").Graph()
+    graph = optional("networkx").Graph()
     graph.add_nodes_from(nodes)
     graph.add_weighted_edges_from(edges)
     return graph
 
 
 def as_frame(rows: Sequence[tuple[Any, ...]], columns: Sequence[str]) -> Any:
-    return optional("pandas", "pandas").DataFrame(rows, columns=list(columns))
+    return optional("pandas").DataFrame(rows, columns=list(columns))

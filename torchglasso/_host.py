@@ -70,6 +70,13 @@ class Batch:
         return part
 
 
+def members_of(tensor: Tensor, mask: np.ndarray) -> Tensor:
+    """Return the members that a mask selects, uncopied if that is all of them."""
+    if every(mask):
+        return tensor
+    return tensor.index_select(0, to_device(np.flatnonzero(mask), tensor.device))
+
+
 def put(target: Tensor, index: np.ndarray, values: Tensor) -> Tensor:
     """Write ``values`` to the members at a sorted index. If that is all, return it uncopied."""
     if len(index) == len(target):

@@ -39,7 +39,7 @@ def _ring(count: int) -> np.ndarray:
 
 
 def _springs(nodes: np.ndarray, ends: np.ndarray, strength: np.ndarray, seed: int) -> np.ndarray:
-    networkx = optional("networkx", "plot")
+    networkx = optional("networkx")
     graph = networkx.Graph()
     graph.add_weighted_edges_from(zip(*ends.T.tolist(), strength / strength.max(), strict=True))
     # A hidden node holds the components together.

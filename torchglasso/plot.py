@@ -18,8 +18,8 @@ from ._settings import Progress
 from .graphs import GraphPath
 from .select import Selection
 
-plt = optional("matplotlib.pyplot", "plot")
-_collections = optional("matplotlib.collections", "plot")
+plt = optional("matplotlib.pyplot")
+_collections = optional("matplotlib.collections")
 
 __all__ = ["convergence", "network", "path", "selection", "sparsity"]
 

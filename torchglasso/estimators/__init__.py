@@ -2,7 +2,7 @@
 
 from .._export import optional
 
-optional("sklearn", "sklearn")
+optional("sklearn")
 
 from ._cross_validated import GraphicalLassoCV  # noqa: E402
 from ._ebic import GraphicalLassoEBIC  # noqa: E402

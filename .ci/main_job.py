@@ -1,0 +1,69 @@
+"""What a new user does, with only the required dependencies.
+
+Usage: main_job.py SOLVER [MODULE ...], where SOLVER is the one that solve should choose, and each
+MODULE must still be importable beside the package.
+"""
+
+import importlib
+import io
+import sys
+import warnings
+
+import torch
+
+import torchglasso as tg
+
+solver, *neighbours = sys.argv[1:]
+warnings.simplefilter("error", tg.ConvergenceWarning)
+assert tg.__file__.startswith(sys.prefix)
+for name in neighbours:
+    assert "torchglasso" not in importlib.import_module(name).__file__
+
+truth = tg.datasets.chain(80)
+X = tg.datasets.sample(truth, 400, seed=0)
+S = tg.correlation(X)
+result = tg.solve(S, 0.3)
+assert result.solver == solver
+assert tg.metrics.edge_recall(result, truth) == 1
+for other in (tg.pista(S.float(), 0.3), tg.sting(X, 0.3), tg.path(S, [0.5, 0.3])[1]):
+    assert abs(other.objective - result.objective) < 1e-2
+assert tg.sting(X, 0.3).to_scipy().shape == (80, 80)
+assert (
+    len(
+        tg.select.ebic(
+            tg.correlation(X[:, :20], method="spearman"), 400, n_alphas=10
+        ).result.edges()
+    )
+    >= 19
+)
+assert tg.graphs.graphical_group_lasso(S, 0.5).converged
+if solver == "glasso":
+    assert len(tg.graphs.neighborhood_lasso(S, 0.3).edges()) >= 79
+
+layer = tg.nn.SparsePrecision(0.3, learn_alpha=True)
+layer(S.float()).square().sum().backward()
+assert layer.log_factor.grad < 0
+assert (
+    tg.nn.SparseGaussianMixture(2, 5, 0.1)
+    .fit(X[:, :5], seed=0, tol=0.01)
+    .log_prob(X[:, :5])
+    .isfinite()
+    .all()
+)
+
+file = io.BytesIO()
+torch.save(result, file)
+assert torch.load(io.BytesIO(file.getvalue())).edges() == result.edges()
+
+for call, message in [
+    (lambda: tg.plot, "pip install matplotlib"),
+    (lambda: tg.pista(S, 0.3, device="cuda:99"), "not available"),
+]:
+    try:
+        call()
+    except (ImportError, ValueError) as error:
+        explained = message in str(error)
+    else:
+        explained = False
+    assert explained, message
+print(f"torch {torch.__version__}: {result}")
