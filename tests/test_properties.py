@@ -129,9 +129,7 @@ def test_every_problem_ends_in_a_certificate_a_warning_or_an_error(problem, devi
     assert (
         result.gap[result.converged] <= (1e-8 if problem.dtype == torch.float64 else 1e-5)
     ).all()
-    assert not (result.precision[solved].cpu().numpy() != 0)[
-        np.isinf(np.broadcast_to(alpha, S.shape))[solved.cpu()]
-    ].any()
+    assert not (np.isinf(alpha) & (abs(array(result.precision)) > 0)).any()
     if not solved.all():
         with pytest.raises(tg.UnboundedError, match=r"no solution.*variable \d"):
             problem.solve(S, alpha, device, on_error="raise")
@@ -175,3 +173,21 @@ def test_any_earlier_result_is_a_start(problem, ratio, device):
     S, alpha = problem.arrays()
     warm = problem.solve(S, alpha, device, init=problem.solve(S, alpha * ratio, device))
     assert_consistent(problem, S, alpha, warm, problem.solve(S, alpha, device))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    "fields",
+    [
+        ((1,), 5, 5, "none", "per edge", 0, 0, 0, True, torch.float32, 0, 5),
+        ((2, 2), 33, 1, "duplicate", "per problem", 0.3, 0, 3, False, torch.float32, 50, 68),
+    ],
+    ids=["an ill-conditioned dual point", "cancellation in the residual"],
+)
+def test_float32_certificates_near_the_rounding_floor(solver, fields, device):
+    problem = Problem(solver, *fields)
+    S, alpha = problem.arrays()
+    best = problem._replace(solver="solve").solve(
+        S, alpha, device, dtype=torch.float64, max_iter=50
+    )
+    assert_consistent(problem, S, alpha, problem.solve(S, alpha, device), best)

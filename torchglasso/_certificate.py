@@ -64,12 +64,15 @@ def certify_pair(
     dual = blocks.S + offset
     if logdet_dual is None:
         _, logdet_dual = factorise(dual)
-    gap = (objective - logdet_dual - dual.shape[-1]).clamp_min(0) + rounding(precision)
+    # W′ may be far worse conditioned than Θ, but only by as much as the gap itself is large.
+    gap = 1.01 * (objective - logdet_dual - dual.shape[-1]).clamp_min(0) + rounding(precision)
     if tol < 1e6 * blocks.eps:  # Rounding may then keep the log-determinants from showing tol.
         slack = total(precision.sign().mul_(blocks.penalty).sub_(offset).mul_(precision))
         residual = precision @ dual
         diagonal(residual).sub_(1)
-        bound = gap_from_residual(total(residual * residual.mT), precision) + slack
+        # E's entries can be far larger than δ. Each is out by about eps·Θᵢᵢ, and the sum cancels.
+        lost = 4 * blocks.eps * diagonal(precision).amax(-1) * torch.linalg.matrix_norm(residual)
+        bound = gap_from_residual(total(residual * residual.mT).abs() + lost, precision) + slack
         gap = gap.fmin(bound)
     gap = gap.where(objective.isfinite() & ~gap.isnan(), torch.inf)
     return Certificate(precision, linear, objective, gap, dual)

@@ -162,7 +162,7 @@ def _run_traced(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
     schema="(Tensor S, Tensor alpha, Tensor? init, "
     + ", ".join(f"{kind} {name}" for name, kind in _PLAIN_SETTINGS.items())
     + ") -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    tags=torch.Tag.cudagraph_unsafe,
+    tags=(torch.Tag.cudagraph_unsafe,),
 )
 def _traced_solve(
     S: Tensor, alpha: Tensor, init: Tensor | None, *values: Any

@@ -17,7 +17,8 @@ void pin_support(const Block<T>& block, const SparseMatrix<T>& precision, Rows<T
   });
 }
 
-// Returns tr(E²) = ΣEᵢⱼEⱼᵢ for E = ΘW − I, a band of rows and its mirror image at a time.
+// Returns tr(E²) = ΣEᵢⱼEⱼᵢ for E = ΘW − I, from above: it adds what cancellation may have lost.
+// E is formed a band of rows, and its mirror image, at a time.
 template <class T>
 double residual_squared(const Block<T>& block, const SparseMatrix<T>& precision, Rows<T> dual) {
   constexpr int kBand = 4 * kPadding;
@@ -29,7 +30,7 @@ double residual_squared(const Block<T>& block, const SparseMatrix<T>& precision,
     for (auto [k, value] : precision.rows[i]) products[i].add(value, dual[k]);
   });
 
-  std::vector<double> totals(bands);
+  std::vector<double> totals(bands), squares(bands);
   std::vector<Buffer<T>> scratch(block.workers);
   share_out(bands, block.workers, [&](int64_t item, int worker) {
     const int first = (bands - 1 - static_cast<int>(item)) * kBand;  // The longest first.
@@ -51,16 +52,21 @@ double residual_squared(const Block<T>& block, const SparseMatrix<T>& precision,
         }
       }
       transpose<T>(columns.data, height, kPadding, height, mirror.data, kPadding);
-      Vec<T> total{};
+      Vec<T> total{}, own{}, mirrored{};
       for (int c = 0; c < height; ++c) {
         for (int at = 0; at < kPadding; at += kLanes<T>) {
-          total += load(band[c] + top + at) * load(mirror[c] + at);
+          const Vec<T> entry = load(band[c] + top + at), image = load(mirror[c] + at);
+          total += entry * image, own += entry * entry, mirrored += image * image;
         }
       }
       totals[item] += (above ? 2.0 : 1.0) * sum<T>(total);
+      squares[item] += sum<T>(above ? own + mirrored : own);
     }
   });
-  return std::accumulate(totals.begin(), totals.end(), 0.0);
+  const double largest = *std::max_element(precision.diagonal.begin(), precision.diagonal.end());
+  const double norm = std::sqrt(std::accumulate(squares.begin(), squares.end(), 0.0));
+  return std::abs(std::accumulate(totals.begin(), totals.end(), 0.0)) +
+         4 * std::numeric_limits<T>::epsilon() * std::abs(largest) * norm;
 }
 
 // Returns −δ − log(1 − δ) from above, or inf. It bounds the gap if Θ is positive definite.

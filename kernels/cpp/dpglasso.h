@@ -2,7 +2,8 @@
 //
 // Block coordinate descent on the primal, with each column found from its dual: the box-constrained
 // problem (5.3), to minimise ½wᵀΘ₁₁w over |w − s₁₂| ≤ λ. Its matrix is the sparse Θ₁₁ itself, so a
-// pass costs one operation for each non-zero of Θ, and no inverse is kept.
+// pass costs one operation for each non-zero of Θ, and no inverse is kept. A dense copy of Θ serves
+// the rows that are too full to gain from sparsity.
 #pragma once
 
 #include <limits>

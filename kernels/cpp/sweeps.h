@@ -108,7 +108,7 @@ class Sweeps : public Task<T> {
     pin_support(*block_, answer, dual_);
     const double trace = std::accumulate(answer.diagonal.begin(), answer.diagonal.end(), 0.0);
     const double rounding = 4 * settings_.eps * std::abs(trace);
-    const double delta = std::sqrt(std::abs(residual_squared(*block_, answer, dual_)));
+    const double delta = std::sqrt(residual_squared(*block_, answer, dual_));
     const double gap = gap_from_residual(delta + rounding);
     if (gap <= target()) {
       const int workers = block_->workers;
