@@ -45,7 +45,7 @@ def test_against_pandas(method, missing, n, device):
 
 
 def test_kendall_s_products_in_pieces(monkeypatch):
-    monkeypatch.setattr("torchglasso._ranks._SIGNS", 2100)
+    monkeypatch.setattr("torchglasso._samples.ranks._SIGNS", 2100)
     frame = table(gaps=0.1)
     ours = tg.correlation(frame, method="kendall", missing="pairwise")
     np.testing.assert_allclose(array(ours), expected(frame, "kendall"), atol=1e-12)

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchglasso as tg
 from torchglasso import _host
-from torchglasso._adjoint import input_gradients
+from torchglasso._autograd.adjoint import input_gradients
 from torchglasso._solvers.dual_gradient import DualGradient
 from torchglasso._solvers.gista import Gista
 from torchglasso._solvers.pista import Pista

@@ -9,7 +9,7 @@ import torch
 
 import torchglasso as tg
 from torchglasso import _memory
-from torchglasso._chains import chain_for
+from torchglasso._pipeline.chains import chain_for
 from torchglasso._sting import capacity
 
 from .instruments import Memory

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
-from torchglasso._layout import group_by_size
-from torchglasso._problem import as_problem
-from torchglasso._screening import components
+from torchglasso._pipeline.layout import group_by_size
+from torchglasso._pipeline.problem import as_problem
+from torchglasso._pipeline.screening import components
 from torchglasso._settings import Settings
 
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from . import datasets, distributed, graphs, metrics, nn, select
 from ._api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
-from ._correlation import correlation, nonparanormal
-from ._covariance import empirical_covariance
 from ._errors import ConvergenceWarning, UnboundedError
 from ._path import Path, alpha_max, path
 from ._result import Edge, Result
+from ._samples.correlation import correlation, nonparanormal
+from ._samples.covariance import empirical_covariance
 from ._settings import Progress
 from ._sparse_result import SparseResult
 from ._sting.run import sting

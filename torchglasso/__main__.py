@@ -6,9 +6,9 @@ import sys
 import torch
 
 from . import __version__
-from ._chains import chain_for
 from ._kernels import build, reference
 from ._kernels.dispatch import kernels_for
+from ._pipeline.chains import chain_for
 
 
 def main() -> int:

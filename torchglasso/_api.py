@@ -10,8 +10,8 @@ from typing_extensions import Unpack
 
 from . import _memory
 from ._arrays import ArrayLike, as_tensor
-from ._chains import check_name
-from ._operation import run
+from ._autograd.operation import run
+from ._pipeline.chains import check_name
 from ._result import Result
 from ._settings import Options, Settings, Stop
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._arrays import ArrayLike, as_tensor
 from ._errors import ConvergenceWarning, UnboundedError, warn
-from ._monitor import progress_bar
+from ._pipeline.monitor import progress_bar
 
 T = TypeVar("T")
 

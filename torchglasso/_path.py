@@ -9,11 +9,11 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ._arrays import ArrayLike, as_tensor, column_names, placement
-from ._chains import check_name
+from ._autograd.operation import run_quietly
 from ._grid import default_grid, given_grid, walk, weighted
 from ._linalg import diagonal
-from ._operation import run_quietly
-from ._problem import Problem, as_finite_problem
+from ._pipeline.chains import check_name
+from ._pipeline.problem import Problem, as_finite_problem
 from ._result import Result
 from ._settings import Options, Settings
 from ._stored import Stored

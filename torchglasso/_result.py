@@ -13,8 +13,8 @@ from torch.utils import _pytree
 from ._export import as_frame, as_networkx
 from ._host import Batch, to_device
 from ._kernels.reference import outer, wide_dtype
-from ._layout import Layout
 from ._linalg import accurate_inverse, diagonal, factorise, nonzero_entries
+from ._pipeline.layout import Layout
 from ._stored import Stored
 
 ResultType = TypeVar("ResultType", bound="type[Result]")

@@ -11,8 +11,8 @@ from torch import Tensor
 from . import _memory
 from ._host import to_device
 from ._kernels.reference import wide_dtype
-from ._layout import Layout, batches_of, group_by_size
 from ._linalg import accurate_inverse, factorise
+from ._pipeline.layout import Layout, batches_of, group_by_size
 from ._result import Result, on_demand, register
 
 _BATCH_ENTRIES = 2**22

@@ -1,4 +1,4 @@
-// The duality gap of a sparse precision, from δ² = tr((ΘW − I)²). _certificate.py has the theory.
+// The duality gap of a sparse precision, from δ² = tr((ΘW − I)²). certificate.py has the theory.
 #pragma once
 
 #include <limits>

@@ -6,11 +6,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._blocks import Blocks
-from .._certificate import Certificate
-from .._dual_point import Start
 from .._host import Batch
 from .._kernels.dispatch import kernels_for
+from .._pipeline.blocks import Blocks
+from .._pipeline.certificate import Certificate
+from .._pipeline.dual_point import Start
 
 
 class Solver(Batch, ABC):

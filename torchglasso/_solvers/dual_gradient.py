@@ -12,12 +12,12 @@ into a proof that the problem has no solution.
 import torch
 from torch import Tensor
 
-from .._blocks import Blocks
-from .._certificate import Certificate, certify_pair, is_unbounded, rounding
-from .._dual_point import Start, best_offset
 from .._host import to_host
 from .._kernels.reference import clip_, linear_terms, off_boundary, total
 from .._linalg import diagonal, factorise, invert
+from .._pipeline.blocks import Blocks
+from .._pipeline.certificate import Certificate, certify_pair, is_unbounded, rounding
+from .._pipeline.dual_point import Start, best_offset
 from .base import Solver
 from .line_search import Trial, backtrack
 

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from .._blocks import FORCED_ZERO
-from .._certificate import Certificate, gap_from_residual, rounding
-from .._hessian import solve_on_support
 from .._kernels.reference import total
 from .._linalg import diagonal, factorise
+from .._pipeline.blocks import FORCED_ZERO
+from .._pipeline.certificate import Certificate, gap_from_residual, rounding
+from .hessian import solve_on_support
 from .line_search import Trial, backtrack
 from .primal import PrimalSolver
 

@@ -6,10 +6,10 @@ steps towards Newton's direction there, and project back into the orthant in the
 
 from torch import Tensor
 
-from .._certificate import Certificate, gap_from_residual, rounding
-from .._hessian import solve_on_support
 from .._kernels.reference import linear_terms, total
 from .._linalg import factorise
+from .._pipeline.certificate import Certificate, gap_from_residual, rounding
+from .hessian import solve_on_support
 from .line_search import Trial, backtrack
 from .primal import PrimalSolver
 

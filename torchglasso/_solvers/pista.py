@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._certificate import Certificate, gap_from_residual, rounding
 from .._host import Batch
 from .._kernels import reference, sparse
 from .._kernels.reference import total
 from .._linalg import factorise, invert_definite, symmetric_part
+from .._pipeline.certificate import Certificate, gap_from_residual, rounding
 from .line_search import Trial, backtrack
 from .primal import PrimalSolver
 

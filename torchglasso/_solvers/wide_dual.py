@@ -4,10 +4,10 @@ With strong factors, the last of the gradient is as small as the float32 inverse
 step lengths measured on it are noise. The answer is still rounded to float32 and certified there.
 """
 
-from .._blocks import Blocks
-from .._certificate import Certificate, certify_pair
-from .._dual_point import Start
 from .._linalg import factorise
+from .._pipeline.blocks import Blocks
+from .._pipeline.certificate import Certificate, certify_pair
+from .._pipeline.dual_point import Start
 from .dual_gradient import DualGradient
 
 

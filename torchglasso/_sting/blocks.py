@@ -12,9 +12,9 @@ import torch
 
 from .._errors import UnboundedError
 from .._host import to_device
-from .._layout import Layout, batches_of
 from .._linalg import nonzero_entries
-from .._pipeline import run_pipeline
+from .._pipeline.layout import Layout, batches_of
+from .._pipeline.run import run_pipeline
 from .._settings import Settings
 from .columns import Columns
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .. import _memory
 from .._arrays import ArrayLike, DeviceLike, as_tensor, column_names, placement
-from .._covariance import check_finite
 from .._errors import Labels
 from .._kernels.reference import wide_dtype
 from .._linalg import diagonal
+from .._samples.covariance import check_finite
 from .._tiles import tile_width
 
 Index: TypeAlias = slice | Tensor

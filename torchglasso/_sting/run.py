@@ -9,19 +9,19 @@ import torch
 from typing_extensions import Unpack
 
 from .._arrays import ArrayLike, DeviceLike, as_tensor
-from .._chains import chain_for, check_name
-from .._covariance import warn_of_constants
 from .._errors import ConvergenceWarning, warn
 from .._host import CPU, to_device
-from .._layout import group_by_size
 from .._linalg import full_precision
-from .._monitor import progress_bar
-from .._problem import diagonal_fault, usable_diagonal
+from .._pipeline.chains import chain_for, check_name
+from .._pipeline.faults import diagonal_fault, usable_diagonal
+from .._pipeline.layout import group_by_size
+from .._pipeline.monitor import progress_bar
+from .._pipeline.verdict import remedy_for
+from .._samples.covariance import warn_of_constants
 from .._settings import Settings
 from .._solvers.descent import Descent
 from .._sparse_result import SparseResult
 from .._team import Team
-from .._verdict import remedy_for
 from .blocks import Part, solve_blocks, solve_isolated
 from .bounds import sketch
 from .capacity import Capacity

@@ -14,11 +14,11 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from .._arrays import ArrayLike, DeviceLike, as_tensor, column_names, home_device, with_names
-from .._chains import check_name
-from .._covariance import empirical_covariance, looks_like_covariance
+from .._autograd.operation import run_quietly
 from .._errors import warn
-from .._operation import run_quietly
+from .._pipeline.chains import check_name
 from .._result import Result
+from .._samples.covariance import empirical_covariance, looks_like_covariance
 from .._settings import Progress, Settings
 
 _FORMAT = 1
@@ -46,7 +46,7 @@ class Base(EmpiricalCovariance):
         check_is_fitted(self)
         if not self._costs:
             S, alpha, options = self._last_call
-            settings = Settings(**options | {"tol": 0.0, "max_iter": self.n_iter_})
+            settings = replace(Settings(**options), tol=0.0, max_iter=self.n_iter_)
             self._costs += _recorded(S, alpha, settings, False)[1]
         return self._costs
 

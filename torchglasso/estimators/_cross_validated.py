@@ -14,8 +14,8 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .._arrays import ArrayLike, DeviceLike
-from .._covariance import empirical_covariance
 from .._grid import weighted
+from .._samples.covariance import empirical_covariance
 from ..select._cross_validation import Fold, mean_score, score_folds
 from ..select._ebic import on_scale
 from ..select._search import Search, best_index, check_count

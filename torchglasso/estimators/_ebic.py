@@ -6,7 +6,7 @@ from typing_extensions import Self
 
 from .._arrays import ArrayLike, DeviceLike
 from .._kernels.reference import outer
-from .._problem import as_problem
+from .._pipeline.problem import as_problem
 from ..select._ebic import minimise_ebic, on_scale
 from ..select._search import Search
 from ._base import Base

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .. import _memory
 from .._arrays import ArrayLike, DeviceLike, as_tensor, column_names, placement
-from .._correlation import usable_samples
-from .._covariance import standardised, unit_diagonal
 from .._errors import UnboundedError
 from .._host import CPU, to_device
 from .._kernels.reference import wide_dtype
 from .._linalg import diagonal
-from .._problem import Problem, as_finite_problem, broadcast_batch
+from .._pipeline.problem import Problem, as_finite_problem, broadcast_batch
+from .._samples.correlation import usable_samples
+from .._samples.covariance import standardised, unit_diagonal
 from .._settings import Settings
 from ._graph import Graph
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._covariance import weighted_moments
 from .._linalg import diagonal, full_precision
-from .._pooling import pooled_centre, pooled_second_moment
+from .._samples.covariance import weighted_moments
+from .._samples.pooling import pooled_centre, pooled_second_moment
 from .._team import Team
 
 # A component with less than this share of an even split counts as empty.
@@ -20,9 +20,8 @@ class Moments(NamedTuple):
     means: Tensor  # (K, p)
     covariances: Tensor  # (K, p, p)
 
-    @property
     def strength(self) -> Tensor:
-        """The factor on each component's penalty, ``(K, 1, 1)``: 1 for an even share of the data.
+        """Return the factor on each component's penalty, ``(K, 1, 1)``: 1 for an even share.
 
         It is what a fixed penalty on the mean log-likelihood comes to in the M-step.
         """

@@ -38,7 +38,7 @@ def k_means(X: Tensor, count: int, generator: np.random.Generator) -> Tensor:
 def with_ridge(stats: Moments, ridge: float) -> Tensor:
     """Return the covariances that the M-step's graphical lasso takes."""
     S = stats.covariances
-    return S + ridge * stats.strength * torch.eye(S.shape[-1], dtype=S.dtype, device=S.device)
+    return S + ridge * stats.strength() * torch.eye(S.shape[-1], dtype=S.dtype, device=S.device)
 
 
 class EM:
@@ -73,7 +73,7 @@ class EM:
 
     def _maximise(self, stats: Moments, old: Components | None) -> Components:
         S = with_ridge(stats, self.ridge)
-        precisions = self.layer.solve(S, stats.strength).precision
+        precisions = self.layer.solve(S, stats.strength()).precision
         if self.debias:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
@@ -90,4 +90,6 @@ class EM:
 
     def _loss(self, stats: Moments, precisions: Tensor) -> Tensor:
         linear = (stats.covariances * precisions).sum((-2, -1))
-        return linear + stats.strength.flatten() * self._cost(precisions) - factorise(precisions)[1]
+        return (
+            linear + stats.strength().flatten() * self._cost(precisions) - factorise(precisions)[1]
+        )

@@ -8,9 +8,9 @@ from typing_extensions import Self, Unpack
 
 from .. import _memory
 from .._arrays import ArrayLike, as_tensor, can_read_values
-from .._covariance import checked_samples
 from .._errors import ConvergenceWarning, warn
 from .._random import generator_from
+from .._samples.covariance import checked_samples
 from .._settings import Options
 from .._team import Team
 from ._components import Components, Moments, blend, moments
@@ -122,7 +122,7 @@ class SparseGaussianMixture(VersionedModule):
         if responsibilities is None:
             responsibilities = self._posterior(X.detach(), team)
         stats = moments(X, responsibilities.to(X.dtype), team)
-        precisions = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength).precision
+        precisions = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength()).precision
         self._track(stats)
         return Components(stats.weights, stats.means, precisions).joint(X).logsumexp(-1)
 
@@ -272,7 +272,7 @@ class SparseGaussianMixture(VersionedModule):
         if self._stale:
             with torch.no_grad():
                 stats = self._running(torch.promote_types(self.means.dtype, torch.float32))
-                result = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength)
+                result = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength())
                 self.solved_precisions.copy_(result.precision)
             self._stale = False
 

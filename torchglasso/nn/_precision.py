@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 
 from .._api import solve
 from .._arrays import ArrayLike, as_tensor, can_read_values
-from .._chains import check_name
+from .._pipeline.chains import check_name
 from .._result import Result
 from .._settings import Options, Settings
 from ._versioned import VersionedModule

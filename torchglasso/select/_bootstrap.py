@@ -12,12 +12,12 @@ from typing_extensions import Unpack
 
 from .. import _memory
 from .._arrays import ArrayLike
-from .._correlation import Method, Missing
 from .._errors import UnboundedError
 from .._export import as_frame
 from .._linalg import nonzero_entries
 from .._random import generator_from
 from .._result import Result
+from .._samples.correlation import Method, Missing
 from .._stored import Stored
 from ._samples import Samples
 from ._search import (

@@ -11,9 +11,9 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._arrays import ArrayLike
-from .._covariance import second_moment
 from .._kernels.reference import wide_dtype
 from .._random import generator_from
+from .._samples.covariance import second_moment
 from ._samples import Samples
 from ._search import (
     Search,

@@ -8,8 +8,8 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._arrays import ArrayLike, with_names
-from .._covariance import unit_diagonal
-from .._problem import as_finite_problem
+from .._pipeline.problem import as_finite_problem
+from .._samples.covariance import unit_diagonal
 from .._settings import Settings
 from ._search import Search, SelectOptions, best_index, fit_of, settings_of
 from ._selection import Selection, warn_at_edge

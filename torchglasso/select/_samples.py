@@ -4,10 +4,10 @@ import numpy as np
 from torch import Tensor
 
 from .._arrays import ArrayLike, with_names
-from .._correlation import Method, Missing, correlate, usable_samples
-from .._covariance import check_room, empirical_covariance, looks_like_covariance
 from .._errors import warn
 from .._host import to_device
+from .._samples.correlation import Method, Missing, correlate, usable_samples
+from .._samples.covariance import check_room, empirical_covariance, looks_like_covariance
 from .._settings import Settings
 
 

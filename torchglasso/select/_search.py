@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from .._arrays import ArrayLike, DeviceLike, as_tensor
-from .._chains import check_name
+from .._autograd.operation import run, run_quietly
 from .._errors import ConvergenceWarning, UnboundedError, warn
 from .._grid import default_grid, descending, given_grid, weighted
 from .._kernels.reference import total, wide_dtype
 from .._linalg import factorise
-from .._monitor import progress_bar
-from .._operation import run, run_quietly
 from .._path import largest_alpha
-from .._problem import as_finite_problem, as_problem
+from .._pipeline.chains import check_name
+from .._pipeline.monitor import progress_bar
+from .._pipeline.problem import as_finite_problem, as_problem
 from .._result import Result
 from .._settings import Settings
 

@@ -9,9 +9,9 @@ from typing_extensions import Unpack
 
 from .. import _memory
 from .._arrays import ArrayLike
-from .._correlation import Method, Missing
 from .._grid import descending
 from .._random import generator_from
+from .._samples.correlation import Method, Missing
 from ._samples import Samples
 from ._search import (
     Search,

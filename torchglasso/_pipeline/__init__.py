@@ -1,0 +1,1 @@
+"""The stages of a solve. ``run`` calls them in order."""

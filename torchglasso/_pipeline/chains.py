@@ -1,0 +1,77 @@
+"""Which algorithms a solver's name stands for, and which solver ``solve`` picks.
+
+A chain is tried in order: each algorithm gets the blocks that the one before could not finish.
+"""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import torch
+
+from .._errors import warn
+from .._kernels import build
+from .._kernels.reference import wide_dtype
+from .._result import Result
+from .._solvers.alm import Alm
+from .._solvers.base import Solver
+from .._solvers.descent import CAUTIOUS_GLASSO, DPGLASSO, GLASSO, PGLASSO, WIDE_GLASSO, Descent
+from .._solvers.dual_gradient import DualGradient
+from .._solvers.gista import Gista
+from .._solvers.newton import Newton
+from .._solvers.obn import Obn
+from .._solvers.pista import Pista
+from .._solvers.wide_dual import WideDualGradient
+
+Chain: TypeAlias = Sequence[type[Solver] | Descent]
+
+_DUAL: Chain = (DualGradient, WideDualGradient)
+_GLASSO: Chain = (GLASSO, WIDE_GLASSO, CAUTIOUS_GLASSO, *_DUAL)
+_CHAINS: dict[str, Chain] = {
+    "pista": (Pista, *_DUAL),
+    "gista": (Gista, *_DUAL),
+    "obn": (Obn, *_DUAL),
+    "alm": (Alm, *_DUAL),
+    "dual_gradient": _DUAL,
+    "glasso": _GLASSO,
+    "pglasso": (PGLASSO, *_GLASSO),
+    "dpglasso": (DPGLASSO, *_GLASSO),
+}
+
+
+def check_name(solver: str) -> None:
+    """Refuse a name that is not a solver's."""
+    if solver != "auto" and solver not in _CHAINS:
+        raise ValueError(f"solver is {solver!r}: use 'auto' or one of {', '.join(_CHAINS)}")
+
+
+def chain_for(solver: str, device: torch.device, fallback: bool = True) -> Chain:
+    """Return the chain of a named solver, or for "auto" the best on the device."""
+    if solver == "auto":
+        solver = "glasso" if device.type == "cpu" and _has_operators() else "dual_gradient"
+    chain = (Newton,) if solver == "refit" else _CHAINS[solver]
+    if fallback:
+        return chain
+    return chain[0].alone() if isinstance(chain[0], Descent) else chain[:1]
+
+
+def trimmed(chain: Chain, S: torch.Tensor, init: object) -> Chain:
+    """Drop the links that cannot help."""
+    if chain[-1] is WideDualGradient and S.dtype == wide_dtype(S):
+        chain = chain[:-1]
+    # A primal method that stalled on the start's problem would stall again on one so like it.
+    fell_back = isinstance(init, Result) and init.solver == f"{chain[0].name}+dual_gradient"
+    return chain[1:] if fell_back and len(chain) > 1 and chain[1] is DualGradient else chain
+
+
+def _has_operators() -> bool:
+    try:
+        build.load()
+    except build.BuildError as error:
+        if not _warned:
+            _warned.append(True)
+            warn(f"solve is using the slower dual_gradient. {error}", RuntimeWarning)
+        return False
+    return True
+
+
+_warned: list[bool] = []  # Even a warning that is raised as an error is given only once.

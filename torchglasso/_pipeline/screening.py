@@ -1,0 +1,40 @@
+"""Exact screening: the solution is block diagonal on the connected components of |S| > Λ."""
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from .._host import to_device, to_host
+from .._linalg import diagonal
+from .problem import Problem
+
+
+def components(problem: Problem) -> np.ndarray:
+    """Label the ``(B, p)`` variables by component. No label serves two members.
+
+    This is Borůvka's algorithm. Each variable names one neighbour outside its component, the host
+    merges along those links, and the edges now inside a component are dropped. Every round halves
+    the unfinished components, and the p × p graph never leaves the device.
+    """
+    if problem.components is not None:
+        return problem.components
+    batch, p = problem.diagonal.shape
+    edges = problem.S.abs() > problem.penalty
+    diagonal(edges).fill_(False)
+    labels = np.arange(batch * p).reshape(batch, p)
+    # Rounding can leave an edge in one direction only, so one round may not quite halve.
+    for _ in range(p):
+        found, neighbour = np.array(to_host(*edges.view(torch.uint8).max(-1)), dtype=np.int64)
+        member, variable = found.nonzero()
+        if len(member) == 0:
+            break
+        ends = labels[member, variable], labels[member, neighbour[member, variable]]
+        links = csr_array((np.ones(len(member)), ends), shape=(labels.size, labels.size))
+        _, merged = connected_components(links, directed=False)
+        labels = merged[labels]
+        if (labels == labels[:, :1]).all():
+            break
+        on_device = to_device(labels, edges.device)
+        edges &= on_device.unsqueeze(-1) != on_device.unsqueeze(-2)
+    return labels

@@ -1,0 +1,187 @@
+"""From samples to the matrix that the solvers take."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _memory
+from .._arrays import (
+    ArrayLike,
+    DeviceLike,
+    as_tensor,
+    can_read_values,
+    column_names,
+    placement,
+    with_names,
+)
+from .._errors import Labels, warn
+from .._kernels.reference import outer
+from .._linalg import diagonal, full_precision, symmetric_part
+
+_WEIGHTS = "weights must be finite, at least 0, and not all 0 for any one problem."
+
+
+def empirical_covariance(
+    X: ArrayLike,
+    *,
+    weights: ArrayLike = None,
+    assume_centered: bool = False,
+    device: DeviceLike = None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """Return the maximum-likelihood covariance: normalised by n, not n − 1. Differentiable.
+
+    Parameters
+    ----------
+    X : array-like, ``(..., n, p)``
+        n samples of p variables.
+    weights : array-like, ``(..., n)``, optional
+        Non-negative, and normalised here to sum to 1. The leading dimensions broadcast against
+        those of ``X``, so ``(K, n)`` responsibilities give K covariances.
+    assume_centered : bool
+        Take the mean to be zero instead of estimating it.
+    device, dtype : optional
+        As for the solvers.
+
+    Returns
+    -------
+    Tensor, ``(..., p, p)``
+        Exactly symmetric. A constant variable's row is exactly zero.
+    """
+    samples, labels, dtype = checked_samples(X, device, dtype)
+    shares = None if weights is None else checked_weights(weights, samples)
+    check_room(samples, shares, dtype)
+    if shares is not None:
+        mass = shares.sum(-2, keepdim=True)
+        if can_read_values() and not (mass > 0).all():
+            raise ValueError(_WEIGHTS)
+        shares = shares / mass
+    if not assume_centered:
+        samples = _centre(samples, shares)
+    S = second_moment(samples.to(dtype), None if shares is None else shares.to(dtype))
+    return with_names(S, labels.names)
+
+
+def standardised(samples: Tensor, dtype: torch.dtype) -> Tensor:
+    """Centre each column and scale it to norm 1. A constant becomes 0."""
+    samples = _centre(samples, None)
+    spread = samples.detach().abs().amax(-2, keepdim=True)
+    # Dividing by the spread first keeps the squares from overflowing.
+    samples = (samples / spread.where(spread > 0, 1)).to(dtype)
+    return samples * samples.square().sum(-2, keepdim=True).where(spread > 0, 1).rsqrt()
+
+
+def unit_diagonal(covariance: Tensor) -> Tensor:
+    """Turn covariances into correlations. A variable of no variance has none."""
+    variance = diagonal(covariance)
+    scaled = outer(variance.where(variance > 0, 1).rsqrt())
+    scaled = (
+        (scaled * covariance).clamp(-1, 1)
+        if covariance.requires_grad or not can_read_values()
+        else scaled.mul_(covariance).clamp_(-1, 1)
+    )
+    diagonal(scaled).fill_(1)
+    return scaled
+
+
+def warn_of_constants(constant: Tensor, labels: Labels) -> None:
+    if can_read_values() and constant.any():
+        member, variable = constant.reshape(-1, constant.shape[-1]).nonzero()[0].tolist()
+        warn(
+            f"X has {int(constant.sum())} constant column(s), the first being "
+            f"{labels.variable(variable)}{labels.in_member(member)}. They get no correlation, "
+            "and so no edge.",
+            UserWarning,
+        )
+
+
+def checked_samples(
+    X: ArrayLike, device: DeviceLike, dtype: torch.dtype | None, least: int = 1, gaps: bool = False
+) -> tuple[Tensor, Labels, torch.dtype]:
+    """Check the samples. They are not narrowed to ``dtype`` before an offset has been taken off."""
+    samples = as_tensor(X, "X")
+    if samples.ndim < 2 or samples.shape[-2] < least or samples.shape[-1] == 0:
+        raise ValueError(
+            f"X has shape {tuple(samples.shape)}, but must be (..., n, p): one row per sample, one "
+            "column per variable, and at least one of each."
+        )
+    device, dtype = placement(samples, device, dtype)
+    narrow = samples.is_floating_point() and samples.dtype != torch.float64
+    kind = dtype if narrow or device.type == "mps" else torch.float64
+    _memory.require(3 * samples.numel() * kind.itemsize, device, "Centring X", _memory.USE_STING)
+    samples, labels = samples.to(device, kind), Labels(tuple(samples.shape[:-2]), column_names(X))
+    check_finite(samples.where(~samples.isnan(), 0) if gaps else samples, labels)
+    return samples, labels, dtype
+
+
+def looks_like_covariance(X: Tensor) -> bool:
+    """Say whether supposed samples are square and symmetric, with a positive diagonal."""
+    if X.shape[0] != X.shape[1] or len(X) < 2 or not (X.diagonal() > 0).all():
+        return False
+    return bool(((X - X.T).abs() <= 1e-4 * outer(X.diagonal().sqrt())).all())
+
+
+def check_finite(samples: Tensor, labels: Labels, first_column: int = 0) -> None:
+    if can_read_values() and not samples.isfinite().all():
+        flat = samples.detach().reshape(-1, *samples.shape[-2:])
+        member, row, column = (~flat.isfinite()).nonzero()[0].tolist()
+        raise ValueError(
+            f"X is {flat[member, row, column]:g} in row {row} of "
+            f"{labels.variable(first_column + column)}{labels.in_member(member)}. "
+            "Drop or impute such values first; for NaN, correlation also takes missing=."
+        )
+
+
+def check_room(
+    samples: Tensor, weights: Tensor | None, dtype: torch.dtype, copies: int = 3
+) -> None:
+    """Refuse covariances that cannot fit."""
+    n, p = samples.shape[-2:]
+    shape = (
+        samples.shape if weights is None else torch.broadcast_shapes(samples.shape, weights.shape)
+    )
+    count = math.prod(shape[:-2])
+    _memory.require(
+        count * p * (copies * p * dtype.itemsize + 2 * n * samples.element_size()),
+        samples.device,
+        f"Forming {count:,} covariance(s) of {p:,} variables",
+        _memory.USE_STING if count == 1 else "Take a part of the batch at a time.",
+    )
+
+
+def weighted_moments(samples: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Return means and covariances under ``(..., n, 1)`` shares that sum to 1, with no checks."""
+    return (shares * samples).sum(-2), second_moment(_centre(samples, shares), shares)
+
+
+def checked_weights(weights: ArrayLike, samples: Tensor) -> Tensor:
+    """Return the weights as ``(..., n, 1)``."""
+    shares = as_tensor(weights, "weights").to(samples)
+    n = samples.shape[-2]
+    batches = zip(reversed(shares.shape[:-1]), reversed(samples.shape[:-2]), strict=False)
+    if shares.shape[-1:] != (n,) or any(a != b and 1 not in (a, b) for a, b in batches):
+        raise ValueError(
+            f"weights has shape {tuple(shares.shape)}, but X has shape {tuple(samples.shape)}: "
+            f"pass one weight per sample, (..., {n})."
+        )
+    if can_read_values() and not ((shares >= 0).all() & shares.sum(-1).isfinite().all()):
+        raise ValueError(_WEIGHTS)
+    return shares.unsqueeze(-1)
+
+
+def _centre(samples: Tensor, shares: Tensor | None) -> Tensor:
+    # Measuring from one of the samples removes a large offset, and a constant, without rounding.
+    if shares is None:
+        samples = samples - samples[..., :1, :].detach()
+        return samples - samples.mean(-2, keepdim=True)
+    heaviest = torch.zeros_like(shares).scatter_(-2, shares.argmax(-2, keepdim=True), 1)
+    samples = samples - (heaviest * samples.detach()).sum(-2, keepdim=True)
+    return samples - (shares * samples).sum(-2, keepdim=True)
+
+
+def second_moment(samples: Tensor, shares: Tensor | None) -> Tensor:
+    with full_precision(samples):
+        if shares is None:
+            return symmetric_part(samples.mT @ samples).div_(samples.shape[-2])
+        return symmetric_part((shares * samples).mT @ samples)

@@ -1,0 +1,108 @@
+"""A batch of problems, shared among a team by cost and gathered."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import ArrayLike, as_tensor, column_names, home_device
+from .._autograd.operation import run_quietly
+from .._errors import ConvergenceWarning, UnboundedError, warn
+from .._host import to_device, to_host
+from .._pipeline.assembly import Totals
+from .._pipeline.chains import chain_for, check_name
+from .._pipeline.problem import Problem, as_problem
+from .._pipeline.verdict import shortfall
+from .._pipeline.warm_start import as_start
+from .._result import Result
+from .._settings import Options, Settings
+from .._team import Team
+
+
+def solve_shared(
+    team: Team, S: ArrayLike, alpha: ArrayLike, solver: str, options: Options
+) -> Result:
+    batch = team.agree(lambda: _Batch(S, alpha, solver, options), _Batch.describe)
+    problem, settings = batch.problem, batch.settings
+    index = np.flatnonzero(team.share(batch.costs))
+    own, solvers = team.run(lambda: batch.solve(index), lambda result: result.solver)
+
+    def gathered(part: Tensor) -> Tensor:
+        """Each member is zero on all the ranks but one, so the sum is exact."""
+        whole = part.new_zeros(len(batch.costs), *part.shape[1:])
+        whole = team.sum(whole.index_copy(0, to_device(index, part.device), part))
+        return whole.view(problem.labels.batch_shape + part.shape[1:])
+
+    result = Result(
+        precision=gathered(own.precision),
+        gap=gathered(own.gap),
+        converged=gathered(own.converged.long()).bool(),
+        n_iter=gathered(own.n_iter),
+        solver="+".join(dict.fromkeys("+".join(solvers).split("+"))),
+        names=column_names(S),
+        _linear=gathered(own._linear),
+    )
+    linear, gap, converged, n_iter = (
+        x.ravel()
+        for x in to_host(result._linear.detach(), result.gap, result.converged, result.n_iter)
+    )
+    problem.reject(
+        np.isnan(gap),
+        lambda member: UnboundedError(
+            f"The problem has no solution{problem.labels.in_member(member)}: S is indefinite or "
+            "singular, and alpha is too small to make up for it. A larger alpha helps."
+        ),
+    )
+    totals = Totals(linear, gap, converged > 0, n_iter.astype(np.int64))
+    budget = settings.budget(chain_for(solver, problem.home)[0].default_max_iter)
+    if complaint := shortfall(problem, totals, settings, budget, interrupted=False):
+        warn(complaint, ConvergenceWarning)
+    return result
+
+
+class _Batch:
+    """Each rank checks the whole batch, so that an error names the member as the user knows it."""
+
+    def __init__(self, S: ArrayLike, alpha: ArrayLike, solver: str, options: Options) -> None:
+        check_name(solver)
+        self.settings = settings = Settings.of(options, solver=solver)
+        self.problem = problem = as_problem(S, alpha, settings)
+        self.start = None if settings.init is None else as_start(settings.init, problem)
+        self.inputs = as_tensor(S, "S"), as_tensor(alpha, "alpha")
+        self.device = home_device(S, settings.device)
+        self.costs = _costs(problem)
+
+    def describe(self) -> dict[str, Any]:
+        problem = self.problem
+        return {
+            "the shape of the batch": (*problem.labels.batch_shape, *problem.S.shape[1:]),
+            "the dtype": problem.S.dtype,
+            "the values of S and alpha": hash((*self.costs, *problem.diagonal.sum(1).round(3))),
+            "what requires a gradient": torch.is_grad_enabled()
+            and [x.requires_grad for x in self.inputs],
+        }
+
+    def solve(self, index: np.ndarray) -> Result:
+        shape = self.problem.labels.batch_shape
+
+        def members(x: Tensor) -> Tensor:
+            x = x.reshape(1, 1) if x.ndim == 0 else x
+            x = x.expand(*shape, *x.shape[-2:]).reshape(len(self.costs), *x.shape[-2:])
+            return x[to_device(index, x.device)]
+
+        init = None
+        if self.start is not None:
+            init = self.start.precision[to_device(index, self.start.precision.device)]
+            identity = torch.eye(init.shape[-1], dtype=init.dtype, device=init.device)
+            init = init.where(~init[:, :1, :1].isnan(), identity)
+        settings = replace(self.settings, init=init, on_error="nan", device=self.device)
+        S, alpha = map(members, self.inputs)
+        return run_quietly(S, alpha, settings)[0]
+
+
+def _costs(problem: Problem) -> np.ndarray:
+    """A sweep costs p for each edge, and the pairs with |S| > Λ stand in for the edges."""
+    (edges,) = to_host((problem.S.abs() > problem.penalty).sum((-2, -1)))
+    return (edges + problem.S.shape[-1]) * problem.valid

@@ -1,0 +1,9 @@
+"""Pictures. Each function draws on ``ax``, or on a new figure, and returns the axis.
+
+A graph is a ``Result``, a ``Graph``, a ``Selection``, a ``Bootstrap``, a fitted estimator, or a
+precision matrix. Positive partial correlations are blue, and negative ones red.
+"""
+
+from ._pictures import convergence, network, path, selection, sparsity
+
+__all__ = ["convergence", "network", "path", "selection", "sparsity"]

@@ -1,0 +1,47 @@
+"""Whatever holds a graph, as the one thing that pictures need."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import as_tensor, column_names
+from .._result import Result
+from ..graphs import Graph
+
+
+class Drawable(NamedTuple):
+    weights: scipy.sparse.csr_array  # Symmetric, with no diagonal.
+    names: Sequence[Hashable]
+    quantity: str
+
+
+def drawable(graph: Any) -> Drawable:
+    graph = getattr(graph, "result_", getattr(graph, "result", graph))
+    if isinstance(graph, Graph):
+        matrix, names, quantity = graph.to_scipy(), graph.names, "weight"
+        if hasattr(graph, "precision"):  # Its signs are opposite to those of the associations.
+            matrix, quantity = (
+                _partial(matrix, graph.precision.diagonal(0, -2, -1).cpu().numpy().ravel()),
+                "partial correlation",
+            )
+        return Drawable(matrix, names or range(matrix.shape[0]), quantity)
+    if isinstance(graph, Result):
+        matrix, names = graph.to_scipy(), graph.names
+    else:
+        tensor, names = as_tensor(graph, "graph").detach().cpu().double(), column_names(graph)
+        square = tensor.ndim == 2 and tensor.shape[0] == tensor.shape[1]
+        if not (square and tensor.isfinite().all() and (tensor.diagonal() > 0).all()):
+            raise ValueError(
+                "A matrix to draw must be one precision: square, finite, diagonal > 0."
+            )
+        matrix = scipy.sparse.csr_array(tensor.numpy())
+    partial = _partial(matrix, matrix.diagonal())
+    return Drawable(partial, names or range(matrix.shape[0]), "partial correlation")
+
+
+def _partial(precision: scipy.sparse.csr_array, own: np.ndarray) -> scipy.sparse.csr_array:
+    upper = scipy.sparse.triu(precision, 1).tocoo()
+    upper.data = -upper.data / np.sqrt(own[upper.row]) / np.sqrt(own[upper.col])
+    return scipy.sparse.csr_array(upper + upper.T)
