@@ -9,7 +9,7 @@ import torchglasso as tg
 from benchmarks import cases
 
 from .instruments import Memory
-from .problems import PROBLEMS, factor_model
+from .problems import PROBLEMS, factor_model, shuffled_blocks
 
 FIELDS = ["precision", "covariance", "partial_correlation", "objective"]
 SMALL = torch.tensor(np.stack([factor_model(5, 20, seed) for seed in range(3)]))
@@ -75,6 +75,14 @@ def test_an_ill_conditioned_case(seed):
     assert_matches_differences(
         lambda *x: tg.solve(*x, tol=1e-23), case.S, case.alpha, step=1e-7, seed=seed
     )
+
+
+def test_the_backward_pass_by_blocks():
+    sizes = [[1, 1, 2, 3, 5, 18, 20], [50], [1] * 50]
+    S = np.stack([shuffled_blocks(size) for size in sizes])
+    alpha = np.random.default_rng(0).uniform(0.14, 0.16, (50, 50))
+    alpha[0, 1] = alpha[1, 0] = 0
+    assert_matches_differences(lambda *x: tg.solve(*x, tol=1e-23), S, alpha)
 
 
 def test_a_free_entry_that_happens_to_be_zero():

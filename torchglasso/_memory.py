@@ -30,7 +30,8 @@ def available(device: torch.device) -> float:
         return torch.cuda.mem_get_info(device)[0] + cached
     if device.type not in ("cpu", "mps"):
         return math.inf
-    return max(0, min([_system_room(), *_container_room(), *_address_room()]))
+    system = _system_room()
+    return max(0, min([system, *_container_room(system), *_address_room()]))
 
 
 def require(needed: float, device: torch.device, subject: str, remedy: str) -> None:
@@ -68,7 +69,7 @@ def _kilobytes(file: str, key: str) -> int:
     return 1024 * int(fields[key].split()[0])
 
 
-def _container_room() -> Iterator[int]:
+def _container_room(system: float) -> Iterator[int]:
     """Yield what each control group above this process has left. Containers and Slurm use them."""
     try:
         memberships = _MEMBERSHIPS.read_text().splitlines()
@@ -83,6 +84,8 @@ def _container_room() -> Iterator[int]:
         for folder in (_CGROUPS / controllers / part for part in (group, *group.parents)):
             with contextlib.suppress(OSError, ValueError):  # No such group, or no limit.
                 limit, used = (int((folder / f"memory.{name}").read_text()) for name in names)
+                if limit - used >= system:  # The statistics are slow to read.
+                    continue
                 stats = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
                 cache = sum(int(stats.get(key, 0)) for key in ("active_file", "inactive_file"))
                 yield limit - used + cache

@@ -7,20 +7,24 @@ objective needs no solve, because it is stationary in Θ: ∂S = Θ and ∂Λ = 
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _memory
 from .._errors import ConvergenceWarning, warn
-from .._host import to_host
+from .._host import to_device, to_host
 from .._kernels.reference import outer
 from .._linalg import accurate_inverse, diagonal, full_precision, symmetric_part
 from .._pipeline.blocks import FORCED_ZERO
+from .._pipeline.layout import group_by_size
+from .._pipeline.screening import connected
 from .._solvers.hessian import solve_on_support
 from .settle import settle
 
 _RTOL = {torch.float64: 1e-7, torch.float32: 1e-4}
 _MAX_STEPS = 2000
+_SPLIT_FROM = 48  # Below this size, finding the blocks costs more than it saves.
 
 
 def input_gradients(
@@ -65,28 +69,52 @@ def _solve(*tensors: Tensor) -> tuple[Tensor, Tensor]:
     if precision.numel() == 0:
         return precision.new_zeros(shape), precision.new_zeros(shape)
     with full_precision(precision):
-        # Work with a unit diagonal and a right-hand side near 1, whatever the user's units.
-        units = outer(diagonal(precision).sqrt())
-        penalty = (penalty * units).clamp_max_(FORCED_ZERO)
-        precision, sign = settle(precision / units, S * units, penalty)
-        # An unpenalised entry is free to move, even if it happens to be zero.
-        support = (sign != 0) | (penalty == 0)
-        rhs = symmetric_part(upstream.where(support, 0)) * units
-        size = rhs.abs().amax((-2, -1), keepdim=True)
-        rhs, rtol = rhs / size.where(size != 0, 1), _RTOL[precision.dtype]
-        solution, error = solve_on_support(
-            precision, accurate_inverse(precision), support.to(rhs.dtype), rhs, rtol, _MAX_STEPS
-        )
-    (errors,) = to_host(error)
-    if (errors > rtol).any():
-        worst = errors[errors > rtol].max()
+        solve = _solve_by_blocks if p >= _SPLIT_FROM else _solve_whole
+        solution, sign, errors = solve(precision, S, penalty, upstream)
+    missed = errors[errors > _RTOL[precision.dtype]]
+    if len(missed):
         warn(
-            f"The backward pass did not converge: its relative error may be {worst:.1e}. The "
-            "precision is ill-conditioned: use a larger alpha, or float64.",
+            f"The backward pass did not converge: its relative error may be {missed.max():.1e}. "
+            "The precision is ill-conditioned: use a larger alpha, or float64.",
             ConvergenceWarning,
         )
+    return solution.reshape(shape), sign.reshape(shape)
+
+
+def _solve_by_blocks(
+    precision: Tensor, S: Tensor, penalty: Tensor, upstream: Tensor
+) -> tuple[Tensor, Tensor, np.ndarray]:
+    """V is zero between the blocks that screening finds, and Gᵢᵢ·Θᵢᵢ² for an isolated variable."""
+    labels = connected((precision != 0) | (S.abs() > penalty) | (penalty == 0))
+    solution = (diagonal(upstream) * diagonal(precision) * diagonal(precision)).diag_embed()
+    sign, errors = diagonal(precision).sign().diag_embed(), [np.zeros(0)]
+    for layout in group_by_size(labels, np.ones(len(S), dtype=bool)):
+        real = outer(to_device(layout.real, S.device))
+        parts = [layout.cut(x).where(real, 0) for x in (precision, S, penalty, upstream)]
+        own, signs, error = _solve_whole(layout.pad_(parts[0]), layout.pad_(parts[1]), *parts[2:])
+        solution, sign = layout.paste(own, solution), layout.paste(signs, sign)
+        errors.append(error)
+    return solution, sign, np.concatenate(errors)
+
+
+def _solve_whole(
+    precision: Tensor, S: Tensor, penalty: Tensor, upstream: Tensor
+) -> tuple[Tensor, Tensor, np.ndarray]:
+    """Return V, the signs and the relative errors."""
+    # Work with a unit diagonal and a right-hand side near 1, whatever the user's units.
+    units = outer(diagonal(precision).sqrt())
+    penalty = (penalty * units).clamp_max_(FORCED_ZERO)
+    precision, sign = settle(precision / units, S * units, penalty)
+    # An unpenalised entry is free to move, even if it happens to be zero.
+    support = (sign != 0) | (penalty == 0)
+    rhs = symmetric_part(upstream.where(support, 0)) * units
+    size = rhs.abs().amax((-2, -1), keepdim=True)
+    rhs, rtol = rhs / size.where(size != 0, 1), _RTOL[precision.dtype]
+    solution, error = solve_on_support(
+        precision, accurate_inverse(precision), support.to(rhs.dtype), rhs, rtol, _MAX_STEPS
+    )
     # A NaN upstream makes the size NaN, and so reaches the gradient as it would for any operation.
-    return (solution * size * units).reshape(shape), sign.reshape(shape)
+    return solution * size * units, sign, to_host(error)[0]
 
 
 @torch.library.custom_op("torchglasso_traced::inverse_hessian", mutates_args=())

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
+from torch import Tensor
 
 from .._host import to_device, to_host
 from .._linalg import diagonal
@@ -11,16 +12,20 @@ from .problem import Problem
 
 
 def components(problem: Problem) -> np.ndarray:
-    """Label the ``(B, p)`` variables by component. No label serves two members.
+    """Label the ``(B, p)`` variables by component. No label serves two members."""
+    if problem.components is not None:
+        return problem.components
+    return connected(problem.S.abs() > problem.penalty)
+
+
+def connected(edges: Tensor) -> np.ndarray:
+    """Label the components of ``(B, p, p)`` boolean graphs, which this overwrites.
 
     This is Borůvka's algorithm. Each variable names one neighbour outside its component, the host
     merges along those links, and the edges now inside a component are dropped. Every round halves
     the unfinished components, and the p × p graph never leaves the device.
     """
-    if problem.components is not None:
-        return problem.components
-    batch, p = problem.diagonal.shape
-    edges = problem.S.abs() > problem.penalty
+    batch, p, _ = edges.shape
     diagonal(edges).fill_(False)
     labels = np.arange(batch * p).reshape(batch, p)
     # Rounding can leave an edge in one direction only, so one round may not quite halve.

@@ -1,13 +1,22 @@
 """One table of samples, and the matrices of its resamples."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._arrays import ArrayLike, with_names
 from .._errors import warn
 from .._host import to_device
+from .._kernels.reference import outer, wide_dtype
+from .._linalg import diagonal
 from .._samples.correlation import Method, Missing, correlate, usable_samples
-from .._samples.covariance import check_room, empirical_covariance, looks_like_covariance
+from .._samples.covariance import (
+    check_room,
+    empirical_covariance,
+    looks_like_covariance,
+    second_moment,
+    unit_diagonal,
+)
 from .._settings import Settings
 
 
@@ -33,6 +42,11 @@ class Samples:
         check_room(self.X, None, self.dtype, copies=12)
         self.n, self.p = self.X.shape
         self._method, self._gaps, self._standardize = method, missing == "pairwise", standardize
+        if method == "pearson" and not self._gaps:
+            centred = self.X.to(wide_dtype(self.X))
+            centred = centred - centred.median(0).values
+            self._spread = centred.abs().amax(0)
+            self._centred = centred / self._spread.where(self._spread > 0, 1)
         self.S = with_names(self._matrix(self.X), labels.names)
 
     def rows(self, index: np.ndarray) -> Tensor:
@@ -40,7 +54,16 @@ class Samples:
 
     def matrices(self, index: np.ndarray) -> Tensor:
         """Return the matrix of each ``(..., m)`` list of rows."""
-        return self._matrix(self.rows(index))
+        if self._method != "pearson" or self._gaps:
+            return self._matrix(self.rows(index))
+        # One pass is safe here, since the median is near every resample's mean.
+        rows = self._centred[to_device(index, self.X.device)]
+        moment = second_moment(rows, None)
+        covariance = moment - outer(rows.mean(-2))
+        varies = diagonal(covariance) > 1e4 * torch.finfo(rows.dtype).eps * diagonal(moment)
+        covariance *= outer(varies)
+        S = unit_diagonal(covariance) if self._standardize else covariance * outer(self._spread)
+        return S.to(self.dtype)
 
     def _matrix(self, samples: Tensor) -> Tensor:
         if self._standardize:
