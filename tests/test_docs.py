@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import torchglasso as tg
 from benchmarks import cases
 
 ROOT = Path(__file__).parents[1]
@@ -94,3 +95,10 @@ def test_dates_and_totals_are_not_samples():
 
     Path("table.csv").write_text("a,Date,b\n1,43832,2\n3,43833,4\n4,Total,6\n")
     assert read_table(Path("table.csv")).to_numpy().tolist() == [[1, 2], [3, 4]]
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    modules = [getattr(tg, name) for name in [*tg.__all__, "estimators", "plot"]]
+    names = tg.__all__ + [name for module in modules for name in getattr(module, "__all__", [])]
+    assert [name for name in names if f"`{name}`" not in page] == []
