@@ -55,23 +55,6 @@ $(VENV)/.torch:
 	$(PYTHON) .ci/environment.py $(VENV) '$(CPU_TORCH)'
 	touch $@
 
-$(VENV)/.sklearn $(VENV)/.test $(VENV)/.# Only the tests that run on a GPU. It fails if torch sees none.
-test-gpu: $(VENV)/.test
-	$(RUN) -c "import sys, torch; sys.exit(0 if torch.cuda.is_available() else f'torch {torch.__version__} sees no GPU.')"
-	$(RUN) -m pytest -k 'cuda and not test_cuda_path' $(ARGS)
-
-campaign: $(VENV)/.test
-	TORCHGLASSO_EXAMPLES=$(EXAMPLES) $(RUN) -m pytest --numprocesses=auto tests/test_properties.py $(ARGS)
-
-wheel-check: $(VENV)/.lint
-	$(RUN) .ci/installs.py '$(CPU_TORCH)' wheel
-
-installs: $(VENV)/.lint
-	$(RUN) .ci/installs.py '$(CPU_TORCH)' $(ARGS)
-
-devices: $(VENV)/.test
-	$(RUN) -m benchmarks.devices
-
-lint: $(VENV)/.%: pyproject.toml $(VENV)/.torch
+$(VENV)/.sklearn $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml $(VENV)/.torch
 	$(RUN) -m pip install --quiet --editable '.[$*]'
 	touch $@
