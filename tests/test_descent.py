@@ -9,7 +9,8 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
-from torchglasso import _chains, _native_run, _pipeline
+from torchglasso._pipeline import chains, native_run
+from torchglasso._pipeline import run as pipeline
 from torchglasso._solvers.descent import CAUTIOUS_GLASSO, GLASSO
 
 from .problems import (
@@ -36,7 +37,7 @@ def threads():
 @pytest.fixture
 def unaided(monkeypatch):
     """Take the fallbacks away, which would otherwise hide a fault in the fast form."""
-    monkeypatch.setitem(_chains._CHAINS, "glasso", (GLASSO,))
+    monkeypatch.setitem(chains._CHAINS, "glasso", (GLASSO,))
 
 
 def excess(result, S, penalty, best):
@@ -74,7 +75,7 @@ def test_each_primal_sweep_descends(solver):
 
 @pytest.mark.parametrize("name", ["strong", "large"])
 def test_the_cautious_form_converges_from_a_checked_start(name, monkeypatch):
-    monkeypatch.setitem(_chains._CHAINS, "glasso", (CAUTIOUS_GLASSO,))
+    monkeypatch.setitem(chains._CHAINS, "glasso", (CAUTIOUS_GLASSO,))
     S, alpha, _ = PROBLEMS[name]
     result = tg.glasso(S, alpha, init=np.eye(len(S)))
     assert_certified(result, S, penalty_matrix(S, alpha), known_optimum(name))
@@ -114,7 +115,7 @@ def test_twins_in_different_threads_do_not_diverge(threads, unaided):
 def test_pausing_changes_nothing(solver, monkeypatch):
     S = np.stack([factor_model(80, 60, seed, strength=0.4) for seed in range(3)])
     expected = solver(S, 0.2)
-    monkeypatch.setattr(_native_run, "_SLICE_SECONDS", 0.0)
+    monkeypatch.setattr(native_run, "_SLICE_SECONDS", 0.0)
     assert torch.equal(solver(S, 0.2).precision, expected.precision)
     assert torch.equal(solver(S, 0.2, progress=True).precision, expected.precision)
 
@@ -123,9 +124,9 @@ def test_pausing_changes_nothing(solver, monkeypatch):
 def test_the_shortcut_gives_the_pipelines_result(penalize_diagonal, dtype, monkeypatch):
     S = torch.tensor(PROBLEMS["strong"][0] * 3, dtype=dtype)
     with monkeypatch.context() as patch:
-        patch.delattr(_pipeline, "as_problem")
+        patch.delattr(pipeline, "as_problem")
         short = tg.solve(S, 0.2, penalize_diagonal=penalize_diagonal)
-    monkeypatch.setattr(_pipeline, "try_glasso", lambda *_: None)
+    monkeypatch.setattr(pipeline, "try_glasso", lambda *_: None)
     long = tg.solve(S, 0.2, penalize_diagonal=penalize_diagonal)
     assert torch.equal(short.precision, long.precision)
     for name in ("gap", "objective", "n_iter", "converged"):
@@ -136,7 +137,7 @@ def test_the_shortcut_gives_the_pipelines_result(penalize_diagonal, dtype, monke
 def test_an_indefinite_stationary_point_is_not_certified(size):
     """Θ = S⁻¹ has δ = 0 whatever its signs, so only the proof of definiteness can refuse it."""
     S = np.eye(size) * 1.8 - 0.8
-    job = _native_run.native.Job(
+    job = native_run.native.Job(
         torch.tensor(S)[None],
         torch.zeros(1, 1, 1, dtype=torch.float64),
         np.array([[0, size, *range(size)]]),
@@ -148,7 +149,7 @@ def test_an_indefinite_stationary_point_is_not_certified(size):
         10,
     )
     reports = job.advance(np.zeros(1, np.int64), 1.0)
-    assert (reports.status, reports.gap) == (_native_run.native.STALLED, np.inf)
+    assert (reports.status, reports.gap) == (native_run.native.STALLED, np.inf)
 
 
 def test_subnormal_numbers_survive_a_solve():

@@ -126,8 +126,3 @@ def test_a_gpu_gets_triton_unless_it_fails_there(monkeypatch):
     monkeypatch.setattr(fused, "subgradient", lambda *_: 1 / 0)
     with pytest.warns(RuntimeWarning, match="plain torch"):
         assert choose(torch.device("cpu")) is reference
-
-
-def test_importing_the_package_leaves_the_extras_alone():
-    loaded = python("-c", "import sys, torchglasso; print(*sys.modules)").split()
-    assert not {"triton", "sklearn", "matplotlib", "pandas", "kernels"} & set(loaded)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
@@ -37,7 +37,12 @@ class Options(TypedDict, total=False):
     callback: Callable[[Progress], object] | None
 
 
-_OPTIONS = tuple(Options.__annotations__)
+def check_options(options: Mapping[str, object], kind: type, subject: str) -> None:
+    """Refuse a keyword argument that is not in a ``TypedDict`` of options."""
+    for name in options:
+        if name not in kind.__annotations__:
+            allowed = ", ".join(kind.__annotations__)
+            raise TypeError(f"Unknown argument {name!r}: the options of {subject} are {allowed}")
 
 
 @dataclass
@@ -61,9 +66,7 @@ class Settings:
     @classmethod
     def of(cls, options: Options, **fixed: Any) -> "Settings":
         """Combine the user's keyword arguments with those that the function called has fixed."""
-        for name in options:
-            if name not in _OPTIONS:
-                raise TypeError(f"Unknown argument {name!r}: solvers take {', '.join(_OPTIONS)}")
+        check_options(options, Options, "a solver")
         return cls(**options, **fixed)
 
     def __post_init__(self) -> None:

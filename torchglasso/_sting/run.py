@@ -18,7 +18,7 @@ from .._pipeline.layout import group_by_size
 from .._pipeline.monitor import progress_bar
 from .._pipeline.verdict import remedy_for
 from .._samples.covariance import warn_of_constants
-from .._settings import Settings
+from .._settings import Settings, check_options
 from .._solvers.descent import Descent
 from .._sparse_result import SparseResult
 from .._team import Team
@@ -107,9 +107,7 @@ class _Run:
         rank: int | None,
         options: StingOptions,
     ) -> None:
-        for name in options.keys() - StingOptions.__annotations__.keys():
-            allowed = ", ".join(StingOptions.__annotations__)
-            raise TypeError(f"Unknown argument {name!r}: sting takes standardize, rank, {allowed}")
+        check_options(options, StingOptions, "sting")
         if rank is not None and not (isinstance(rank, numbers.Integral) and rank >= 1):
             raise ValueError(f"rank is {rank!r}: use an integer, at least 1, or None")
         self.team, self.rank, self.alpha = team, rank, _scalar(alpha)

@@ -18,7 +18,7 @@ from .._linalg import diagonal
 from .._pipeline.problem import Problem, as_finite_problem, broadcast_batch
 from .._samples.correlation import usable_samples
 from .._samples.covariance import standardised, unit_diagonal
-from .._settings import Settings
+from .._settings import Settings, check_options
 from ._graph import Graph
 
 _COPIES = 8  # The p × p matrices that a fit holds.
@@ -65,9 +65,7 @@ class Estimator(ABC):
         self, S: ArrayLike, alpha: ArrayLike, options: GraphOptions, from_data: bool = False
     ) -> None:
         """Of ``alpha``, only the shape counts: it may widen the batch."""
-        for name in options.keys() - GraphOptions.__annotations__.keys():
-            allowed = ", ".join(GraphOptions.__annotations__)
-            raise TypeError(f"Unknown argument {name!r} for {self.name}: the options are {allowed}")
+        check_options(options, GraphOptions, self.name)
         self.settings = settings = Settings(**options, penalize_diagonal=False)
         self.tol = self.default_tol if settings.tol is None else float(settings.tol)
         self.max_iter = settings.budget(10_000)

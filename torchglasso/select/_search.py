@@ -19,7 +19,7 @@ from .._pipeline.chains import check_name
 from .._pipeline.monitor import progress_bar
 from .._pipeline.problem import as_finite_problem, as_problem
 from .._result import Result
-from .._settings import Settings
+from .._settings import Settings, check_options
 
 _CHUNK_ENTRIES = 2**22  # Of a chunk's matrices and samples. A solve holds about twenty times that.
 
@@ -38,9 +38,7 @@ class SelectOptions(TypedDict, total=False):
 
 
 def settings_of(options: SelectOptions, penalize_diagonal: bool) -> Settings:
-    for name in options.keys() - SelectOptions.__annotations__.keys():
-        allowed = ", ".join(SelectOptions.__annotations__)
-        raise TypeError(f"Unknown argument {name!r}: the solver's options here are {allowed}")
+    check_options(options, SelectOptions, "a selector")
     settings = replace(Settings(penalize_diagonal=penalize_diagonal), **options)
     check_name(settings.solver)
     return settings
