@@ -195,5 +195,5 @@ def test_refusals():
 
 
 def test_importing_the_package_leaves_the_extras_alone():
-    heavy = "{'sklearn', 'matplotlib', 'triton', 'pandas', 'networkx'}"
+    heavy = "{'sklearn', 'matplotlib', 'triton', 'pandas', 'networkx', 'kernels'}"
     assert python("-c", f"import sys, torchglasso; print({heavy} & set(sys.modules))") == "set()\n"
