@@ -1,6 +1,7 @@
 """The library's warning and error, and how messages name things."""
 
 import inspect
+import numbers
 import os
 import warnings
 from collections.abc import Hashable
@@ -42,6 +43,11 @@ class Labels:
             return ""
         position = tuple(int(i) for i in np.unravel_index(index, self.batch_shape))
         return f" in batch member {position[0] if len(position) == 1 else position}"
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}: use an integer, at least {least}")
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -1,6 +1,5 @@
 """Grids of penalties, and the walk down one."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,15 +7,14 @@ import torch
 from torch import Tensor
 
 from ._arrays import ArrayLike, as_tensor
-from ._errors import ConvergenceWarning, UnboundedError, warn
+from ._errors import ConvergenceWarning, UnboundedError, check_count, warn
 from ._pipeline.monitor import progress_bar
 
 T = TypeVar("T")
 
 
 def default_grid(largest: Tensor, n_alphas: int, min_ratio: float) -> Tensor:
-    if not isinstance(n_alphas, numbers.Integral) or n_alphas < 1:
-        raise ValueError(f"n_alphas is {n_alphas!r}: use an integer, at least 1")
+    check_count("n_alphas", n_alphas, 1)
     if not 0 < min_ratio <= 1:
         raise ValueError(f"min_ratio is {min_ratio!r}: use a number above 0 and at most 1")
     exponents = torch.linspace(0, 1, n_alphas, dtype=largest.dtype, device=largest.device)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from . import _memory
 from ._arrays import ArrayLike, as_tensor
+from ._errors import check_count
 from ._host import CPU
 
 __all__ = [
@@ -98,7 +99,7 @@ def erdos_renyi(
     _check_size(p, copies=3)
     pairs = np.stack(np.triu_indices(p, 1))
     count = min(p, pairs.shape[1]) if n_edges is None else n_edges
-    _require_at_least(0, n_edges=count)
+    check_count("n_edges", count, 0)
     if count > pairs.shape[1]:
         raise ValueError(f"n_edges is {count}, but {p} variables have only {pairs.shape[1]} pairs")
     chosen = np.random.default_rng(seed).choice(pairs, count, replace=False, axis=1)
@@ -108,7 +109,7 @@ def erdos_renyi(
 def hubs(p: int, *, size: int = 20, value: float = -0.175) -> Tensor:
     """Return their hubs: in each run of ``size`` variables, the first is joined to the others."""
     _check_size(p, copies=3)
-    _require_at_least(1, size=size)
+    check_count("size", size, 1)
     spokes = np.flatnonzero(np.arange(p) % size)
     return _on_edges(p, spokes - spokes % size, spokes, value)
 
@@ -119,9 +120,9 @@ def cliques(p: int, *, n_cliques: int | None = None, size: int = 7, value: float
     By default there is a clique for every 20 variables, as in the paper, and at least one.
     """
     _check_size(p, copies=3)
-    _require_at_least(1, size=size)
+    check_count("size", size, 1)
     count = max(1, p // max(20, size)) if n_cliques is None else n_cliques
-    _require_at_least(0, n_cliques=count)
+    check_count("n_cliques", count, 0)
     if count * size > p:
         raise ValueError(f"{count} clique(s) of {size} need {count * size} variables, but p is {p}")
     starts = size * np.arange(count)[:, None]
@@ -131,7 +132,7 @@ def cliques(p: int, *, n_cliques: int | None = None, size: int = 7, value: float
 
 def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     """Draw ``(..., n, p)`` samples from the centred Gaussians with ``(..., p, p)`` precisions."""
-    _require_at_least(1, n=n)
+    check_count("n", n, 1)
     precision = as_tensor(precision, "precision").to("cpu", torch.float64)
     if precision.ndim < 2 or precision.shape[-1] != precision.shape[-2]:
         raise ValueError(f"precision has shape {tuple(precision.shape)}, but must be (..., p, p)")
@@ -154,14 +155,8 @@ def _on_edges(p: int, first: np.ndarray, second: np.ndarray, value: float) -> Te
     return precision
 
 
-def _require_at_least(least: int, **sizes: int) -> None:
-    for name, size in sizes.items():
-        if not isinstance(size, int | np.integer) or size < least:
-            raise ValueError(f"{name} is {size!r}: use an integer, at least {least}")
-
-
 def _check_size(p: int, least: int = 1, copies: int = 1) -> None:
-    _require_at_least(least, p=p)
+    check_count("p", p, least)
     _memory.require(8 * copies * int(p) ** 2, CPU, f"A precision of {p:,} variables", "Use fewer.")
 
 

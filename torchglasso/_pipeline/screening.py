@@ -2,12 +2,11 @@
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from .._host import to_device, to_host
 from .._linalg import diagonal
+from .._tiles import label_components
 from .problem import Problem
 
 
@@ -35,9 +34,7 @@ def connected(edges: Tensor) -> np.ndarray:
         if len(member) == 0:
             break
         ends = labels[member, variable], labels[member, neighbour[member, variable]]
-        links = csr_array((np.ones(len(member)), ends), shape=(labels.size, labels.size))
-        _, merged = connected_components(links, directed=False)
-        labels = merged[labels]
+        labels = label_components(labels.size, *ends)[labels]
         if (labels == labels[:, :1]).all():
             break
         on_device = to_device(labels, edges.device)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import ArrayLike, as_tensor, column_names, home_device
+from .._arrays import ArrayLike, as_tensor, column_names
 from .._autograd.operation import run_quietly
 from .._errors import ConvergenceWarning, UnboundedError, warn
 from .._host import to_device, to_host
@@ -71,7 +71,6 @@ class _Batch:
         self.problem = problem = as_problem(S, alpha, settings)
         self.start = None if settings.init is None else as_start(settings.init, problem)
         self.inputs = as_tensor(S, "S"), as_tensor(alpha, "alpha")
-        self.device = home_device(S, settings.device)
         self.costs = _costs(problem)
 
     def describe(self) -> dict[str, Any]:
@@ -97,7 +96,7 @@ class _Batch:
             init = self.start.precision[to_device(index, self.start.precision.device)]
             identity = torch.eye(init.shape[-1], dtype=init.dtype, device=init.device)
             init = init.where(~init[:, :1, :1].isnan(), identity)
-        settings = replace(self.settings, init=init, on_error="nan", device=self.device)
+        settings = replace(self.settings, init=init, on_error="nan", device=self.problem.home)
         S, alpha = map(members, self.inputs)
         return run_quietly(S, alpha, settings)[0]
 

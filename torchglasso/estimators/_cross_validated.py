@@ -14,11 +14,12 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .._arrays import ArrayLike, DeviceLike
+from .._errors import check_count
 from .._grid import weighted
 from .._samples.covariance import empirical_covariance
 from ..select._cross_validation import Fold, mean_score, score_folds
 from ..select._ebic import on_scale
-from ..select._search import Search, best_index, check_count
+from ..select._search import Search, best_index
 from ._base import Base
 from ._plain import EPS
 

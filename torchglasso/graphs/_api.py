@@ -1,14 +1,13 @@
 """The public estimators."""
 
 import inspect
-import numbers
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar, cast
 
 from typing_extensions import Unpack
 
 from .._arrays import ArrayLike
-from .._errors import ConvergenceWarning, warn
+from .._errors import ConvergenceWarning, check_count, warn
 from ._closed_forms import CorrelationScreen, EdgeIn
 from ._estimator import Estimator, GraphOptions
 from ._graph import Graph
@@ -182,6 +181,5 @@ def statewise(S: ArrayLike, n_edges: int, **options: Unpack[GraphOptions]) -> Gr
     ``weights`` is Θ, and ``order`` says when each edge entered. It stops short of ``n_edges`` if no
     edge would help. The options are those of ``symmetric_lasso``; ``max_iter`` is for each refit.
     """
-    if not isinstance(n_edges, numbers.Integral) or n_edges < 0:
-        raise ValueError(f"n_edges is {n_edges!r}: use an integer, at least 0")
+    check_count("n_edges", n_edges, 0)
     return _fit(Statewise(S, 0.0, options), float(n_edges))

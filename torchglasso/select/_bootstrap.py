@@ -12,7 +12,7 @@ from typing_extensions import Unpack
 
 from .. import _memory
 from .._arrays import ArrayLike
-from .._errors import UnboundedError
+from .._errors import UnboundedError, check_count
 from .._export import as_frame
 from .._linalg import nonzero_entries
 from .._random import generator_from
@@ -23,7 +23,6 @@ from ._samples import Samples
 from ._search import (
     Search,
     SelectOptions,
-    check_count,
     settings_of,
     warn_of_failures,
 )

@@ -1,6 +1,5 @@
 """What the selectors share: a grid, and batches of matrices solved along it."""
 
-import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Literal, TypedDict
@@ -42,11 +41,6 @@ def settings_of(options: SelectOptions, penalize_diagonal: bool) -> Settings:
     settings = replace(Settings(penalize_diagonal=penalize_diagonal), **options)
     check_name(settings.solver)
     return settings
-
-
-def check_count(name: str, value: object, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} is {value!r}: use an integer, at least {least}")
 
 
 def fit_of(S: Tensor, precision: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from typing_extensions import Unpack
 
 from .. import _memory
 from .._arrays import ArrayLike
+from .._errors import check_count
 from .._grid import descending
 from .._random import generator_from
 from .._samples.correlation import Method, Missing
@@ -16,7 +17,6 @@ from ._samples import Samples
 from ._search import (
     Search,
     SelectOptions,
-    check_count,
     check_some_solved,
     settings_of,
     warn_of_failures,
