@@ -19,7 +19,7 @@ test-gpu: $(VENV)/.test
 	$(RUN) -m pytest -k 'cuda and not test_cuda_path' $(ARGS)
 
 campaign: $(VENV)/.test
-	TORCHGLASSO_EXAMPLES=$(EXAMPLES) $(RUN) -m pytest --numprocesses=auto tests/test_properties.py $(ARGS)
+	TORCHGLASSO_EXAMPLES=$(EXAMPLES) $(RUN) -m pytest --numprocesses=auto tests/test_properties*.py $(ARGS)
 
 wheel-check: $(VENV)/.lint
 	$(RUN) .ci/installs.py '$(CPU_TORCH)' wheel

@@ -13,9 +13,10 @@ from torch import Tensor
 _PAST_THE_BOX = 1e30
 
 
-def wide_dtype(tensor: Tensor) -> torch.dtype:
-    """Return the widest floating-point type of the tensor's device."""
-    return torch.float32 if tensor.device.type == "mps" else torch.float64
+def wide_dtype(place: Tensor | torch.device) -> torch.dtype:
+    """Return the widest floating-point type of a device, or of a tensor's."""
+    device = place.device if isinstance(place, Tensor) else place
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def total(matrix: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from . import estimators as estimators
     from . import plot as plot
 
-__version__ = "0.1.0.dev0"
+__version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -1,9 +1,12 @@
 """Hand the graph of one problem to other libraries."""
 
 import importlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from types import ModuleType
 from typing import Any
+
+import numpy as np
+import scipy.sparse
 
 
 def optional(module: str) -> ModuleType:
@@ -14,6 +17,17 @@ def optional(module: str) -> ModuleType:
         package = module.partition(".")[0]
         package = "scikit-learn" if package == "sklearn" else package
         raise ImportError(f"This part of torchglasso needs more: pip install {package}") from error
+
+
+def strongest_first(
+    weights: scipy.sparse.csr_array, names: Sequence[Hashable] | None
+) -> Iterator[tuple[Hashable, Hashable, float]]:
+    """Yield each edge of a symmetric matrix once."""
+    entries = scipy.sparse.triu(weights, 1).tocoo()
+    order = np.argsort(-abs(entries.data), kind="stable")
+    names = names or range(entries.shape[0])
+    columns = (x[order].tolist() for x in (entries.row, entries.col, entries.data))
+    return ((names[i], names[j], weight) for i, j, weight in zip(*columns, strict=True))
 
 
 def as_networkx(

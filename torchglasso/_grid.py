@@ -1,16 +1,43 @@
 """Grids of penalties, and the walk down one."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ._arrays import ArrayLike, as_tensor
 from ._errors import ConvergenceWarning, UnboundedError, check_count, warn
-from ._pipeline.monitor import progress_bar
+from ._progress import progress_bar
+from ._stored import Stored
 
 T = TypeVar("T")
+
+
+class AlongGrid(Stored, Sequence[T]):
+    """An answer for each penalty of a grid."""
+
+    def __init__(self, alphas: Tensor, answers: list[T]) -> None:
+        self.alphas = alphas
+        self._answers = answers
+
+    def __len__(self) -> int:
+        return len(self._answers)
+
+    @overload
+    def __getitem__(self, index: int) -> T: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Self: ...
+
+    def __getitem__(self, index: int | slice) -> T | Self:
+        if isinstance(index, slice):
+            return type(self)(self.alphas[list(range(len(self))[index])], self._answers[index])
+        return self._unpacked(self._answers[index])
+
+    def _unpacked(self, answer: T) -> T:
+        return answer
 
 
 def default_grid(largest: Tensor, n_alphas: int, min_ratio: float) -> Tensor:

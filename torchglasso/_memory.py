@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import torch
 
 # Asking the system takes longer than a small solve, so less than this is taken on trust.
@@ -40,6 +41,13 @@ def require(needed: float, device: torch.device, subject: str, remedy: str) -> N
         room = available(device)
         if needed > room:
             raise refusal(needed, room, device, subject, remedy)
+
+
+def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """Allocate floats. NumPy asks for huge pages, which fault in several times faster."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.zeros(shape, f"f{dtype.itemsize}"))
+    return torch.zeros(shape, dtype=dtype, device=device)
 
 
 def refusal(

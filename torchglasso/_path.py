@@ -1,8 +1,6 @@
 """Solutions along a grid of penalties, each started from the last."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import overload
 
 import torch
 from torch import Tensor
@@ -10,18 +8,17 @@ from typing_extensions import Unpack
 
 from ._arrays import ArrayLike, as_tensor, column_names, placement
 from ._autograd.operation import run_quietly
-from ._grid import default_grid, given_grid, walk, weighted
+from ._grid import AlongGrid, default_grid, given_grid, walk, weighted
 from ._linalg import diagonal
 from ._pipeline.chains import check_name
 from ._pipeline.problem import Problem, as_finite_problem
 from ._result import Result
 from ._settings import Options, Settings
-from ._stored import Stored
 
 _DENSE_BYTES = 2**28  # A path that would take more than this is stored sparse.
 
 
-class Path(Stored, Sequence[Result]):
+class Path(AlongGrid[Result]):
     """The solutions along a grid of penalties. ``path[i]`` is the ``Result`` for ``alphas[i]``.
 
     Attributes
@@ -32,33 +29,17 @@ class Path(Stored, Sequence[Result]):
 
     __module__ = "torchglasso"
 
-    def __init__(self, alphas: Tensor, results: list[Result]) -> None:
-        self.alphas = alphas
-        self._results = results  # Their precisions may be sparse.
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    @overload
-    def __getitem__(self, index: int) -> Result: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> "Path": ...
-
-    def __getitem__(self, index: int | slice) -> "Result | Path":
-        if isinstance(index, slice):
-            return Path(self.alphas[list(range(len(self))[index])], self._results[index])
-        result = self._results[index]
-        if result.precision.is_sparse:
-            return replace(result, precision=result.precision.to_dense())
-        return result
+    def _unpacked(self, answer: Result) -> Result:
+        if answer.precision.is_sparse:
+            return replace(answer, precision=answer.precision.to_dense())
+        return answer
 
     def __repr__(self) -> str:
-        converged = torch.stack([result.converged for result in self._results] or [torch.ones(0)])
+        converged = torch.stack([result.converged for result in self._answers] or [torch.ones(0)])
         return f"Path(n_alphas={len(self)}, converged={int(converged.sum())}/{converged.numel()})"
 
     def _stored(self) -> dict[str, str]:
-        return {"alphas": "alphas", "results": "_results"}
+        return {"alphas": "alphas", "results": "_answers"}
 
 
 def alpha_max(S: ArrayLike, *, weights: ArrayLike = None) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from ._export import as_frame, as_networkx
+from ._export import as_frame, as_networkx, strongest_first
 from ._host import Batch, to_device
 from ._kernels.reference import outer, wide_dtype
 from ._linalg import accurate_inverse, diagonal, factorise, nonzero_entries
@@ -130,13 +130,8 @@ class Result(Stored):
 
     def edges(self) -> list[Edge]:
         """List the graph of one problem, each edge once, the strongest first."""
-        entries = scipy.sparse.triu(self._one(self.partial_correlation, "edges"), 1).tocoo()
-        order = np.argsort(-abs(entries.data), kind="stable")
-        names = self.names or range(entries.shape[0])
-        triples = zip(
-            *(x[order].tolist() for x in (entries.row, entries.col, entries.data)), strict=True
-        )
-        return [Edge(names[i], names[j], weight) for i, j, weight in triples]
+        weights = self._one(self.partial_correlation, "edges")
+        return list(map(Edge._make, strongest_first(weights, self.names)))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Return the precision of one problem as a SciPy sparse array."""

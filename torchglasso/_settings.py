@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ._arrays import ArrayLike, DeviceLike
+from ._errors import check_count
 
 Stop: TypeAlias = Literal["gap", "subgradient"]
 
@@ -74,10 +75,8 @@ class Settings:
             isinstance(self.tol, float | numbers.Real) and 0 <= self.tol < math.inf
         ):
             raise ValueError(f"tol is {self.tol!r}: use a finite number, at least 0, such as 1e-6")
-        if self.max_iter is not None and not (
-            isinstance(self.max_iter, numbers.Integral) and self.max_iter >= 0
-        ):
-            raise ValueError(f"max_iter is {self.max_iter!r}: use an integer, at least 0")
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter, 0)
         if self.on_error not in ("raise", "nan"):
             raise ValueError(f"on_error is {self.on_error!r}: use 'raise' or 'nan'")
         if self.stop not in ("gap", "subgradient"):

@@ -5,6 +5,11 @@ from typing import Any, ClassVar
 import torch
 
 
+def check_format(found: int, known: int, subject: str) -> None:
+    if found > known:
+        raise ValueError(f"This {subject} was saved by a newer torchglasso: upgrade to open it.")
+
+
 class Stored:
     """Pickles the attributes that it names, and loads under ``weights_only=True``."""
 
@@ -23,8 +28,5 @@ class Stored:
         return {"format": self._FORMAT} | state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > self._FORMAT:
-            raise ValueError(
-                f"This {type(self).__name__} was saved by a newer torchglasso: upgrade to open it."
-            )
+        check_format(state["format"], self._FORMAT, type(self).__name__)
         vars(self).update({name: state[key] for key, name in self._stored().items()})

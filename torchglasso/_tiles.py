@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -21,9 +21,13 @@ def tile_width(device: torch.device) -> int:
     return 1024 if device.type == "cpu" else 8192
 
 
-def upper_tiles(p: int, width: int) -> Iterable[Tile]:
+def bands_of(p: int, width: int) -> list[slice]:
+    return [slice(first, min(first + width, p)) for first in range(0, p, width)]
+
+
+def upper_tiles(p: int, width: int) -> Iterator[Tile]:
     """Cover the upper triangle, row by row."""
-    bands = [slice(first, min(first + width, p)) for first in range(0, p, width)]
+    bands = bands_of(p, width)
     return ((rows, columns) for i, rows in enumerate(bands) for columns in bands[i:])
 
 

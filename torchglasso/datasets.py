@@ -1,6 +1,7 @@
 """The papers' synthetic problems: true precision matrices, and samples drawn from them.
 
-Everything is a float64 tensor on the CPU, and a given ``seed`` always gives the same draw.
+Everything is a float64 tensor on the CPU, and a given ``seed`` always gives the same draw. With
+no seed, the draw follows ``torch.manual_seed``.
 
 >>> from torchglasso import correlation, datasets
 >>> S = correlation(datasets.sample(datasets.chain(100), 30, seed=0))
@@ -16,6 +17,7 @@ from . import _memory
 from ._arrays import ArrayLike, as_tensor
 from ._errors import check_count
 from ._host import CPU
+from ._random import generator_from
 
 __all__ = [
     "ar2",
@@ -44,7 +46,7 @@ def random(p: int, *, density: float = 0.005, seed: int | None = None) -> Tensor
     """
     _check_size(p)
     _require_share(density)
-    generator = np.random.default_rng(seed)
+    generator = generator_from(seed)
     # Two columns of U, filled with probability q, share a row with probability 1 − exp(−pq²).
     count = min(p * p, round(p * p * np.sqrt(-np.log1p(-density) / p)))
     places = np.divmod(generator.choice(p * p, count, replace=False), p)
@@ -62,7 +64,7 @@ def planar(p: int, *, seed: int | None = None) -> Tensor:
     from scipy.spatial import Delaunay
 
     _check_size(p, least=3)
-    points = np.random.default_rng(seed).random((p, 2))
+    points = generator_from(seed).random((p, 2))
     starts, neighbours = Delaunay(points).vertex_neighbor_vertices
     joined = scipy.sparse.csr_array((np.ones(len(neighbours)), neighbours, starts), shape=(p, p))
     return _make_definite(scipy.sparse.diags(joined.sum(axis=1)) - joined, smallest=0)
@@ -75,7 +77,7 @@ def uniform(p: int, *, density: float = 0.23, seed: int | None = None) -> Tensor
     """
     _check_size(p, copies=5)
     _require_share(density)
-    generator = np.random.default_rng(seed)
+    generator = generator_from(seed)
     noise = generator.standard_normal((p, p))
     upper = np.triu((noise + noise.T) / 2 * (generator.random((p, p)) < density))
     matrix = upper + np.triu(upper, 1).T
@@ -102,7 +104,7 @@ def erdos_renyi(
     check_count("n_edges", count, 0)
     if count > pairs.shape[1]:
         raise ValueError(f"n_edges is {count}, but {p} variables have only {pairs.shape[1]} pairs")
-    chosen = np.random.default_rng(seed).choice(pairs, count, replace=False, axis=1)
+    chosen = generator_from(seed).choice(pairs, count, replace=False, axis=1)
     return _on_edges(p, chosen[0], chosen[1], value)
 
 
@@ -142,7 +144,7 @@ def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     if info.any():
         raise ValueError("precision is not positive definite: add a multiple of the identity")
     shape = (*precision.shape[:-2], n, precision.shape[-1])
-    noise = torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
+    noise = torch.from_numpy(generator_from(seed).standard_normal(shape))
     return torch.linalg.solve_triangular(factor, noise, upper=False, left=False).contiguous()
 
 

@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _memory
 from .._host import every, to_device
+from .._kernels.reference import wide_dtype
+from .._linalg import diagonal
 from .._result import Result
 from .._settings import Progress
 from .answers import Answers
@@ -56,7 +59,8 @@ def snapshot(problem: Problem, groups: list[Answers], iteration: int) -> Progres
 def assemble(problem: Problem, groups: list[Answers], totals: Totals, solver: str) -> Result:
     """Build the ``Result``."""
     S = problem.S
-    precision = _diagonal_matrices(1 / problem.diagonal, S)
+    precision = _memory.zeros(S.shape, S.dtype, S.device)
+    diagonal(precision).copy_(to_device(1 / problem.diagonal, S.device, S.dtype))
     for answers in groups:
         precision = answers.write(precision)
     if not every(problem.valid):
@@ -70,21 +74,9 @@ def assemble(problem: Problem, groups: list[Answers], totals: Totals, solver: st
         n_iter=_per_member(problem, totals.n_iter),
         solver=solver,
         names=problem.labels.names,
-        _linear=_per_member(
-            problem, totals.linear, torch.float32 if problem.home.type == "mps" else torch.float64
-        ),
+        _linear=_per_member(problem, totals.linear, wide_dtype(problem.home)),
         _duals=tuple(dual for answers in groups for dual in answers.duals()),
     )
-
-
-def _diagonal_matrices(entries: np.ndarray, like: Tensor) -> Tensor:
-    if like.is_cpu:
-        # NumPy asks for huge pages, which fault in several times faster than torch's.
-        matrices = np.zeros(like.shape, np.float32 if like.dtype == torch.float32 else np.float64)
-        count, p = entries.shape
-        matrices.reshape(count, p * p)[:, :: p + 1] = entries
-        return torch.from_numpy(matrices)
-    return torch.diag_embed(to_device(entries, like.device, like.dtype))
 
 
 def _per_member(problem: Problem, values: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:

@@ -3,7 +3,7 @@
 A chain is tried in order: each algorithm gets the blocks that the one before could not finish.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import torch
@@ -61,6 +61,11 @@ def trimmed(chain: Chain, S: torch.Tensor, init: object) -> Chain:
     # A primal method that stalled on the start's problem would stall again on one so like it.
     fell_back = isinstance(init, Result) and init.solver == f"{chain[0].name}+dual_gradient"
     return chain[1:] if fell_back and len(chain) > 1 and chain[1] is DualGradient else chain
+
+
+def joined_names(names: Iterable[str]) -> str:
+    """Return ``Result.solver`` from the names, simple or joined, of the solvers that ran."""
+    return "+".join(dict.fromkeys(part for name in names for part in name.split("+")))
 
 
 def _has_operators() -> bool:

@@ -1,12 +1,34 @@
 """What can be wrong with S or α, and the error that says so."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import Labels, UnboundedError
+from .._host import some
 from .._kernels.reference import outer
 from .._linalg import diagonal
+
+
+@dataclass
+class Members:
+    """Which members of a flat batch are still valid."""
+
+    valid: np.ndarray  # (B,): False for those that on_error="nan" let through.
+    labels: Labels
+    on_error: str
+
+    def reject(self, faulty: np.ndarray, explain: Callable[[int], ValueError]) -> None:
+        """Raise the error of the first faulty member, or mark all of them invalid."""
+        if some(faulty) and self.on_error == "raise":
+            error = explain(int(faulty.argmax()))
+            if len(faulty) > 1:
+                error.args = (f"{error} To solve the other members, pass on_error='nan'.",)
+            raise error
+        self.valid &= ~faulty
 
 
 def bad_penalty(penalty: Tensor, labels: Labels, member: int) -> ValueError:

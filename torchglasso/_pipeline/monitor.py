@@ -1,15 +1,9 @@
 """Tell the user how a solve is going: the progress bar and the callback."""
 
 from collections.abc import Callable
-from typing import Any
 
+from .._progress import progress_bar
 from .._settings import Progress, Settings
-
-
-def progress_bar(title: str, total: int | None, unit: str, shown: bool = True) -> Any:
-    from tqdm.auto import tqdm
-
-    return tqdm(desc=title, total=total, unit=f" {unit}", disable=not shown)
 
 
 class Monitor:

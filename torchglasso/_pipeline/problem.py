@@ -15,14 +15,21 @@ from .._host import CPU, every, some, to_host
 from .._kernels.native import survey
 from .._linalg import diagonal, symmetric_part
 from .._settings import Settings
-from .faults import bad_entry, bad_penalty, diagonal_fault, relative_asymmetry, usable_diagonal
+from .faults import (
+    Members,
+    bad_entry,
+    bad_penalty,
+    diagonal_fault,
+    relative_asymmetry,
+    usable_diagonal,
+)
 
 # |Sᵢⱼ − Sⱼᵢ| / √(SᵢᵢSⱼⱼ) up to this is taken for rounding, even if S has since left float32.
 _ROUNDING_ASYMMETRY = 1e-4
 
 
 @dataclass
-class Problem:
+class Problem(Members):
     """B problems of size p.
 
     Θᵢᵢ is positive, so the diagonal's penalty is linear and merely adds to S. From here on only
@@ -34,22 +41,12 @@ class Problem:
     alpha: np.ndarray | None  # (B,): the penalty again, on the host, if it is a scalar.
     diagonal: np.ndarray  # (B, p): Sᵢᵢ + Λᵢᵢ, which is also the optimal covariance's diagonal.
     components: np.ndarray | None  # (B, p): screening's labels, if the checks found them.
-    valid: np.ndarray  # (B,): False for the members that on_error="nan" let through.
-    labels: Labels
-    on_error: str
     home: torch.device  # Where the result goes.
 
     def reject(self, faulty: np.ndarray, explain: Callable[[int], ValueError]) -> None:
-        """Raise the error of the first faulty member, or mark all of them invalid."""
-        if not some(faulty):
-            return
-        if self.on_error == "raise":
-            error = explain(int(faulty.argmax()))
-            if len(faulty) > 1:
-                error.args = (f"{error} To solve the other members, pass on_error='nan'.",)
-            raise error
-        self.valid &= ~faulty
-        self.diagonal[faulty] = 1
+        if some(faulty):
+            super().reject(faulty, explain)
+            self.diagonal[faulty] = 1
 
 
 def as_problem(S: ArrayLike, alpha: ArrayLike, settings: Settings, native: bool = False) -> Problem:

@@ -14,7 +14,7 @@ from .._solvers.descent import GLASSO, Descent
 from .answers import Answers
 from .assembly import add_up, assemble, snapshot
 from .blocks import Blocks
-from .chains import chain_for, trimmed
+from .chains import chain_for, joined_names, trimmed
 from .driver import drive
 from .footprint import check_blocks
 from .layout import group_by_size
@@ -55,6 +55,6 @@ def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Re
         reject_unbounded(problem, groups, settings)
         totals = add_up(problem, groups)
         used = {chain[0].name}.union(*(answers.solvers for answers in groups))
-        solver = "+".join(dict.fromkeys(method.name for method in chain if method.name in used))
+        solver = joined_names(method.name for method in chain if method.name in used)
         result = assemble(problem, groups, totals, solver)
     return result, shortfall(problem, totals, settings, max_iter, monitor.stopped)

@@ -26,7 +26,10 @@ class Gista(PrimalSolver):
     def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
         super().__init__(blocks, start, tol)
         self.step_length = blocks.S.new_ones(len(blocks))
-        self.estimate = total(self._subgradient().square_()) / 2
+        subgradient, _ = self.kernels.subgradient(
+            self.precision, self.covariance, blocks.S, blocks.penalty
+        )
+        self.estimate = total(subgradient.square_()) / 2
 
     def linearise(self, covariance: Tensor) -> None:
         self.covariance = covariance
@@ -52,12 +55,6 @@ class Gista(PrimalSolver):
         excess = self.logdet - logdet + slope - distance / (2 * step)
         accepted = (excess <= rounding(self.precision) / 4) & logdet.isfinite()
         return Trial(point, factor, logdet, linear - logdet, step, accepted)
-
-    def _subgradient(self) -> Tensor:
-        blocks = self.blocks
-        return self.kernels.subgradient(self.precision, self.covariance, blocks.S, blocks.penalty)[
-            0
-        ]
 
     def certify(self, careful: bool) -> Certificate:
         blocks = self.blocks

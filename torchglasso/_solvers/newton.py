@@ -5,27 +5,25 @@ from torch import Tensor
 from .._kernels.reference import total
 from .._linalg import diagonal, factorise
 from .._pipeline.blocks import FORCED_ZERO
-from .._pipeline.certificate import Certificate, gap_from_residual, rounding
+from .._pipeline.certificate import rounding
 from .hessian import solve_on_support
 from .line_search import Trial, backtrack
-from .primal import PrimalSolver
+from .primal import SelfCertifying
 
 _MAX_ATTEMPTS = 30
 _RTOL = 0.02
 _MAX_INNER_STEPS = 300
 
 
-class Newton(PrimalSolver):
+class Newton(SelfCertifying):
     name = "refit"
     default_max_iter = 200
     copies = 15
-    certifies_for_free = True
 
     def linearise(self, covariance: Tensor) -> None:
         self.covariance = covariance
         self.support = (self.blocks.penalty < FORCED_ZERO).to(covariance.dtype)
         self.descent = (covariance - self.blocks.S).mul_(self.support)
-        # As in pISTA, ⟨R, ΘRΘ⟩ is the certificate's δ².
         self.estimate = total(self.descent * (self.precision @ self.descent @ self.precision)) / 2
 
     def step(self) -> None:
@@ -47,7 +45,3 @@ class Newton(PrimalSolver):
         # For small δ a full step is sure to gain, though rounding may hide that.
         accepted |= (self.estimate < 1e-3) & logdet.isfinite()
         return Trial(point, factor, logdet, objective, step, accepted)
-
-    def certify(self, careful: bool) -> Certificate:
-        gap = gap_from_residual(2 * self.estimate, self.precision)
-        return Certificate(self.precision, self.linear, self.objective, gap)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._kernels.reference import linear_terms, total
 from .._linalg import factorise
-from .._pipeline.certificate import Certificate, gap_from_residual, rounding
+from .._pipeline.certificate import rounding
 from .hessian import solve_on_support
 from .line_search import Trial, backtrack
-from .primal import PrimalSolver
+from .primal import SelfCertifying
 
 _INNER_STEPS = 10
 _RTOL = 1e-3
@@ -19,11 +19,12 @@ _MAX_ATTEMPTS = 30
 _SUFFICIENT = 1e-4
 
 
-class Obn(PrimalSolver):
+class Obn(SelfCertifying):
     name = "obn"
-    certifies_for_free = True
     copies = 15
     patience = 4
+
+    subgradient: Tensor
 
     def linearise(self, covariance: Tensor) -> None:
         precision, blocks = self.precision, self.blocks
@@ -31,7 +32,6 @@ class Obn(PrimalSolver):
         self.subgradient, self.orthant = self.kernels.subgradient(
             precision, covariance, blocks.S, blocks.penalty
         )
-        # As in pISTA, ⟨R, ΘRΘ⟩ is the certificate's δ².
         self.estimate = total(self.subgradient * (precision @ self.subgradient @ precision)) / 2
 
     def step(self) -> None:
@@ -59,9 +59,3 @@ class Obn(PrimalSolver):
         accepted = objective < self.objective + _SUFFICIENT * slope + rounding(self.precision) / 4
         step = point.new_full((len(blocks),), length)
         return Trial(point, factor, logdet, objective, step, accepted)
-
-    def certify(self, careful: bool) -> Certificate:
-        gap = gap_from_residual(2 * self.estimate, self.precision)
-        return Certificate(
-            self.precision, self.linear, self.objective, gap, subgradient=self.subgradient
-        )

@@ -13,9 +13,9 @@ from .._host import Batch
 from .._kernels import reference, sparse
 from .._kernels.reference import total
 from .._linalg import factorise, invert_definite, symmetric_part
-from .._pipeline.certificate import Certificate, gap_from_residual, rounding
+from .._pipeline.certificate import rounding
 from .line_search import Trial, backtrack
-from .primal import PrimalSolver
+from .primal import SelfCertifying
 
 _HALVINGS = 14  # The steps 1, 1/2, … that are not below the paper's limit of 1e-4.
 _SAFE_HALVINGS = 4
@@ -47,20 +47,17 @@ class _Sparse(Batch):
         return point, torch.stack([free_set.step(t, out) for free_set, t, out in members])
 
 
-class Pista(PrimalSolver):
+class Pista(SelfCertifying):
     name = "pista"
-    certifies_for_free = True
     patience = 4
 
-    subgradient: Tensor | None
     direction: _Dense | _Sparse
 
     def linearise(self, covariance: Tensor) -> None:
         precision, S, penalty = self.precision, self.blocks.S, self.blocks.penalty
         # The free set (4.1)–(4.2) and sign guess (4.16), as sign = G∘M, and R = (g + Λ∘G)∘M.
         subgradient, sign = self.kernels.subgradient(precision, covariance, S, penalty)
-        # ΘRΘ is the first two terms of B in (4.15). W + R is in the dual's box, and
-        # Θ(W + R) − I = ΘR, so ⟨R, ΘRΘ⟩ is the certificate's δ².
+        # ΘRΘ is the first two terms of B in (4.15).
         if self.kernels is reference and sparse.pays(sign):
             free_sets = list(map(sparse.FreeSet, precision, subgradient, sign, S, penalty))
             self.direction = _Sparse(np.array(free_sets))
@@ -96,9 +93,3 @@ class Pista(PrimalSolver):
         covariance, _ = invert_definite(self.precision)
         norms = [torch.linalg.matrix_norm(m, torch.inf) for m in (self.precision, covariance)]
         return (0.9 / (norms[0] * norms[1])).square() * 0.5 ** (k - _HALVINGS)
-
-    def certify(self, careful: bool) -> Certificate:
-        gap = gap_from_residual(2 * self.estimate, self.precision)
-        return Certificate(
-            self.precision, self.linear, self.objective, gap, subgradient=self.subgradient
-        )

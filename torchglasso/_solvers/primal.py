@@ -7,7 +7,7 @@ from torch import Tensor
 from .._kernels.reference import linear_terms
 from .._linalg import invert, invert_definite, trace
 from .._pipeline.blocks import Blocks
-from .._pipeline.certificate import is_unbounded, rounding
+from .._pipeline.certificate import Certificate, gap_from_residual, is_unbounded, rounding
 from .._pipeline.dual_point import Start
 from .base import Solver
 from .line_search import Trial
@@ -43,3 +43,19 @@ class PrimalSolver(Solver):
         self.precision, self.logdet, self.objective = trial.point, trial.logdet, trial.value
         self.stuck = (trial.step == 0) | is_unbounded(self.precision, self.linear)
         return invert(trial.factor)
+
+
+class SelfCertifying(PrimalSolver):
+    """Its estimate is ⟨R, ΘRΘ⟩ / 2, for the minimum-norm subgradient R.
+
+    W + R is in the dual's box, and Θ(W + R) − I = ΘR, so ⟨R, ΘRΘ⟩ is the certificate's δ².
+    """
+
+    certifies_for_free = True
+    subgradient: Tensor | None = None
+
+    def certify(self, careful: bool) -> Certificate:
+        gap = gap_from_residual(2 * self.estimate, self.precision)
+        return Certificate(
+            self.precision, self.linear, self.objective, gap, subgradient=self.subgradient
+        )

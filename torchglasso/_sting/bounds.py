@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tiles import upper_tiles
+from .._tiles import bands_of
 from .columns import Columns
 
 _SAMPLE = 2048  # The variables from which the basis is found, and the cost foreseen.
@@ -55,7 +55,7 @@ def sketch(columns: Columns, rank: int | None, threshold: float) -> Sketch | Non
         if rank is None:
             return None
     basis = basis[:, :rank]
-    bands = [rows for rows, others in upper_tiles(p, columns.width) if rows == others]
+    bands = bands_of(p, columns.width)
     parts = [_project(columns.vectors(rows).to(columns.wide), basis) for rows in bands]
     coordinates, missed = (torch.cat(part) for part in zip(*parts, strict=True))
     # The second term is for the projection, and for the basis not being quite orthonormal.

@@ -44,7 +44,7 @@ class Capacity:
         columns = self._columns
         p = columns.p
         if p * p * columns.n / 2 <= _QUICK:
-            tiles = products(columns, iter(upper_tiles(p, columns.width)))
+            tiles = products(columns, upper_tiles(p, columns.width))
             return splitting_threshold(tiles, p, threshold, lambda sizes: sizes.max() <= limit)
 
         # Judge from a sample the level at which fewer than `limit` variables have any edge at all.

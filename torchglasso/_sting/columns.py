@@ -47,7 +47,7 @@ class Columns:
         self.n, self.p = X.shape
         first = as_tensor(X[:1, :1], "X")
         self.device, self.dtype = placement(first, device, dtype)
-        self.wide = wide_dtype(torch.empty(0, device=self.device))
+        self.wide = wide_dtype(self.device)
         # A float32 sum of n terms can be out by n·eps, which the screen must allow for.
         self.narrow = torch.float32 if self.n <= 2**14 else self.wide
         self.width = min(tile_width(self.device), max(64, 2**25 // self.n))
@@ -93,7 +93,7 @@ class Columns:
         """Return the ``(b, m, m)`` blocks of S. Where not ``real``, a variable is isolated."""
         count, m = variables.shape
         index = variables.flatten()
-        S = _empty((count, m, m), self.dtype, self.device)
+        S = _memory.zeros((count, m, m), self.dtype, self.device)
         factor = self._factor[index] * real.flatten()
         step = max(256, _RUN // len(index))
         for first in range(0, self.n, step):
@@ -105,7 +105,7 @@ class Columns:
 
     def _read(self, samples: range, index: Index, factor: Tensor, dtype: torch.dtype) -> Tensor:
         """Return some samples of some variables, centred and scaled, a variable to a row."""
-        vectors = _empty((len(factor), len(samples)), dtype, self.device)
+        vectors = _memory.zeros((len(factor), len(samples)), dtype, self.device)
         mean = self._mean[index]
         for rows, part, piece in self._pieces(samples, index):
             places = slice(rows.start - samples.start, rows.stop - samples.start)
@@ -161,9 +161,3 @@ def _sliceable(X: ArrayLike) -> ArrayLike:
             "sting has no gradient: pass X.detach(), or differentiate solve(correlation(X), alpha)."
         )
     return X.detach().numpy() if X.is_cpu and not X.is_floating_point() else X.detach()
-
-
-def _empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    if device.type == "cpu":  # NumPy asks for huge pages, which fault in several times faster.
-        return torch.from_numpy(np.empty(shape, f"f{dtype.itemsize}"))
-    return torch.empty(shape, dtype=dtype, device=device)

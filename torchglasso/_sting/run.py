@@ -1,7 +1,6 @@
 """How a call of ``sting`` flows, in one process or in a team: check, screen, solve, assemble."""
 
 import math
-import numbers
 from typing import Any, TypedDict
 
 import numpy as np
@@ -9,14 +8,14 @@ import torch
 from typing_extensions import Unpack
 
 from .._arrays import ArrayLike, DeviceLike, as_tensor
-from .._errors import ConvergenceWarning, warn
+from .._errors import ConvergenceWarning, check_count, warn
 from .._host import CPU, to_device
 from .._linalg import full_precision
-from .._pipeline.chains import chain_for, check_name
+from .._pipeline.chains import chain_for, check_name, joined_names
 from .._pipeline.faults import diagonal_fault, usable_diagonal
 from .._pipeline.layout import group_by_size
-from .._pipeline.monitor import progress_bar
 from .._pipeline.verdict import remedy_for
+from .._progress import progress_bar
 from .._samples.covariance import warn_of_constants
 from .._settings import Settings, check_options
 from .._solvers.descent import Descent
@@ -108,8 +107,8 @@ class _Run:
         options: StingOptions,
     ) -> None:
         check_options(options, StingOptions, "sting")
-        if rank is not None and not (isinstance(rank, numbers.Integral) and rank >= 1):
-            raise ValueError(f"rank is {rank!r}: use an integer, at least 1, or None")
+        if rank is not None:
+            check_count("rank", rank, 1)
         self.team, self.rank, self.alpha = team, rank, _scalar(alpha)
         self.settings = settings = Settings(**options)
         check_name(settings.solver)
@@ -204,7 +203,7 @@ class _Run:
             gap=torch.tensor(gap, dtype=columns.dtype, device=device),
             converged=torch.tensor(bool(gap <= tol), device=device),
             n_iter=torch.tensor(n_iter, device=device),
-            solver="+".join(dict.fromkeys("+".join(solvers).split("+"))),
+            solver=joined_names(solvers),
             names=columns.labels.names,
             _linear=torch.tensor(sum(linear), dtype=columns.wide, device=device),
             blocks=to_device(blocks, device),

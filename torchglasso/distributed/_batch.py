@@ -12,7 +12,7 @@ from .._autograd.operation import run_quietly
 from .._errors import ConvergenceWarning, UnboundedError, warn
 from .._host import to_device, to_host
 from .._pipeline.assembly import Totals
-from .._pipeline.chains import chain_for, check_name
+from .._pipeline.chains import chain_for, check_name, joined_names
 from .._pipeline.problem import Problem, as_problem
 from .._pipeline.verdict import shortfall
 from .._pipeline.warm_start import as_start
@@ -40,7 +40,7 @@ def solve_shared(
         gap=gathered(own.gap),
         converged=gathered(own.converged.long()).bool(),
         n_iter=gathered(own.n_iter),
-        solver="+".join(dict.fromkeys("+".join(solvers).split("+"))),
+        solver=joined_names(solvers),
         names=column_names(S),
         _linear=gathered(own._linear),
     )

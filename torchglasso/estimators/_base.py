@@ -20,6 +20,7 @@ from .._pipeline.chains import check_name
 from .._result import Result
 from .._samples.covariance import empirical_covariance, looks_like_covariance
 from .._settings import Progress, Settings
+from .._stored import check_format
 
 _FORMAT = 1
 _TIGHTEST = 1e-20  # Of a gap per variable.
@@ -54,8 +55,7 @@ class Base(EmpiricalCovariance):
         return dict(super().__getstate__(), _format=_FORMAT)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.pop("_format") > _FORMAT:
-            raise ValueError("This estimator was saved by a newer torchglasso: upgrade to open it.")
+        check_format(state.pop("_format"), _FORMAT, "estimator")
         super().__setstate__(state)
 
     def _read(self, X: ArrayLike, precomputed: bool = False) -> tuple[np.ndarray, Tensor]:

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from .. import _memory
-from .._arrays import ArrayLike, DeviceLike, as_tensor, column_names, placement
-from .._errors import UnboundedError
+from .._arrays import ArrayLike, DeviceLike, as_tensor, placement
+from .._errors import Labels, UnboundedError
 from .._host import CPU, to_device
 from .._kernels.reference import wide_dtype
 from .._linalg import diagonal
-from .._pipeline.problem import Problem, as_finite_problem, broadcast_batch
+from .._pipeline.faults import Members
+from .._pipeline.problem import as_finite_problem, broadcast_batch
 from .._samples.correlation import usable_samples
 from .._samples.covariance import standardised, unit_diagonal
 from .._settings import Settings, check_options
@@ -58,7 +59,6 @@ class Estimator(ABC):
     default_tol: ClassVar[float] = 1e-6
     on_cpu: ClassVar[bool] = False
     standardises: ClassVar[bool] = True
-    keeps_state: ClassVar[bool] = False
     rule: str = "or"
 
     def __init__(
@@ -70,42 +70,16 @@ class Estimator(ABC):
         self.tol = self.default_tol if settings.tol is None else float(settings.tol)
         self.max_iter = settings.budget(10_000)
         self.from_data = from_data
-        self.resuming = False
-        self._latest: Graph | None = None
-        names, tensor = column_names(S), as_tensor(S, "X" if from_data else "S").detach()
+        tensor = as_tensor(S, "X" if from_data else "S")
         self.home, self.dtype = placement(tensor, settings.device, settings.dtype)
-        device = CPU if self.on_cpu else self.home
-        wide = wide_dtype(torch.empty(0, device=device))
         shape = as_tensor(alpha, "alpha").shape
         if math.prod(shape[-2:]) > 1 and len(shape) > 1:
             raise ValueError(
                 f"alpha has shape {tuple(shape)}, but {self.name} takes no penalty per edge. Use a "
                 "number, or (B, 1, 1) per problem."
             )
-
-        if from_data:
-            samples = standardised(
-                usable_samples(S, "pearson", "raise", device, wide)[0].detach(), wide
-            )
-            p = samples.shape[-1]
-            batch = broadcast_batch(torch.Size((*samples.shape[:-2], p, p)), shape)
-            self.design = samples.mT.expand(*batch, -1, -1).reshape(-1, *samples.mT.shape[-2:])
-            # The checks are done. A stand-in of one variable carries the batch through the rest.
-            S = torch.ones(*batch, 1, 1)
-        problem = as_finite_problem(
-            S, torch.zeros(shape), replace(settings, device=device, dtype=wide)
-        )
-        problem.labels = replace(problem.labels, names=names)
-        self.problem: Problem = problem
-        count, p = len(problem.valid), self.design.shape[1] if from_data else tensor.shape[-1]
-        _memory.require(
-            _COPIES * count * p * p * wide.itemsize,
-            device,
-            f"{self.name} on {count:,} problem(s) of {p:,} variables",
-            "Use fewer of either.",
-        )
-        if not from_data:
-            self.design = self._checked_matrices()
+        read = self._read_samples if from_data else self._read_matrices
+        self.design, self.members = read(S, shape, CPU if self.on_cpu else self.home)
 
     @abstractmethod
     def alpha_max(self) -> Tensor:
@@ -117,53 +91,40 @@ class Estimator(ABC):
 
     def fit(self, alpha: ArrayLike, init: Graph | None) -> tuple[Graph, str | None]:
         """Return the graph, and the text of the warning that it calls for."""
-        problem = replace(self.problem, valid=self.problem.valid.copy())
-        labels = problem.labels
+        members = replace(self.members, valid=self.members.valid.copy())
+        labels = members.labels
         values = as_tensor(alpha, "alpha").detach().cpu().double()
         penalty = values.expand(*labels.batch_shape, 1, 1).flatten().numpy()
-        problem.reject(
+        members.reject(
             ~(penalty >= 0),
             lambda member: ValueError(
                 f"alpha is {penalty[member]:g}{labels.in_member(member)}: it must be 0 or more."
             ),
         )
-        # On a path, a method that keeps its state is at the start already.
-        self.resuming = self.keeps_state and init is not None and init is self._latest
-        start = init if self.resuming else self._flat(init)
-        fit = self.solve(np.where(problem.valid, penalty.clip(max=1e100), 1e100), start)
-        problem.reject(
-            problem.valid & ~np.isfinite(fit.residual),
+        fit = self.solve(
+            np.where(members.valid, penalty.clip(max=1e100), 1e100), self.flat_start(init)
+        )
+        members.reject(
+            members.valid & ~np.isfinite(fit.residual),
             lambda member: UnboundedError(
                 f"{self.name} has no solution{labels.in_member(member)}: S is indefinite or "
                 "singular, and alpha does not make up for it. Use a larger alpha, or a positive "
                 "semidefinite S."
             ),
         )
-        residual = np.where(problem.valid, fit.residual, np.nan)
+        residual = np.where(members.valid, fit.residual, np.nan)
 
-        def shaped(value: Tensor | np.ndarray) -> Tensor:
-            tensor = to_device(value, self.home) if isinstance(value, np.ndarray) else value
-            if tensor.is_floating_point():
-                tensor = tensor.to(self.home, self.dtype)
-                if not problem.valid.all():
-                    invalid = to_device(~problem.valid, self.home)
-                    tensor = tensor.masked_fill(
-                        invalid.view(-1, *[1] * (tensor.ndim - 1)), torch.nan
-                    )
-            return tensor.to(self.home).reshape(labels.batch_shape + tensor.shape[1:])
-
-        more: dict[str, Any] = {name: shaped(value) for name, value in fit.more.items()}
+        more: dict[str, Any] = {name: self._shaped(x, members) for name, x in fit.more.items()}
         graph = Graph(
-            weights=shaped(fit.weights),
-            residual=shaped(torch.from_numpy(residual)),
-            converged=shaped(residual <= self.tol),
-            n_iter=shaped(fit.n_iter),
+            weights=self._shaped(fit.weights, members),
+            residual=self._shaped(residual, members),
+            converged=self._shaped(residual <= self.tol, members),
+            n_iter=self._shaped(fit.n_iter, members),
             method=self.name,
             rule=self.rule,
             names=labels.names,
             **more,
         )
-        self._latest = graph if problem.valid.all() else None
         (missed,) = (residual > self.tol).nonzero()
         if len(missed) == 0:
             return graph, None
@@ -180,8 +141,32 @@ class Estimator(ABC):
         diagonal(S).zero_()
         return S
 
-    def _checked_matrices(self) -> Tensor:
-        problem = self.problem
+    def _shaped(self, value: Tensor | np.ndarray, members: Members) -> Tensor:
+        """Return a flat batch in the user's shape, place and type, with NaN if it is invalid."""
+        tensor = torch.from_numpy(value) if isinstance(value, np.ndarray) else value
+        tensor = tensor.to(self.home, self.dtype if tensor.is_floating_point() else None)
+        if tensor.is_floating_point() and not members.valid.all():
+            invalid = to_device(~members.valid, self.home)
+            tensor = tensor.masked_fill(invalid.view(-1, *[1] * (tensor.ndim - 1)), torch.nan)
+        return tensor.reshape(members.labels.batch_shape + tensor.shape[1:])
+
+    def _read_samples(
+        self, X: ArrayLike, alpha: torch.Size, device: torch.device
+    ) -> tuple[Tensor, Members]:
+        samples, labels, wide = usable_samples(X, "pearson", "raise", device, wide_dtype(device))
+        n, p = samples.shape[-2:]
+        batch = broadcast_batch(torch.Size((*labels.batch_shape, p, p)), alpha)
+        self._check_room(math.prod(batch), p, device)
+        design = standardised(samples.detach(), wide).mT.expand(*batch, p, n).reshape(-1, p, n)
+        valid = np.ones(len(design), dtype=bool)
+        return design, Members(valid, Labels(batch, labels.names), self.settings.on_error)
+
+    def _read_matrices(
+        self, S: ArrayLike, alpha: torch.Size, device: torch.device
+    ) -> tuple[Tensor, Members]:
+        settings = replace(self.settings, device=device, dtype=wide_dtype(device))
+        problem = as_finite_problem(S, np.zeros(alpha), settings)
+        self._check_room(len(problem.S), problem.S.shape[-1], device)
         variance = problem.diagonal
         faulty = variance < 0 if self.standardises else variance <= 0
 
@@ -195,12 +180,22 @@ class Estimator(ABC):
         problem.reject(np.asarray(faulty.any(axis=1)), explain)
         S = (problem.S + problem.S.mT) / 2
         S[to_device(~problem.valid, S.device)] = torch.eye(S.shape[-1]).to(S)
-        return unit_diagonal(S) if self.standardises else S
+        design = unit_diagonal(S) if self.standardises else S
+        return design, Members(problem.valid, problem.labels, problem.on_error)
 
-    def _flat(self, init: Graph | None) -> Graph | None:
+    def _check_room(self, count: int, p: int, device: torch.device) -> None:
+        _memory.require(
+            _COPIES * count * p * p * wide_dtype(device).itemsize,
+            device,
+            f"{self.name} on {count:,} problem(s) of {p:,} variables",
+            "Use fewer of either.",
+        )
+
+    def flat_start(self, init: Graph | None) -> Graph | None:
+        """Check ``init``, and lay it out as the design is."""
         if init is None:
             return None
-        p, batch = self.design.shape[1], self.problem.labels.batch_shape
+        p, batch = self.design.shape[1], self.members.labels.batch_shape
         if not (
             isinstance(init, Graph)
             and init.method == self.name

@@ -1,15 +1,16 @@
 """What the graph estimators return."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._export import as_frame, as_networkx
+from .._export import as_frame, as_networkx, strongest_first
+from .._grid import AlongGrid
 from .._linalg import diagonal, nonzero_entries
 from .._stored import Stored
 
@@ -77,10 +78,7 @@ class Graph(Stored):
 
     def edges(self) -> list[Link]:
         """List the graph of one problem, each edge once, the strongest first."""
-        entries = scipy.sparse.triu(self.to_scipy(), 1).tocoo()
-        names = self.names or range(entries.shape[0])
-        links = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
-        return sorted((Link(names[i], names[j], w) for i, j, w in links), key=lambda x: -abs(x[2]))
+        return list(map(Link._make, strongest_first(self.to_scipy(), self.names)))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Return the symmetric matrix of the weights of ``edges()``, as a SciPy sparse array."""
@@ -124,31 +122,13 @@ class Graph(Stored):
         )
 
 
-class GraphPath(Stored, Sequence[Graph]):
+class GraphPath(AlongGrid[Graph]):
     """The graphs along a grid of penalties. ``path[i]`` is the ``Graph`` for ``alphas[i]``."""
 
     __module__ = "torchglasso.graphs"
-
-    def __init__(self, alphas: Tensor, graphs: list[Graph]) -> None:
-        self.alphas = alphas
-        self._graphs = graphs
-
-    def __len__(self) -> int:
-        return len(self._graphs)
-
-    @overload
-    def __getitem__(self, index: int) -> Graph: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> "GraphPath": ...
-
-    def __getitem__(self, index: int | slice) -> "Graph | GraphPath":
-        if isinstance(index, slice):
-            return GraphPath(self.alphas[list(range(len(self))[index])], self._graphs[index])
-        return self._graphs[index]
 
     def __repr__(self) -> str:
         return f"GraphPath(n_alphas={len(self)})"
 
     def _stored(self) -> dict[str, str]:
-        return {"alphas": "alphas", "graphs": "_graphs"}
+        return {"alphas": "alphas", "graphs": "_answers"}

@@ -77,4 +77,4 @@ def _largest(estimator: Estimator) -> Tensor:
     """Round α_max up, so that rounding lets no edge in."""
     largest = estimator.alpha_max().to(estimator.home, estimator.dtype)
     largest = largest * (1 + 8 * torch.finfo(estimator.dtype).eps)
-    return largest.view(estimator.problem.labels.batch_shape)
+    return largest.view(estimator.members.labels.batch_shape)

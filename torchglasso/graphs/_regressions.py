@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import ArrayLike
 from .._kernels.regression import Regression, Regressions
 from .._linalg import diagonal
 from ._estimator import Estimator, Fit
@@ -18,9 +19,10 @@ _APPROXIMATE_STEP = 0.9  # Of the path that the approximate symmetric lasso make
 
 
 class _Descent(Estimator):
-    on_cpu = keeps_state = True
+    on_cpu = True
     method: Regression
     reach: ClassVar[float] = 1  # α_max over the largest correlation.
+    _latest: Graph | None = None  # What the state holds. On a path, that is the next start.
 
     @cached_property
     def state(self) -> Regressions:
@@ -28,6 +30,14 @@ class _Descent(Estimator):
 
     def alpha_max(self) -> Tensor:
         return self.reach * self.off_diagonal().abs_().amax((-2, -1))
+
+    def fit(self, alpha: ArrayLike, init: Graph | None) -> tuple[Graph, str | None]:
+        graph, complaint = super().fit(alpha, init)
+        self._latest = None if graph.residual.isnan().any() else graph
+        return graph, complaint
+
+    def flat_start(self, init: Graph | None) -> Graph | None:
+        return init if init is self._latest else super().flat_start(init)
 
     def solve(self, alpha: np.ndarray, start: Graph | None) -> Fit:
         self.restore(start)
@@ -47,7 +57,7 @@ class _Descent(Estimator):
         return residual, n_iter
 
     def restore(self, start: Graph | None) -> None:
-        if self.resuming:
+        if start is not None and start is self._latest:
             return
         self.state.variances.fill_(1)
         if start is None:
@@ -149,7 +159,7 @@ class Statewise(SymmetricLasso):
         steps, known = order.max(axis=(1, 2)), order > 0
         if (steps > alpha).any():
             raise ValueError("init has more than n_edges edges, and statewise only adds edges.")
-        growing = self.problem.valid & (steps < alpha)
+        growing = self.members.valid & (steps < alpha)
         while growing.any():
             budget = np.where(growing, max(1, self.max_iter), -1)
             n_iter += state.advance(Regression.STATEWISE_STEP, zero, self.tol, budget)[1]

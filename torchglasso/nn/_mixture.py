@@ -8,7 +8,7 @@ from typing_extensions import Self, Unpack
 
 from .. import _memory
 from .._arrays import ArrayLike, as_tensor, can_read_values
-from .._errors import ConvergenceWarning, warn
+from .._errors import ConvergenceWarning, check_count, warn
 from .._random import generator_from
 from .._samples.covariance import checked_samples
 from .._settings import Options
@@ -75,8 +75,8 @@ class SparseGaussianMixture(VersionedModule):
         **options: Unpack[Options],
     ) -> None:
         super().__init__()
-        if n_components < 1 or n_features < 1:
-            raise ValueError("n_components and n_features must each be at least 1.")
+        check_count("n_components", n_components, 1)
+        check_count("n_features", n_features, 1)
         if not (0 <= momentum <= 1 and reg_covar >= 0):
             raise ValueError("momentum must be from 0 to 1, and reg_covar at least 0.")
         self.n_components, self.n_features = n_components, n_features
@@ -147,8 +147,8 @@ class SparseGaussianMixture(VersionedModule):
             raise ValueError(
                 f"X must be (n, p), with a sample for each of {self.n_components} components."
             )
-        if n_init < 1 or max_iter < 1:
-            raise ValueError("n_init and max_iter must each be at least 1.")
+        check_count("n_init", n_init, 1)
+        check_count("max_iter", max_iter, 1)
         em, generator = EM(X, self.layer, self.reg_covar, debias), generator_from(seed)
         runs = (
             em.run(k_means(X, self.n_components, generator), max_iter, tol) for _ in range(n_init)

@@ -4,6 +4,8 @@ from typing import Any
 
 import torch
 
+from .._stored import check_format
+
 FORMAT = 1
 
 
@@ -17,8 +19,5 @@ class VersionedModule(torch.nn.Module):
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        if int(state_dict.get(prefix + "format_version", FORMAT)) > FORMAT:
-            raise ValueError(
-                "This state dict was saved by a newer torchglasso: upgrade to open it."
-            )
+        check_format(int(state_dict.get(prefix + "format_version", FORMAT)), FORMAT, "state dict")
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

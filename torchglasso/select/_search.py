@@ -15,8 +15,8 @@ from .._kernels.reference import total, wide_dtype
 from .._linalg import factorise
 from .._path import largest_alpha
 from .._pipeline.chains import check_name
-from .._pipeline.monitor import progress_bar
 from .._pipeline.problem import as_finite_problem, as_problem
+from .._progress import progress_bar
 from .._result import Result
 from .._settings import Settings, check_options
 
