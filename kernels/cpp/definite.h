@@ -2,6 +2,7 @@
 #pragma once
 
 #include <numeric>
+#include <thread>
 
 #include "block.h"
 
@@ -59,47 +60,61 @@ class Cholesky {
     });
   }
 
+  // Workers take panels of rows in turn. Each subtracts the rows that are long finished, and only
+  // then waits for the panels that the others are on.
   bool succeeds() {
-    for (int first = 0; first < size_; first += kPadding) {
-      subtract_earlier_rows(first);
-      if (!factorise_panel(first)) return false;
-    }
-    return true;
+    std::vector<Scratch> scratch(workers_);
+    share_out(width_ / kPadding, workers_, [&](int64_t panel, int worker) {
+      const int first = static_cast<int>(panel) * kPadding;
+      const int recent = std::max(0, first - (workers_ - 1) * kPadding);
+      for (auto [begin, end] : {std::pair{0, recent}, std::pair{recent, first}}) {
+        while (finished_ < end && !failed_) std::this_thread::yield();
+        if (!failed_) subtract_rows(begin, end, first, scratch[worker]);
+      }
+      if (failed_ || !factorise_panel(first, scratch[worker])) failed_ = true;
+      finished_ += kPadding;
+    });
+    return !failed_;
   }
 
  private:
   static constexpr int kGroup = 8;  // Rows updated together, which share each load.
+  static constexpr int kGroups = kPadding / kGroup;
 
   struct Multipliers {
     const T* row;
     T values[kGroup];
   };
 
-  void subtract_earlier_rows(int first) {
-    constexpr int kGroups = kPadding / kGroup, kStrip = 2 * kPadding;
-    for (int g = 0; g < kGroups; ++g) earlier_[g].clear();
-    for (int k = 0; k < first; ++k) {
-      for (int g = 0; g < kGroups; ++g) {
+  struct alignas(64) Scratch {
+    std::vector<Multipliers> earlier[kGroups];
+    Combination<T> combination;
+    Buffer<T> row;
+  };
+
+  // Subtracts the rows begin, …, end − 1 from the panel that starts at `first`.
+  void subtract_rows(int begin, int end, int first, Scratch& scratch) {
+    if (begin == end) return;
+    for (int g = 0; g < kGroups; ++g) {
+      scratch.earlier[g].clear();
+      for (int k = begin; k < end; ++k) {
         const T* values = R_[k] + first + g * kGroup;
         if (std::all_of(values, values + kGroup, [](T value) { return value == 0; })) continue;
-        earlier_[g].push_back({R_[k], {}});
-        std::copy_n(values, kGroup, earlier_[g].back().values);
+        Multipliers& term = scratch.earlier[g].emplace_back();
+        term.row = R_[k];
+        std::copy_n(values, kGroup, term.values);
       }
     }
-    const bool large = earlier_[0].size() * (width_ - first) > 20'000;
-    share_out(
-        (width_ - first + kStrip - 1) / kStrip, large ? workers_ : 1, [&](int64_t strip, int) {
-          const int begin = first + static_cast<int>(strip) * kStrip;
-          const int end = std::min(begin + kStrip, width_);
-          for (int g = 0; g < kGroups; ++g) {
-            constexpr int kVectors = kVectorBytes == 64 ? 2 : 1;  // As many as the registers hold.
-            int at = begin;
-            for (; at + kVectors * kLanes<T> <= end; at += kVectors * kLanes<T>) {
-              subtract<kVectors>(earlier_[g], first + g * kGroup, at);
-            }
-            if (at < end) subtract<1>(earlier_[g], first + g * kGroup, at);
-          }
-        });
+    constexpr int kVectors = kVectorBytes == 64 ? 2 : 1;  // As many as the registers hold.
+    for (int at = first; at < width_; at += kVectors * kLanes<T>) {
+      for (int g = 0; g < kGroups; ++g) {
+        if (at + kVectors * kLanes<T> <= width_) {
+          subtract<kVectors>(scratch.earlier[g], first + g * kGroup, at);
+        } else {
+          subtract<1>(scratch.earlier[g], first + g * kGroup, at);
+        }
+      }
+    }
   }
 
   template <int Vectors>
@@ -123,18 +138,19 @@ class Cholesky {
     }
   }
 
-  bool factorise_panel(int first) {
+  bool factorise_panel(int first, Scratch& scratch) {
+    scratch.row.reserve(width_);
     for (int i = first; i < std::min(first + kPadding, size_); ++i) {
-      combination_.clear();
-      combination_.add(1, R_[i]);
+      scratch.combination.clear();
+      scratch.combination.add(1, R_[i]);
       T pivot = R_[i][i];
       for (int k = first; k < i; ++k) {
-        if (R_[k][i] != 0) combination_.add(-R_[k][i], R_[k]), pivot -= R_[k][i] * R_[k][i];
+        if (R_[k][i] != 0) scratch.combination.add(-R_[k][i], R_[k]), pivot -= R_[k][i] * R_[k][i];
       }
       if (!(pivot > 0)) return false;
-      combination_.evaluate(first, width_, row_);
+      scratch.combination.evaluate(first, width_, scratch.row);
       const T scale = 1 / std::sqrt(pivot);
-      for (int j = first; j < width_; ++j) R_[i][j] = row_[j - first] * scale;
+      for (int j = first; j < width_; ++j) R_[i][j] = scratch.row[j - first] * scale;
       std::fill(R_[i] + first, R_[i] + i, T(0));
     }
     return true;
@@ -142,9 +158,8 @@ class Cholesky {
 
   const int size_, width_, workers_;
   Matrix<T> R_;
-  Buffer<T> row_{static_cast<size_t>(width_)};
-  std::vector<Multipliers> earlier_[kPadding / kGroup];
-  Combination<T> combination_;
+  std::atomic<int> finished_{0};  // Rows.
+  std::atomic<bool> failed_{false};
 };
 
 template <class T>

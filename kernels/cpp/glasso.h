@@ -79,8 +79,8 @@ class Glasso : public DualAscent<T> {
   // New columns are written back this many at a time, a cache line to each row.
   static constexpr int kPanel = kPadding;
   static constexpr int kMaxRounds = 50;
-  static constexpr int kGrowth =
-      32;  // In a round, a working set gains half its size and this many.
+  // In a round, a working set gains half its size and this many.
+  static constexpr int kGrowth = 32;
 
   struct alignas(64) Worker {
     explicit Worker(int width) : panel(kPanel, width), fitted(width), working(width) {}
@@ -116,7 +116,6 @@ class Glasso : public DualAscent<T> {
       const T harmless = (this->cautious_ ? T(1e-3) : T(0.05)) * schur;
       if (working.proposed_squares() <= smaller(harmless * harmless, T(0.1) * change)) break;
     }
-    working.close();
     if (!(schur > 0)) return std::nan("");
 
     const T change = this->relax(box, worker.fitted, column, 1 / (1 + coupling(worker)));
@@ -141,12 +140,11 @@ class Glasso : public DualAscent<T> {
 
   // Entries that other columns have left on the boundary are likely to be non-zero.
   void propose_boundary(WorkingSet<T>& working, const Box<T> box, const T* column) const {
-    for_each_where<T>(
-        block_.width,
+    working.propose(
         [box, column](int at) {
           return magnitude(load(column + at) - load(box.centre + at)) > T(0.9999) * box.radii(at);
         },
-        [&](int i) { working.propose(i, std::abs(box.centre[i])); });
+        [box](int i) { return std::abs(box.centre[i]); });
   }
 
   // Solves column j's lasso on the working set, and forms W₁₁β. Returns 1 − βᵀW₁₁β, or 0 on
@@ -159,10 +157,9 @@ class Glasso : public DualAscent<T> {
     auto row_of = [&](int i) { return is_new(i) ? worker.panel[i - worker.first] : W_[i]; };
     SparseVector<T>& beta = worker.working.members;
     const Rows<T> gram = worker.lasso.pose_on(beta, block_.box(j), row_of);
-    for (size_t a = 0; a < beta.size(); ++a) {
-      if (!is_new(beta[a].index)) continue;
-      const T* row = row_of(beta[a].index);
-      for (size_t b = 0; b < beta.size(); ++b) gram[b][a] = gram[a][b] = row[beta[b].index];
+    // The new columns come last in the set, so only the diagonal's squares have stale entries.
+    for (int a = static_cast<int>(beta.size()) - 1; a >= 0 && is_new(beta[a].index); --a) {
+      for (int b = a & -kLanes<T>; b < a; ++b) gram[b][a] = gram[a][b];
     }
     if (!worker.lasso.solve(this->accuracy_)) return 0;
     worker.lasso.copy_to(beta);
@@ -180,16 +177,13 @@ class Glasso : public DualAscent<T> {
     T* fitted = worker.fitted;
     fitted[j] = 1;
     Vec<T> squares{};
-    for_each_where<T>(
-        block_.width,
+    worker.working.propose(
         [&squares, box, fitted, old](int at) {
           const Vec<T> value = load(fitted + at), move = value - load(old + at);
           squares += move * move;
           return magnitude(value - load(box.centre + at)) > box.radii(at);
         },
-        [&](int i) {
-          worker.working.propose(i, std::abs(fitted[i] - box.centre[i]) - box.radius(i));
-        });
+        [=](int i) { return std::abs(fitted[i] - box.centre[i]) - box.radius(i); });
     return sum<T>(squares);
   }
 

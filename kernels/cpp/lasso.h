@@ -8,6 +8,7 @@
 #include <limits>
 
 #include "method.h"
+#include "picker.h"
 
 namespace torchglasso {
 
@@ -29,14 +30,14 @@ class Lasso {
     const int size = static_cast<int>(working.size());
     const int width = (size + kLanes<T> - 1) / kLanes<T> * kLanes<T>;
     gram_ = {allocate(size, width, size), width};
-    index_.assign(width, 0);
+    picker_.aim(working);
     for (int a = 0; a < size; ++a) {
       const auto [i, value] = working[a];
-      index_[a] = i, target_[a] = box.centre[i], penalty_[a] = box.radius(i), beta_[a] = value;
+      target_[a] = box.centre[i], penalty_[a] = box.radius(i), beta_[a] = value;
     }
     // The padding of G is finite junk, which the penalty keeps out.
     for (int a = size; a < width; ++a) target_[a] = beta_[a] = 0, penalty_[a] = kNever;
-    gather_gram(row_of);
+    pick_gram([&](int a) { return row_of(working[a].index); });
     return gram_;
   }
 
@@ -83,10 +84,12 @@ class Lasso {
   }
 
   // Returns βᵀ times the working set's entries of a whole row.
-  T dot(const T* row) const {
+  T dot(const T* row) {
+    T* const picked = spare_;
+    store(picked + (size_ & -kLanes<T>), Vec<T>{});
+    picker_.pick(row, picker_.runs_below(size_), picked);
     Vec<T> total{};
-    for (int at = 0; at < width_; at += kLanes<T>)
-      total += load(beta_ + at) * gather(row, &index_[at]);
+    for (int at = 0; at < width_; at += kLanes<T>) total += load(beta_ + at) * load(picked + at);
     return sum<T>(total);
   }
 
@@ -97,27 +100,28 @@ class Lasso {
   // Lays out the vectors, and returns room for some more rows.
   T* allocate(int size, int width, int rows) {
     size_ = size, width_ = width;
-    storage_.reserve(static_cast<size_t>(width) * (rows + kLanes<T> + 6));
+    storage_.reserve(static_cast<size_t>(width) * (rows + kLanes<T> + 7) + 2 * kLanes<T>);
     T* next = storage_;
     for (T** array : {&target_, &penalty_, &beta_, &residual_, &direction_, &product_}) {
       *array = std::exchange(next, next + width);
     }
-    return next;
+    spare_ = next;  // `pick` may run a vector past the end of this, as it may of G.
+    return next + width + kLanes<T>;
   }
 
-  // Gathers the squares on and below the diagonal. Transposing them is far cheaper than gathering.
-  template <class RowOf>
-  void gather_gram(RowOf row_of) {
+  // Reads the squares on and below the diagonal. Transposing them is far cheaper than reading.
+  template <class Row>
+  void pick_gram(Row row) {
     const Rows<T> gram = gram_;
-    const int32_t* index = index_.data();
     for (int top = 0; top < width_; top += kLanes<T>) {
+      const int runs = picker_.runs_below(top + kLanes<T>);
       for (int a = top; a < top + kLanes<T>; ++a) {
-        if (a >= size_) {
-          std::fill_n(gram[a], top, T(0));
-          continue;
+        if (a < size_) {
+          store(gram[a] + top, Vec<T>{});
+          picker_.pick(row(a), runs, gram[a]);
+        } else {
+          for (int at = 0; at < top; at += kLanes<T>) store(gram[a] + at, Vec<T>{});
         }
-        const T* row = row_of(index[a]);
-        for (int at = 0; at <= top; at += kLanes<T>) store(gram[a] + at, gather(row, index + at));
       }
       transpose<T>(gram[top], gram.stride, kLanes<T>, top, gram[0] + top, gram.stride);
     }
@@ -234,10 +238,10 @@ class Lasso {
   }
 
   int size_ = 0, width_ = 0, excluded_ = 0;
-  std::vector<int32_t> index_;
+  Picker<T> picker_;
   Buffer<T> storage_;
   Rows<T> gram_;
-  T *target_, *penalty_, *beta_, *residual_, *direction_, *product_;
+  T *target_, *penalty_, *beta_, *residual_, *direction_, *product_, *spare_;
   T schur_ = 1;
 };
 

@@ -113,7 +113,7 @@ class Combination {
  public:
   void clear() { terms_.clear(); }
   void reserve(size_t terms) { terms_.reserve(terms); }
-  void add(T weight, const T* row) { terms_.push_back({row, weight}); }
+  void add(T weight, const T* row) { terms_.emplace_back(row, weight); }
 
   // Writes the sum's entries begin, …, end − 1, a whole number of vectors, from out[0] on.
   void evaluate(int begin, int end, T* out) const {
@@ -153,6 +153,8 @@ class Combination {
   struct Term {
     const T* row;
     T weight;
+    // Built in place: a copy would have to wait for both halves to be stored.
+    Term(const T* from = nullptr, T factor = 0) : row(from), weight(factor) {}
   };
 
   template <int Count>

@@ -37,14 +37,14 @@ class PGlasso : public Method<T> {
     for (auto& entry : beta) entry.value = -entry.value;
     for (int round = 0; round < kMaxRounds; ++round) {
       if (!fit(box)) return std::nan("");
-      for (int i = 0; i < block_.size; ++i) {
-        const T excess = std::abs(fitted_[i] - box.centre[i]) - box.radius(i);
-        if (excess > 0) working_.propose(i, excess);
-      }
+      working_.propose(
+          [&](int at) {
+            return magnitude(load(fitted_ + at) - load(box.centre + at)) > box.radii(at);
+          },
+          [&](int i) { return std::abs(fitted_[i] - box.centre[i]) - box.radius(i); });
       if (working_.proposed_squares() <= kAccuracy * kAccuracy * change(j)) break;
       working_.admit(beta.size() + kPadding);
     }
-    working_.close();
 
     T diagonal = 1;  // (3.2)
     for (auto& entry : beta) {

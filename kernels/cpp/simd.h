@@ -124,13 +124,15 @@ unsigned bits(Mask mask) {
 
 // Calls visit(i) for each i below `width` at which test(at), a comparison of the vectors that start
 // at `at`, holds. The hits are listed 64 entries at a time, which keeps branches predictable.
+// `except` is a set of bits, for entries to pass over.
 template <class T, class Test, class Visit>
-void for_each_where(int width, Test test, Visit visit) {
+void for_each_where(int width, Test test, Visit visit, const uint64_t* except = nullptr) {
   for (int first = 0; first < width; first += 64) {
     uint64_t hits = 0;
     for (int at = first; at < smaller(first + 64, width); at += kLanes<T>) {
       hits |= uint64_t{bits(test(at))} << (at - first);
     }
+    if (except) hits &= ~except[first / 64];
     for (; hits; hits &= hits - 1) visit(first + __builtin_ctzll(hits));
   }
 }
@@ -150,6 +152,19 @@ Vec<T> gather(const T* from, const int32_t* index) {
   return vector;
 #endif
 }
+
+// Returns the entries of one vector in a new order. `words` names the source of each 32 bits, and
+// only its remainder counts. Without such an instruction, `gather` is the quicker.
+#if defined(__AVX2__)
+template <class T>
+Vec<T> permute(Vec<T> vector, Vec<int32_t> words) {
+#if defined(__AVX512DQ__)
+  return (Vec<T>)_mm512_maskz_permutexvar_ps(0xffff, (__m512i)words, (__m512)vector);
+#else
+  return (Vec<T>)_mm256_permutevar8x32_ps((__m256)vector, (__m256i)words);
+#endif
+}
+#endif
 
 // Interleaves the halves of a and b that start at lane First.
 template <class T, int First, int... Lane>

@@ -92,13 +92,11 @@ class Sweeps : public Task<T> {
     method_->adapt(contraction);
     const bool hopeless = trend_.idle >= kMaxIdle || trend_.since_tenfold >= settings_.patience;
 
-    // What is left after a sweep is about what the next would change.
-    const double remaining = change * smaller(contraction, 1.0);
-    report.estimate = ratio_ * remaining;
+    report.estimate = ratio_ * change;
     if (report.estimate > target() && !hopeless) return;
     const double gap = certify();
     if (report.status != Status::kRunning) return;
-    ratio_ = std::isfinite(gap) && remaining > 0 ? gap / remaining : 10 * ratio_;
+    ratio_ = std::isfinite(gap) && change > 0 ? gap / change : 10 * ratio_;
     if (hopeless) report.status = Status::kStalled;
   }
 
@@ -132,7 +130,9 @@ class Sweeps : public Task<T> {
   int part_ = 0;
   double change_ = 0;  // So far in this sweep.
   Trend trend_;
-  double ratio_ = 0.5;  // Of the gap to the remaining change, as last measured.
+  // Of the gap to the last sweep's change, as last measured. For GLASSO it is seldom far from this
+  // first guess, however fast the sweeps contract.
+  double ratio_ = 0.04;
 };
 
 template <class T>

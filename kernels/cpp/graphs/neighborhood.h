@@ -38,7 +38,6 @@ class Neighborhood {
       lasso_.copy_to(beta);
       working_.drop_zeros();
     }
-    working_.close();
     std::fill_n(member_.coefficients[j], member_.size, 0.0);
     for (auto [i, value] : beta) member_.coefficients[j][i] = value;
     return outcome;
@@ -60,13 +59,12 @@ class Neighborhood {
     }
     // As the support moves, those just inside the bound are likely to cross it.
     const double near = alpha - smaller(residual, alpha / 10) / 2;
-    for_each_where<double>(
-        member_.width(),
+    working_.propose(
         [=](int at) { return magnitude(load(target + at) - load(fitted + at)) > near; },
         [&](int i) {
           const double violation = std::abs(target[i] - fitted[i]) - alpha;
           residual = worse(residual, violation);
-          working_.propose(i, violation);
+          return violation;
         });
     return residual;
   }
