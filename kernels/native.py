@@ -52,6 +52,26 @@ def joining_edges(values: Tensor, threshold: float, rows: Tensor, columns: Tenso
     return places[: _ops.joining_edges.default(values.contiguous(), threshold, *labels, places)]
 
 
+def paste_covariances(
+    blocks: Tensor, layout: np.ndarray, scale: np.ndarray, matrices: Tensor
+) -> None:
+    """Write rescaled blocks, laid out as a ``Job``'s, into ``(B, p, p)`` in the user's units."""
+    build.load()
+    _ops.paste.default(blocks.contiguous(), _shared(layout), _shared(scale), matrices)
+
+
+def _shared(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array))
+
+
+class Start(NamedTuple):
+    """A precision and a covariance, of the type of S. NaN in them counts as no information."""
+
+    precision: Tensor
+    covariance: Tensor
+    is_cut: bool  # Are they rescaled (b, m, m) blocks, and not (B, p, p) in the user's units?
+
+
 class Job:
     """Coordinate descent on b blocks of at most m variables, read in place from a batch.
 
@@ -63,8 +83,7 @@ class Job:
         Each block's member, its size, and its variables in ascending order.
     scale : float64 array, ``(b, m)``
         The factors that give the dual a unit diagonal.
-    start : pair of Tensor, ``(b, m, m)``, or None
-        A rescaled precision and covariance.
+    start : Start or None
     dtype
         The type of the sweeps.
     """
@@ -75,7 +94,7 @@ class Job:
         penalty: Tensor,
         layout: np.ndarray,
         scale: np.ndarray,
-        start: tuple[Tensor, Tensor] | None,
+        start: Start | None,
         dtype: torch.dtype,
         algorithm: Algorithm,
         tol: float,
@@ -86,14 +105,15 @@ class Job:
         rows = -(-m // PADDING) * PADDING
         # The sweeps' own storage. What lies beyond a block's size is garbage.
         self.dual = dual = torch.empty(count, rows, rows | PADDING, dtype=dtype, device=S.device)
-        arrays = [torch.from_numpy(np.ascontiguousarray(array)) for array in (layout, scale)]
-        warm = [None, None] if start is None else [part.to(dtype).contiguous() for part in start]
+        warm = [None, None] if start is None else [part.contiguous() for part in start[:2]]
         self._handle = _ops.open_job.default(
             S.contiguous(),
             penalty.contiguous(),
-            *arrays,
+            _shared(layout),
+            _shared(scale),
             dual,
             *warm,
+            start is not None and start.is_cut,
             int(algorithm),
             tol,
             patience,

@@ -143,3 +143,16 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             tg.correlation(frame, **options)
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+def test_a_wide_table_is_multiplied_in_tiles_unless_it_has_a_gradient(tracked):
+    wide = np.random.default_rng(0).normal(size=(9, 600))
+    given, weights = torch.tensor(wide, requires_grad=tracked), np.arange(9)
+    for found, expected in [
+        (tg.correlation(given), np.corrcoef(wide.T)),
+        (tg.empirical_covariance(given, weights=weights), np.cov(wide.T, aweights=weights, ddof=0)),
+    ]:
+        assert torch.equal(found, found.T)
+        assert found.requires_grad == tracked
+        np.testing.assert_allclose(found.detach(), expected, atol=1e-13)

@@ -66,3 +66,14 @@ def test_friedman_s_graphs_have_the_printed_numbers_of_edges():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_no_seed_follows_torchs():
+    def draw():
+        return datasets.sample(datasets.planar(9), 4)
+
+    torch.manual_seed(0)
+    first, second = draw(), draw()
+    torch.manual_seed(0)
+    assert torch.equal(draw(), first)
+    assert not torch.equal(first, second)

@@ -21,6 +21,7 @@ from .problems import (
     known_optimum,
     objective,
     penalty_matrix,
+    shuffled_blocks,
 )
 from .processes import finish, start
 
@@ -133,7 +134,7 @@ def test_the_shortcut_gives_the_pipelines_result(penalize_diagonal, dtype, monke
         torch.testing.assert_close(getattr(short, name), getattr(long, name))
 
 
-@pytest.mark.parametrize("size", [3, 100])
+@pytest.mark.parametrize("size", [4, 100])
 def test_an_indefinite_stationary_point_is_not_certified(size):
     """Θ = S⁻¹ has δ = 0 whatever its signs, so only the proof of definiteness can refuse it."""
     S = np.eye(size) * 1.8 - 0.8
@@ -142,7 +143,7 @@ def test_an_indefinite_stationary_point_is_not_certified(size):
         torch.zeros(1, 1, 1, dtype=torch.float64),
         np.array([[0, size, *range(size)]]),
         np.ones((1, size)),
-        (torch.tensor(np.linalg.inv(S))[None], torch.tensor(S)[None]),
+        native_run.native.Start(torch.tensor(np.linalg.inv(S))[None], torch.tensor(S)[None], True),
         torch.float64,
         GLASSO.algorithm,
         1e-8,
@@ -176,3 +177,24 @@ def test_an_interrupt_ends_a_long_solve():
     time.sleep(2)
     process.send_signal(signal.SIGINT)
     assert "interrupted True" in finish(process)
+
+
+def test_a_crowded_machine_changes_no_answer(threads):
+    """With far more threads than cores, the workers soon take turns on one."""
+    S = factor_model(400, 200, strength=0.4)
+    threads(32)
+    first, *others = (tg.glasso(S, 0.2).precision for _ in range(6))
+    assert all(torch.equal(first, other) for other in others)
+
+
+@pytest.mark.parametrize("earlier", [tg.glasso, tg.dual_gradient])
+@pytest.mark.parametrize("kind", [torch.float64, torch.float32])
+def test_a_start_is_read_in_place_whatever_its_blocks(earlier, kind, dtype, unaided):
+    units = np.geomspace(0.3, 3, 120)
+    S = np.stack([shuffled_blocks([1, 9, 30, 80]), factor_model(120, 80)]) * np.outer(units, units)
+    penalty = 0.15 * np.outer(units, units)
+    start = earlier(S, penalty, dtype=kind, tol=1e-7, screen=earlier is tg.glasso)
+    assert not tg.glasso(S, penalty, init=start, dtype=dtype, tol=1e-5).n_iter.any()
+    penalty[5, :5] = penalty[:5, 5] = np.inf
+    assert start.precision[1, 5, :5].any()
+    assert not tg.glasso(S, penalty, init=start, dtype=dtype).precision[:, 5, :5].any()

@@ -136,6 +136,7 @@ def test_fits_cut_short_warn(selector):
     ],
 )
 def test_the_seed_decides_and_the_chunks_do_not(scores, monkeypatch, capsys):
+    monkeypatch.setattr(_search, "_SMALL_ENTRIES", 0)  # Every chunk walks the grid alike.
     first = scores(seed=1, progress=True)
     assert "100%" in capsys.readouterr().err
     assert not torch.allclose(scores(seed=2), first)
@@ -208,3 +209,11 @@ def test_refusals():
             call()
     with pytest.warns(UserWarning, match="square and symmetric"):
         select.bootstrap(S, 0.5, n_resamples=2)
+
+
+def test_a_grid_solved_as_a_batch_scores_as_one_walked_in_order(selector, monkeypatch):
+    together = selector(X, tol=1e-16)
+    monkeypatch.setattr(_search, "_SMALL_ENTRIES", 0)
+    in_order = selector(X, tol=1e-16)
+    torch.testing.assert_close(together.scores, in_order.scores)
+    torch.testing.assert_close(together.result.precision, in_order.result.precision)

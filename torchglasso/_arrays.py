@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from . import _memory
 from ._host import CPU
@@ -89,6 +90,13 @@ def _frame_values(frame: Any, name: str) -> np.ndarray:
 def can_read_values() -> bool:
     """Say whether Python may branch on tensors' values: not under torch.compile or torch.func."""
     return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+
+
+def is_tracked(tensor: Tensor) -> bool:
+    """Say whether autograd, torch.func or torch.compile follows what is done to a tensor."""
+    if not can_read_values() or (tensor.requires_grad and torch.is_grad_enabled()):
+        return True
+    return forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def column_names(value: ArrayLike) -> tuple[Hashable, ...] | None:

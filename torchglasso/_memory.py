@@ -1,6 +1,7 @@
 """Refuse what cannot fit, before the system kills the process for trying."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -79,24 +80,34 @@ def _kilobytes(file: str, key: str) -> int:
 
 def _container_room(system: float) -> Iterator[int]:
     """Yield what each control group above this process has left. Containers and Slurm use them."""
+    for limit_file, usage_file in _limited_groups(_MEMBERSHIPS, _CGROUPS):
+        with contextlib.suppress(OSError, ValueError):
+            room = int(limit_file.read_text()) - int(usage_file.read_text())
+            if room < system:  # The statistics are slow to read.
+                lines = limit_file.with_name("memory.stat").read_text().splitlines()
+                stats = dict(map(str.split, lines))
+                yield room + sum(int(stats.get(key, 0)) for key in ("active_file", "inactive_file"))
+
+
+@functools.cache
+def _limited_groups(memberships: Path, root: Path) -> list[tuple[Path, Path]]:
+    """List the files of limit and usage, for the groups that had a limit when first asked."""
     try:
-        memberships = _MEMBERSHIPS.read_text().splitlines()
+        lines = memberships.read_text().splitlines()
     except OSError:
-        return
-    for membership in memberships:
-        _, controllers, place = membership.split(":", 2)
+        return []
+    found = []
+    for _, controllers, place in (line.split(":", 2) for line in lines):
         if controllers not in ("", "memory"):
             continue
         names = ("limit_in_bytes", "usage_in_bytes") if controllers else ("max", "current")
         group = Path(place.lstrip("/"))
-        for folder in (_CGROUPS / controllers / part for part in (group, *group.parents)):
+        for part in (group, *group.parents):
+            limit, usage = (root / controllers / part / f"memory.{name}" for name in names)
             with contextlib.suppress(OSError, ValueError):  # No such group, or no limit.
-                limit, used = (int((folder / f"memory.{name}").read_text()) for name in names)
-                if limit - used >= system:  # The statistics are slow to read.
-                    continue
-                stats = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                cache = sum(int(stats.get(key, 0)) for key in ("active_file", "inactive_file"))
-                yield limit - used + cache
+                if int(limit.read_text()) < 2**60:
+                    found.append((limit, usage))
+    return found
 
 
 def _address_room() -> Iterator[int]:

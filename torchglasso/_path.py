@@ -131,4 +131,4 @@ def _for_storage(result: Result, compact: bool) -> Result:
         and precision.count_nonzero() * entry_bytes < precision.nbytes
     ):
         precision = precision.to_sparse()
-    return replace(result, precision=precision, _duals=())
+    return replace(result, precision=precision, _duals=None)

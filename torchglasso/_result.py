@@ -1,7 +1,7 @@
 """What a solver returns."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from ._export import as_frame, as_networkx, strongest_first
-from ._host import Batch, to_device
+from ._host import Batch
 from ._kernels.reference import outer, wide_dtype
 from ._linalg import accurate_inverse, diagonal, factorise, nonzero_entries
 from ._pipeline.layout import Layout
@@ -108,7 +108,7 @@ class Result(Stored):
     # tr(SΘ) + ΣΛ∘|Θ|, which spares keeping S. It carries the whole objective's gradient.
     _linear: Tensor
     # They only make a warm start better, so pickles and pytree maps leave them out.
-    _duals: tuple[DualBlocks, ...] = field(default=())
+    _duals: tuple[DualBlocks, ...] | None = None
 
     @on_demand
     def covariance(self) -> Tensor:
@@ -181,14 +181,3 @@ class Result(Stored):
 
     def _stored(self) -> dict[str, str]:
         return {name: name for name in self._TENSORS + self._METADATA}
-
-    def _dense_dual(self) -> Tensor | None:
-        """Return the dual points as matrices shaped like ``precision``, in the user's units."""
-        if not self._duals:
-            return None
-        dense = self.precision.new_zeros(self.gap.numel(), *self.precision.shape[-2:])
-        for part in self._duals:
-            m = part.factor.shape[1]
-            units = outer(to_device(part.factor, dense.device, dense.dtype).reciprocal())
-            dense = part.layout.paste(units.mul_(part.dual[:, :m, :m].to(dense.device)), dense)
-        return dense.view(self.precision.shape)

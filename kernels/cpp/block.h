@@ -8,14 +8,35 @@
 
 namespace torchglasso {
 
-// Where a block lies in the user's matrices, whose type is U.
-template <class U>
-struct Source {
-  Rows<const U> S;
-  Rows<const U> penalty;  // A stride of 0 means a scalar.
-  const int64_t* variables;
+constexpr double kForcedZero = 1e18;  // Stands for inf, whose product with 0 is NaN.
+constexpr int kRowsPerWorker = 96;
+
+// Where a block lies in a matrix, and the factors that rescale it.
+struct Place {
+  const int64_t* variables;  // Ascending.
   const double* scale;
   int size;
+
+  // Writes tidy(entry) for the block's row i, rescaled as a covariance is.
+  template <class U, class T, class Tidy>
+  void read_row(Rows<const U> matrix, int i, T* __restrict out, Tidy tidy) const {
+    const U* row = matrix[variables[i]];
+    auto copy = [=, *this](auto entry) {
+      for (int j = 0; j < size; ++j) out[j] = tidy(entry(j) * (scale[i] * scale[j]));
+    };
+    if (variables[size - 1] == size - 1) {
+      copy([row](int j) { return row[j]; });
+    } else {
+      copy([row, index = variables](int j) { return row[index[j]]; });
+    }
+  }
+};
+
+// A block of the user's matrices, whose type is U.
+template <class U>
+struct Source : Place {
+  Rows<const U> S;
+  Rows<const U> penalty;  // A stride of 0 means a scalar.
 };
 
 // The bounds |wᵢ − sᵢ| ≤ λᵢ on one column of the dual. They are 0 on the padding.
@@ -73,22 +94,9 @@ class Block {
   }
 
  private:
-  static constexpr int kRowsPerWorker = 96;
-  static constexpr double kForcedZero = 1e18;  // Stands for inf, whose product with 0 is NaN.
-
   template <class U>
-  void read_row(const Source<U>& source, Rows<const U> matrix, int i, T* __restrict out) const {
-    const int64_t* variables = source.variables;
-    const U* row = matrix[variables[i]];
-    const double* scale = source.scale;
-    auto copy = [&, own = scale[i], size = size](auto entry) {
-      for (int j = 0; j < size; ++j) out[j] = smaller(entry(j) * (own * scale[j]), kForcedZero);
-    };
-    if (variables[size - 1] == size - 1) {
-      copy([row](int j) { return row[j]; });
-    } else {
-      copy([row, variables](int j) { return row[variables[j]]; });
-    }
+  void read_row(Place place, Rows<const U> matrix, int i, T* out) const {
+    place.read_row(matrix, i, out, [](double value) { return smaller(value, kForcedZero); });
     std::fill(out + size, out + width, T(0));
     out[i] = 0;
   }

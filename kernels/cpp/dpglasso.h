@@ -18,14 +18,14 @@ class DpGlasso : public Method<T> {
   DpGlasso(const Block<T>& block, Rows<T> dual, const Start<T>& start)
       : block_(block),
         W_(dual),
-        precision_(start.sparse_precision(block.size)),
+        precision_(start.precision),
         dense_(block.size, block.size),
         w_(block.width),
         gradient_(block.width),
         low_(block.width),
         high_(block.width) {
     block.for_each_row([&](int j) {
-      start.copy_covariance(j, block.size, W_[j]);
+      start.copy_covariance(j, W_[j]);
       project_row(block, j, W_[j], W_[j]);
       std::fill_n(dense_[j], block.width, T(0));
       dense_[j][j] = precision_.diagonal[j];

@@ -45,8 +45,7 @@ class DualAscent : public Method<T> {
         W_(dual),
         cautious_(cautious),
         accuracy_(cautious ? Accuracy<T>{T(0.01), T(1e-3)} : Accuracy<T>{T(0.25), T(0.05)}),
-        diagonal_(block.size, T(1)) {
-    for (int j = 0; start.warm() && j < block.size; ++j) diagonal_[j] = start.precision[j][j];
+        diagonal_(start.precision.diagonal) {
     start_dual(start);
   }
 
@@ -82,7 +81,7 @@ class DualAscent : public Method<T> {
     std::vector<T> overshoot(block_.size), clipped(block_.size);
     block_.for_each_row([&](int j) {
       const Box<T> box = block_.box(j);
-      start.copy_covariance(j, block_.size, W_[j]);
+      start.copy_covariance(j, W_[j]);
       W_[j][j] = 0;
       Vec<T> ratio = splat(T(1)), excess{};
       for (int at = 0; at < block_.width; at += kLanes<T>) {
@@ -101,7 +100,7 @@ class DualAscent : public Method<T> {
     const T share = 1 / *std::max_element(overshoot.begin(), overshoot.end());
     block_.for_each_row([&](int j) {
       const T* s = block_.box(j).centre;
-      start.copy_covariance(j, block_.size, W_[j]);
+      start.copy_covariance(j, W_[j]);
       for (int i = 0; i < block_.width; ++i) W_[j][i] = s[i] + share * (W_[j][i] - s[i]);
       project_row(block_, j, W_[j], W_[j]);
     });

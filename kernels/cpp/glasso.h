@@ -15,8 +15,7 @@ class Glasso : public DualAscent<T> {
 
  public:
   Glasso(const Block<T>& block, Rows<T> dual, const Start<T>& start, bool cautious)
-      : DualAscent<T>(block, dual, start, cautious),
-        coefficients_(start.sparse_precision(block.size).rows) {
+      : DualAscent<T>(block, dual, start, cautious), coefficients_(start.precision.rows) {
     for (int j = 0; j < block.size; ++j) {
       for (auto& entry : coefficients_[j]) entry.value /= -diagonal_[j];
     }

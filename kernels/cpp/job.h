@@ -1,10 +1,11 @@
 // The tasks of one group of blocks, shared among torch's threads.
 #pragma once
 
+#include <numeric>
 #include <optional>
 
+#include "layout.h"
 #include "task.h"
-#include "torch_glue.h"
 
 namespace torchglasso {
 
@@ -12,6 +13,7 @@ namespace torchglasso {
 struct Inputs {
   Tensor S, penalty, layout, scale, dual;
   std::optional<Tensor> start_precision, start_covariance;
+  bool start_is_cut;
 };
 
 class Job {
@@ -27,7 +29,10 @@ template <class U, class T>
 class TypedJob : public Job {
  public:
   TypedJob(Inputs inputs, Settings settings)
-      : inputs_(std::move(inputs)), settings_(settings), tasks_(inputs_.scale.size(0)) {
+      : inputs_(std::move(inputs)),
+        layout_{inputs_.layout, inputs_.scale},
+        settings_(settings),
+        tasks_(inputs_.scale.size(0)) {
     prefer_huge_pages(inputs_.dual.data_ptr(), inputs_.dual.numel() * sizeof(T));
   }
 
@@ -35,7 +40,8 @@ class TypedJob : public Job {
     const auto deadline = Clock::now() + std::chrono::microseconds(std::lround(seconds * 1e6));
     // Many blocks get a thread each. A few large ones take turns at all of them.
     const int threads = torch_threads();
-    const int within = static_cast<int>(std::min<int64_t>(threads, inputs_.scale.size(1) / 96));
+    const int within =
+        static_cast<int>(std::min<int64_t>(threads, inputs_.scale.size(1) / kRowsPerWorker));
     const bool across = count() >= within;
     std::atomic<bool> begun{false};
     share_out(count(), across ? threads : 1, [&](int64_t b, int) {
@@ -86,33 +92,33 @@ class TypedJob : public Job {
  private:
   int64_t count() const { return static_cast<int64_t>(tasks_.size()); }
 
-  // A block's member, its size, and then its variables.
-  const int64_t* layout(int64_t b) const {
-    return array_of<int64_t>(inputs_.layout) + b * inputs_.layout.size(1);
-  }
-
-  int64_t member(int64_t b) const { return layout(b)[0]; }
+  int64_t member(int64_t b) const { return layout_.member(b); }
 
   Source<U> source(int64_t b) const {
-    Rows<const U> penalty = member_of<const U>(inputs_.penalty, member(b));
-    if (penalty.stride == 1) penalty.stride = 0;
-    return {member_of<const U>(inputs_.S, member(b)), penalty, layout(b) + 2,
-            array_of<double>(inputs_.scale) + b * inputs_.scale.size(1),
-            static_cast<int>(layout(b)[1])};
+    return {layout_.place(b), member_of<const U>(inputs_.S, member(b)),
+            penalty_of<U>(inputs_.penalty, member(b))};
   }
 
   // Tasks are made when first needed, so that only the running ones hold working memory.
   Task<T>& task(int64_t b, int threads) {
     if (!tasks_[b]) {
-      Start<T> start;
-      if (inputs_.start_precision) {
-        start = Start<T>{member_of<const T>(*inputs_.start_precision, b),
-                         member_of<const T>(*inputs_.start_covariance, b)};
-      }
-      tasks_[b] = make_task(std::make_unique<Block<T>>(source(b), threads),
-                            member_of<T>(inputs_.dual, b), start, settings_);
+      auto block = std::make_unique<Block<T>>(source(b), threads);
+      Start<T> start = inputs_.start_precision ? warm_start(*block, b) : Start<T>(block->size);
+      tasks_[b] =
+          make_task(std::move(block), member_of<T>(inputs_.dual, b), std::move(start), settings_);
     }
     return *tasks_[b];
+  }
+
+  Start<T> warm_start(const Block<T>& block, int64_t b) const {
+    auto read = [&](Place place, int64_t at) {
+      return Start<T>(block, place, member_of<const U>(*inputs_.start_precision, at),
+                      member_of<const U>(*inputs_.start_covariance, at));
+    };
+    if (!inputs_.start_is_cut) return read(layout_.place(b), member(b));
+    std::vector<int64_t> all(block.size);
+    std::iota(all.begin(), all.end(), 0);
+    return read({all.data(), std::vector<double>(block.size, 1.0).data(), block.size}, b);
   }
 
   // Returns tr(SΘ) + ΣΛ∘|Θ| from the user's own S, which the sweeps may have seen rounded.
@@ -137,6 +143,7 @@ class TypedJob : public Job {
   }
 
   const Inputs inputs_;
+  const Layout layout_;
   const Settings settings_;
   std::vector<std::unique_ptr<Task<T>>> tasks_;
 };

@@ -1,7 +1,7 @@
 // What a task asks of a block coordinate method.
 #pragma once
 
-#include "block.h"
+#include "start.h"
 
 namespace torchglasso {
 
@@ -12,35 +12,6 @@ struct Effort {
 
   void add_pass(int coefficients) { ++passes, updates += coefficients; }
   void operator+=(Effort other) { passes += other.passes, updates += other.updates; }
-};
-
-// A precision and a covariance to start from, rescaled. Null for a cold start.
-template <class T>
-struct Start {
-  Rows<const T> precision;
-  Rows<const T> covariance;
-
-  bool bold = true;  // May GLASSO clip its start into the box, and sweep on several threads?
-
-  bool warm() const { return precision.data != nullptr; }
-
-  SparseMatrix<T> sparse_precision(int size) const {
-    SparseMatrix<T> sparse(size);
-    for (int i = 0; warm() && i < size; ++i) {
-      sparse.diagonal[i] = precision[i][i];
-      for (int j = 0; j < size; ++j) {
-        if (j != i && precision[i][j] != 0) sparse.rows[i].push_back({j, precision[i][j]});
-      }
-    }
-    return sparse;
-  }
-
-  // Copies row i of the covariance, or of the identity, and pads it.
-  void copy_covariance(int i, int size, T* out) const {
-    std::fill(out, out + padded(size), T(0));
-    out[i] = 1;
-    if (warm()) std::copy_n(covariance[i], size, out);
-  }
 };
 
 template <class T>

@@ -17,9 +17,8 @@ void survey_batch(const Tensor& S, const Tensor& penalty, double* asymmetry, int
   const int threads = torch_threads();
   const bool across = count >= threads;
   share_out(count, across ? threads : 1, [&](int64_t b, int) {
-    Rows<const U> own = member_of<const U>(penalty, b);
-    if (own.stride == 1) own.stride = 0;
-    const Survey<U> survey(member_of<const U>(S, b), own, static_cast<int>(size));
+    const Survey<U> survey(member_of<const U>(S, b), penalty_of<U>(penalty, b),
+                           static_cast<int>(size));
     asymmetry[b] = survey.run(across ? 1 : threads, labels + b * size);
     for (int64_t i = 0; i < size; ++i) labels[b * size + i] += b * size;
   });
@@ -40,6 +39,14 @@ int64_t joining_edges(Tensor values, double threshold, Tensor row_labels, Tensor
                             static_cast<int32_t*>(places.data_ptr()));
 }
 
+void paste(Tensor blocks, Tensor layout, Tensor scale, Tensor matrices) {
+  const auto to_double =
+      is_double(blocks) ? paste_covariances<double, double> : paste_covariances<double, float>;
+  const auto to_float =
+      is_double(blocks) ? paste_covariances<float, double> : paste_covariances<float, float>;
+  (is_double(matrices) ? to_double : to_float)({layout, scale}, blocks, matrices);
+}
+
 // A job outlives a call, so that Python can look in, and be interrupted, while it runs. Its handle
 // is its address.
 Job* job_at(int64_t handle) { return reinterpret_cast<Job*>(handle); }
@@ -51,14 +58,14 @@ Job* make_job(Inputs inputs, Settings settings) {
 }
 
 int64_t open_job(Tensor S, Tensor penalty, Tensor layout, Tensor scale, Tensor dual,
-                 std::optional<Tensor> precision, std::optional<Tensor> covariance,
+                 std::optional<Tensor> precision, std::optional<Tensor> covariance, bool is_cut,
                  int64_t algorithm, double tol, int64_t patience) {
   const double eps = is_double(S) && is_double(dual) ? std::numeric_limits<double>::epsilon()
                                                      : std::numeric_limits<float>::epsilon();
   const Settings settings{static_cast<Algorithm>(algorithm), tol, eps, static_cast<int>(patience)};
   const auto make = is_double(S) ? make_job<double> : make_job<float>;
   return reinterpret_cast<int64_t>(
-      make({S, penalty, layout, scale, dual, precision, covariance}, settings));
+      make({S, penalty, layout, scale, dual, precision, covariance, is_cut}, settings));
 }
 
 void advance(int64_t job, Tensor max_sweeps, double seconds, Tensor reports) {
@@ -85,7 +92,9 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
       "Tensor(a!) places) -> int");
   m.def(
       "open_job(Tensor S, Tensor penalty, Tensor layout, Tensor scale, Tensor(a!) dual, "
-      "Tensor? precision, Tensor? covariance, int algorithm, float tol, int patience) -> int");
+      "Tensor? precision, Tensor? covariance, bool is_cut, int algorithm, float tol, "
+      "int patience) -> int");
+  m.def("paste(Tensor blocks, Tensor layout, Tensor scale, Tensor(a!) matrices) -> ()");
   m.def("advance(int job, Tensor max_sweeps, float seconds, Tensor(a!) reports) -> ()");
   m.def("write_blocks(int job, Tensor chosen, Tensor(a!) blocks) -> ()");
   m.def("write_solutions(int job, Tensor chosen, Tensor(a!) matrices) -> ()");
@@ -95,6 +104,7 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
 STABLE_TORCH_LIBRARY_IMPL(torchglasso, CompositeExplicitAutograd, m) {
   m.impl("survey", TORCH_BOX(&survey));
   m.impl("joining_edges", TORCH_BOX(&joining_edges));
+  m.impl("paste", TORCH_BOX(&paste));
   m.impl("open_job", TORCH_BOX(&open_job));
   m.impl("advance", TORCH_BOX(&advance));
   m.impl("write_blocks", TORCH_BOX(&write_blocks));

@@ -12,7 +12,7 @@ namespace torchglasso {
 // These two are in torch_glue.h, which spares the algorithms from compiling torch's headers.
 int torch_threads();
 
-// Calls work(worker) for each worker, at once if torch has the threads free.
+// Calls work(worker) for each worker, at once if there are cores free, and otherwise in turn.
 void on_workers(int workers, const std::function<void(int)>& work);
 
 // Calls work(item, worker) for each item. A worker takes the next item when it is free.

@@ -15,12 +15,12 @@ class PGlasso : public Method<T> {
   PGlasso(const Block<T>& block, Rows<T> dual, const Start<T>& start)
       : block_(block),
         dual_(dual),
-        precision_(start.sparse_precision(block.size)),
+        precision_(start.precision),
         W_(block.size, block.size),
         old_(block.width),
         fitted_(block.width),
         working_(block.width) {
-    for (int j = 0; j < block.size; ++j) start.copy_covariance(j, block.size, W_[j]);
+    for (int j = 0; j < block.size; ++j) start.copy_covariance(j, W_[j]);
   }
 
   int parts() const override { return block_.size; }

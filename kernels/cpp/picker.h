@@ -21,7 +21,8 @@ class Picker {
       runs_[count_].from = from, runs_[count_].to = a;
       count_ += from != std::exchange(last, from);
     }
-    store(words_ + size * kWords, Vec<int32_t>{});
+    // What follows the last entry must be entries too: two halves of doubles can make a NaN.
+    for (int w = 0; w < kLanes<int32_t>; ++w) words_[size * kWords + w] = w;
     runs_[count_].to = size;
   }
 

@@ -154,7 +154,7 @@ Vec<T> gather(const T* from, const int32_t* index) {
 }
 
 // Returns the entries of one vector in a new order. `words` names the source of each 32 bits, and
-// only its remainder counts. Without such an instruction, `gather` is the quicker.
+// only its remainder counts.
 #if defined(__AVX2__)
 template <class T>
 Vec<T> permute(Vec<T> vector, Vec<int32_t> words) {

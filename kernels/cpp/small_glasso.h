@@ -16,9 +16,7 @@ class SmallGlasso : public DualAscent<T> {
         fitted_(block.width) {
     for (int j = 0; j < block.size; ++j) {
       std::fill_n(coefficients_[j], block.width, T(0));
-      for (int i = 0; start.warm() && i < block.size; ++i) {
-        if (i != j) coefficients_[j][i] = -start.precision[j][i] / diagonal_[j];
-      }
+      for (auto [i, value] : start.precision.rows[j]) coefficients_[j][i] = -value / diagonal_[j];
     }
   }
 

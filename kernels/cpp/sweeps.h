@@ -32,10 +32,10 @@ class Sweeps : public Task<T> {
  public:
   using Task<T>::report;
 
-  Sweeps(std::unique_ptr<Block<T>> block, Rows<T> dual, const Start<T>& start, Settings settings)
-      : settings_(settings), dual_(dual), start_(start), block_(std::move(block)) {
+  Sweeps(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start, Settings settings)
+      : settings_(settings), dual_(dual), start_(std::move(start)), block_(std::move(block)) {
     begin();
-    if (start.warm() && method_->kept_start()) certify();
+    if (start_.warm() && method_->kept_start()) certify();
   }
 
   void advance(int64_t max_sweeps, Clock::time_point deadline) override {
@@ -110,7 +110,8 @@ class Sweeps : public Task<T> {
     const double gap = gap_from_residual(delta + rounding);
     if (gap <= target()) {
       const int workers = block_->workers;
-      method_.reset(), block_.reset();  // Their memory can serve the factorisation.
+      // Their memory can serve the factorisation.
+      method_.reset(), block_.reset(), start_ = Start<T>(0);
       const bool definite = is_positive_definite(answer, workers);
       report.status = definite ? Status::kConverged : Status::kStalled;
       if (definite) report.estimate = report.gap = gap;
@@ -136,9 +137,9 @@ class Sweeps : public Task<T> {
 };
 
 template <class T>
-std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual,
-                                   const Start<T>& start, Settings settings) {
-  return std::make_unique<Sweeps<T>>(std::move(block), dual, start, settings);
+std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start,
+                                   Settings settings) {
+  return std::make_unique<Sweeps<T>>(std::move(block), dual, std::move(start), settings);
 }
 
 }  // namespace torchglasso

@@ -3,6 +3,6 @@
 namespace torchglasso {
 
 template std::unique_ptr<Task<double>> make_task(std::unique_ptr<Block<double>>, Rows<double>,
-                                                 const Start<double>&, Settings);
+                                                 Start<double>, Settings);
 
 }  // namespace torchglasso

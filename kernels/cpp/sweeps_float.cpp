@@ -3,6 +3,6 @@
 namespace torchglasso {
 
 template std::unique_ptr<Task<float>> make_task(std::unique_ptr<Block<float>>, Rows<float>,
-                                                const Start<float>&, Settings);
+                                                Start<float>, Settings);
 
 }  // namespace torchglasso

@@ -3,14 +3,12 @@
 // parts of a sweep, and pausing never changes its answer.
 #pragma once
 
-#include <chrono>
 #include <limits>
 
+#include "ledger.h"
 #include "method.h"
 
 namespace torchglasso {
-
-using Clock = std::chrono::steady_clock;
 
 // These two are mirrored in native.py.
 enum class Algorithm { kGlasso, kCautiousGlasso, kPGlasso, kDpGlasso };
@@ -46,7 +44,7 @@ class Task {
 
 // Defined in sweeps.h. Each type has a source file of its own, so that the two compile at once.
 template <class T>
-std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual,
-                                   const Start<T>& start, Settings settings);
+std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start,
+                                   Settings settings);
 
 }  // namespace torchglasso

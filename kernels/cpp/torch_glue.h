@@ -4,6 +4,7 @@
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
+#include "ledger.h"
 #include "matrix.h"
 #include "parallel.h"
 
@@ -18,11 +19,17 @@ void on_workers(int workers, const std::function<void(int)>& work) {
     [[maybe_unused]] FlushSubnormals flush;
     for (int64_t worker = begin; worker < end; ++worker) work(static_cast<int>(worker));
   };
-  if (workers == 1) {
-    some(0, 1);
-  } else {
-    torch::stable::parallel_for(0, workers, 1, some);
-  }
+  if (workers == 1) return some(0, 1);
+  thread_local Ledger ledger;
+  const auto start = Clock::now();
+  if (!ledger.allows_threads(start)) return some(0, workers);
+  std::atomic<Clock::rep> busy{0};
+  torch::stable::parallel_for(0, workers, 1, [&](int64_t begin, int64_t end) {
+    const auto own_start = Clock::now();
+    some(begin, end);
+    busy += (Clock::now() - own_start).count();
+  });
+  ledger.enter(start, Clock::now(), Clock::duration(busy));
 }
 
 // Member b of a contiguous batch of matrices.

@@ -8,9 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from .._arrays import ArrayLike, as_tensor, can_read_values, column_names, placement
+from .._arrays import ArrayLike, as_tensor, can_read_values, column_names, is_tracked, placement
 from .._errors import ConvergenceWarning, warn
 from .._kernels.reference import wide_dtype
 from .._pipeline.problem import broadcast_batch
@@ -55,16 +54,13 @@ def run_quietly(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Res
         init = _init_tensor(settings.init)
     outputs = _Solve.apply(as_tensor(S, "S"), as_tensor(alpha, "alpha"), init, call)
     result = replace(call.result, names=column_names(S), **_fields(*outputs))
-    return replace(result, _duals=()) if transformed else result, call.complaint
+    return replace(result, _duals=None) if transformed else result, call.complaint
 
 
 def _wants_derivative(value: ArrayLike) -> bool:
     if isinstance(value, list | tuple):
         return any(_wants_derivative(item) for item in value if isinstance(item, Tensor))
-    if not isinstance(value, Tensor):
-        return False
-    backward = value.requires_grad and torch.is_grad_enabled()
-    return backward or forward_ad.unpack_dual(value).tangent is not None
+    return isinstance(value, Tensor) and is_tracked(value)
 
 
 def _init_tensor(init: ArrayLike) -> Tensor:

@@ -49,7 +49,7 @@ class Answers:
         self.n_iter = np.zeros(count, dtype=np.int64)
         self.converged = np.zeros(count, dtype=bool)
         self.unbounded = np.zeros(count, dtype=bool)
-        self.hint: Start | None = None  # An unchecked start, for a solver that repairs its own.
+        self.hint: native.Start | None = None  # Unchecked, for a solver that repairs its start.
         # Blocks that C++ has solved stay there, sparse: the job, its blocks here, and which to use.
         self.native: list[tuple[native.Job, np.ndarray, np.ndarray]] = []
         self.solvers: set[str] = set()  # Those that worked on any block.
@@ -67,7 +67,7 @@ class Answers:
     def start(self, mask: np.ndarray) -> Start | None:
         """Return what is known about the selected blocks, for a solver to go on from."""
         if self._precision is None and self.dual is None:
-            return None if self.hint is None else self.hint.take(mask)
+            return None
         return Start(self.precision, self.dual).take(mask)
 
     def measure(self, blocks: Blocks, certificate: Certificate) -> list[Tensor]:

@@ -28,6 +28,11 @@ class Layout(Batch):
         """Which of the ``(b, m)`` slots hold a variable, and not padding."""
         return np.arange(self.variables.shape[1]) < self.size[:, None]
 
+    @property
+    def rows(self) -> np.ndarray:
+        """Each block's member, size and variables, as the C++ takes them."""
+        return np.concatenate([self.member[:, None], self.size[:, None], self.variables], 1)
+
     def cut(self, matrices: Tensor) -> Tensor:
         """Return the ``(b, m, m)`` blocks of ``(B, p, p)`` matrices: those themselves, if whole."""
         if self._is_whole(matrices):

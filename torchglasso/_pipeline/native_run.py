@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._host import some
 from .._kernels import native
@@ -30,13 +29,12 @@ class NativeRun:
         self.active = mask[mask]
         self.sweeps = np.zeros(len(blocks), dtype=np.int64)
         self.reports: native.Reports | None = None
-        layout = blocks.layout
         self.job = native.Job(
             blocks.problem.S,
             blocks.problem.penalty,
-            np.concatenate([layout.member[:, None], layout.size[:, None], layout.variables], 1),
+            blocks.layout.rows,
             blocks.factor,
-            _starting_pair(answers.start(mask), method),
+            _take_start(answers, mask, method),
             sweep_dtype(method, blocks.size, answers.tol),
             method.algorithm,
             answers.tol,
@@ -99,9 +97,11 @@ def sweep_dtype(method: Descent, size: int, tol: float) -> torch.dtype:
     return torch.float32 if method.narrow and size > 16 and allowance <= tol / 8 else torch.float64
 
 
-def _starting_pair(start: Start | None, method: Descent) -> tuple[Tensor, Tensor] | None:
+def _take_start(answers: Answers, mask: np.ndarray, method: Descent) -> native.Start | None:
+    hint, answers.hint = answers.hint, None
+    start = answers.start(mask)
     if start is None:
-        return None
+        return hint
     if start.dual is None or method.algorithm == native.Algorithm.PGLASSO:
-        return start.precision, invert_definite(start.precision)[0]
-    return start.precision, start.dual.nan_to_num(0)
+        return native.Start(start.precision, invert_definite(start.precision)[0], is_cut=True)
+    return native.Start(start.precision, start.dual, is_cut=True)

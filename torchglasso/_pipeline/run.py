@@ -39,7 +39,7 @@ def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Re
         # The subgradient rule is about the whole matrix, so it rules screening out.
         screened = settings.screen and settings.stop == "gap"
         labels = components(problem) if screened else np.indices(problem.diagonal.shape)[0]
-        start = None if settings.init is None else as_start(settings.init, problem)
+        start = None if settings.init is None else as_start(settings.init, problem, native)
         layouts = group_by_size(labels, problem.valid)
         copies = chain[0].copies if start is None else max(chain[0].copies, Solver.copies)
         check_blocks(problem, layouts, copies, screened)

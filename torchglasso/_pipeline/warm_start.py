@@ -1,11 +1,13 @@
 """Turn ``init`` into each group's first answer."""
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from .. import _memory
 from .._arrays import ArrayLike, as_tensor
-from .._host import to_host
+from .._host import to_device, to_host
+from .._kernels import native
+from .._kernels.reference import outer
 from .._linalg import factorise, symmetric_part
 from .._result import Result
 from .._solvers.descent import GLASSO
@@ -16,15 +18,15 @@ from .dual_point import Start, certify_start
 from .problem import Problem
 
 
-def as_start(init: ArrayLike, problem: Problem) -> Start:
-    """Check ``init``, and lay it out as the problem is."""
+def as_start(init: ArrayLike, problem: Problem, compiled: bool = False) -> Start:
+    """Check ``init``, and lay it out as the problem is: with the help of C++, if ``compiled``."""
     _memory.require(
         4 * problem.S.nbytes, problem.S.device, "A warm start", "Start cold, with init=None."
     )
     trusted = isinstance(init, Result)
     precision = _like_problem(as_tensor(init.precision if trusted else init, "init"), problem)
     if trusted:
-        dual = init._dense_dual()
+        dual = _dense_dual(init, problem.S, compiled)
         return Start(precision, None if dual is None else _like_problem(dual, problem))
 
     precision = symmetric_part(precision)
@@ -39,29 +41,44 @@ def as_start(init: ArrayLike, problem: Problem) -> Start:
     return Start(precision)
 
 
-def _like_problem(matrices: torch.Tensor, problem: Problem) -> torch.Tensor:
+def _dense_dual(result: Result, like: Tensor, compiled: bool) -> Tensor | None:
+    """Return a result's dual points, shaped like its precision and in the user's units."""
+    if result._duals is None:
+        return None
+    shape = result.precision.shape
+    dense = _memory.zeros((result.gap.numel(), *shape[-2:]), like.dtype, like.device)
+    for part in result._duals:
+        dual, m = part.dual.to(like.device), part.factor.shape[1]
+        if compiled:
+            native.paste_covariances(dual, part.layout.rows, part.factor, dense)
+        else:
+            units = outer(to_device(part.factor, like.device, like.dtype).reciprocal())
+            dense = part.layout.paste(units.mul_(dual[:, :m, :m]), dense)
+    return dense.view(shape)
+
+
+def _like_problem(matrices: Tensor, problem: Problem) -> Tensor:
     p = problem.S.shape[-1]
     shape = (*problem.labels.batch_shape, p, p)
-    try:
-        fits = matrices.shape[-2:] == (p, p) and np.broadcast_shapes(matrices.shape, shape) == shape
-    except ValueError:
-        fits = False
-    if not fits:
+    sizes = zip(reversed(matrices.shape), reversed(shape), strict=False)
+    fits = matrices.ndim <= len(shape) and all(own in (1, size) for own, size in sizes)
+    if not (fits and matrices.shape[-2:] == (p, p)):
         raise ValueError(
             f"init has shape {tuple(matrices.shape)}, but the problem has shape {shape}. Pass a "
             "precision of that shape, one matrix for the whole batch, or None."
         )
-    return matrices.detach().to(problem.S).expand(shape).reshape(-1, p, p)
+    return matrices.detach().to(problem.S).expand(shape).reshape(-1, p, p).contiguous()
 
 
 def submit_start(answers: Answers, start: Start, chain: Chain) -> None:
     """Enter the start as an answer, which is dropped if it is worse than a cold start."""
+    if chain[0] is GLASSO and start.dual is not None:
+        # Checking it here would cost more than GLASSO's whole solve.
+        answers.hint = native.Start(start.precision, start.dual, is_cut=False)
+        return
     blocks, problem = answers.blocks, answers.blocks.problem
     precision = blocks.scale_precision(start.precision)
     if problem.alpha is None or np.isinf(problem.alpha).any():
         precision.masked_fill_(blocks.penalty >= FORCED_ZERO, 0)
     start = Start(precision, None if start.dual is None else blocks.scale_covariance(start.dual))
-    if chain[0] is GLASSO and start.dual is not None:
-        answers.hint = start  # Checking it here would cost more than GLASSO's whole solve.
-    else:
-        answers.submit(np.arange(len(blocks)), blocks, certify_start(blocks, start, answers.tol))
+    answers.submit(np.arange(len(blocks)), blocks, certify_start(blocks, start, answers.tol))

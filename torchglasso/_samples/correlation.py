@@ -12,11 +12,11 @@ from .._errors import Labels
 from .._kernels.reference import wide_dtype
 from .._linalg import diagonal, full_precision
 from .covariance import (
+    bounded_,
     check_room,
     checked_samples,
-    second_moment,
+    gram,
     standardised,
-    unit_diagonal,
     warn_of_constants,
 )
 from .ranks import Ranks, kendall_by_products, normal_scores
@@ -101,7 +101,8 @@ def correlate(samples: Tensor, method: Method, dtype: torch.dtype, gaps: bool) -
     if method != "pearson":
         scores = Ranks(samples).among() if method == "spearman" else normal_scores(samples)
     if not gaps:
-        return unit_diagonal(second_moment(standardised(scores, dtype), None))
+        scores = standardised(scores, dtype)
+        return bounded_(gram(scores, scores))
     matrix = _pairwise(scores.to(wide_dtype(scores)))
     if method == "spearman":
         _rerank_(matrix, samples)
@@ -152,7 +153,7 @@ def _pairwise(samples: Tensor) -> Tensor:
     counts, marks = _overlaps(samples), seen.to(values.dtype)
     with full_precision(values):
         sums, squares = values.mT @ marks, values.square().mT @ marks  # Of i, where j is seen.
-        products = second_moment(values, None) * values.shape[-2]
+        products = gram(values, values)
     variance = squares - sums.square() / counts
     varies = variance > 100 * torch.finfo(values.dtype).eps * squares
     weight = variance.where(varies, 1).rsqrt() * varies
@@ -160,9 +161,7 @@ def _pairwise(samples: Tensor) -> Tensor:
 
 
 def _finished(matrix: Tensor, counts: Tensor) -> Tensor:
-    matrix = matrix.clamp(-1, 1).where(counts >= 2, torch.nan)
-    diagonal(matrix).fill_(1)
-    return matrix
+    return bounded_(matrix.where(counts >= 2, torch.nan))
 
 
 def _rerank_(matrix: Tensor, samples: Tensor) -> None:

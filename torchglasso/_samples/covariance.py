@@ -12,13 +12,16 @@ from .._arrays import (
     as_tensor,
     can_read_values,
     column_names,
+    is_tracked,
     placement,
     with_names,
 )
 from .._errors import Labels, warn
 from .._kernels.reference import outer
 from .._linalg import diagonal, full_precision, symmetric_part
+from .._tiles import upper_tiles
 
+_TILE = 256
 _WEIGHTS = "weights must be finite, at least 0, and not all 0 for any one problem."
 
 
@@ -75,14 +78,15 @@ def standardised(samples: Tensor, dtype: torch.dtype) -> Tensor:
 def unit_diagonal(covariance: Tensor) -> Tensor:
     """Turn covariances into correlations. A variable of no variance has none."""
     variance = diagonal(covariance)
-    scaled = outer(variance.where(variance > 0, 1).rsqrt())
-    scaled = (
-        (scaled * covariance).clamp(-1, 1)
-        if covariance.requires_grad or not can_read_values()
-        else scaled.mul_(covariance).clamp_(-1, 1)
-    )
-    diagonal(scaled).fill_(1)
-    return scaled
+    scale = outer(variance.where(variance > 0, 1).rsqrt())
+    return bounded_(scale * covariance if is_tracked(covariance) else scale.mul_(covariance))
+
+
+def bounded_(correlation: Tensor) -> Tensor:
+    """Undo the rounding that takes an entry past ±1, or the diagonal off 1."""
+    correlation = correlation.clamp(-1, 1) if is_tracked(correlation) else correlation.clamp_(-1, 1)
+    diagonal(correlation).fill_(1)
+    return correlation
 
 
 def warn_of_constants(constant: Tensor, labels: Labels) -> None:
@@ -181,7 +185,23 @@ def _centre(samples: Tensor, shares: Tensor | None) -> Tensor:
 
 
 def second_moment(samples: Tensor, shares: Tensor | None) -> Tensor:
-    with full_precision(samples):
-        if shares is None:
-            return symmetric_part(samples.mT @ samples).div_(samples.shape[-2])
-        return symmetric_part((shares * samples).mT @ samples)
+    """Return Σ share·xxᵀ, exactly symmetric. By default the shares are equal."""
+    if shares is None:
+        return gram(samples, samples).div_(samples.shape[-2])
+    return gram(shares * samples, samples)
+
+
+def gram(left: Tensor, right: Tensor) -> Tensor:
+    """Return leftᵀ·right, which must be symmetric but for rounding, and make it exactly so."""
+    with full_precision(right):
+        large = left.is_cpu and left.ndim == 2 and left.shape[-1] > 2 * _TILE
+        if not large or is_tracked(left):
+            return symmetric_part(left.mT @ right)
+        # Half of the tiles are enough, and each is transposed while it is in the cache.
+        p = left.shape[-1]
+        product = _memory.zeros((p, p), left.dtype, left.device)
+        for rows, columns in upper_tiles(p, _TILE):
+            tile = left[:, rows].T @ right[:, columns]
+            product[rows, columns] = tile = symmetric_part(tile) if rows == columns else tile
+            product[columns, rows] = tile.T
+        return product

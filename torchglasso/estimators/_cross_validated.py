@@ -1,5 +1,6 @@
 """The graphical lasso with α chosen by cross-validation, on scikit-learn's grids."""
 
+import functools
 import numbers
 from dataclasses import replace
 from typing import Any
@@ -17,13 +18,14 @@ from .._arrays import ArrayLike, DeviceLike
 from .._errors import check_count
 from .._grid import weighted
 from .._samples.covariance import empirical_covariance
-from ..select._cross_validation import Fold, mean_score, score_folds
+from ..select._cross_validation import Fold, mean_score, score_folds, warn_of_failed_folds
 from ..select._ebic import on_scale
 from ..select._search import Search, best_index
 from ._base import Base
 from ._plain import EPS
 
 _SPAN = 0.01  # Of the first grid, and of its extension if its smallest α is the best.
+_KEPT_BYTES = 2**28  # Of the folds' covariances, which every refinement needs again.
 
 
 class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
@@ -102,22 +104,23 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         settings = replace(self._settings(len(S)), progress=bool(self.verbose))
         placed = on_scale(S, False, settings)
 
-        def matrices(fold: Fold) -> tuple[Tensor, Tensor]:
-            train, test = (empirical_covariance(X[rows]).to(placed) for rows in fold)
+        @functools.lru_cache(_KEPT_BYTES // (2 * placed.nbytes))
+        def matrices(k: int) -> tuple[Tensor, Tensor]:
+            train, test = (empirical_covariance(X[rows]).to(placed) for rows in folds[k])
             return train, test
 
         grid, searches, tables = None if refining else self.alphas, [], []
         for _ in range(self.n_refinements if refining else 1):
             searches.append(Search(placed, grid, self.alphas, _SPAN, self.weights, settings))
-            tables.append(score_folds(searches[-1], folds, matrices))
+            tables.append(score_folds(searches[-1], len(folds), matrices))
             alphas, order = torch.cat([x.alphas for x in searches]).sort(
                 descending=True, stable=True
             )
             table = torch.cat(tables, 1)[:, order]
-            best = best_index(table[~table.isnan().all(1)].mean(0), alphas, "greatest")
+            best = best_index(mean_score(table), alphas, "greatest")
             if refining:
                 grid = _between_neighbours(alphas.tolist(), best, self.alphas)
-        mean_score(table)  # It warns of the folds that were left out.
+        warn_of_failed_folds(table)
         self._warn_if_short(max(x.worst_gap for x in searches) * len(S), "Cross-validation")
 
         self.alpha_ = float(alphas[best])

@@ -134,7 +134,7 @@ def bootstrap(
     row, column = torch.triu_indices(p, p, 1, device=samples.S.device)
     tails, counts, solved = samples.S.new_empty(2, len(row), 0), torch.zeros_like(row), 0
     for _, _, batch in search.over(resamples, n_resamples, n, "resamples"):
-        values = batch.partial_correlation[:, row, column][~batch.gap.isnan()].T
+        values = batch.partial_correlation[0][:, row, column][~batch.gap[0].isnan()].T
         counts += values.count_nonzero(1)
         solved += values.shape[1]
         tails = torch.cat([tails, torch.stack([-values, values])], 2)

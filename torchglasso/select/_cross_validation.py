@@ -77,9 +77,10 @@ def cross_validate(
         test = (test - train.mean(0)) / (spread.where(spread > 0, 1) if standardize else 1)
         return samples.matrices(fold[0]), second_moment(test, None)
 
-    fold_scores = score_folds(search, folds, matrices)
+    fold_scores = score_folds(search, len(folds), lambda k: matrices(folds[k]))
     scores = mean_score(fold_scores)
     index = best_index(scores, search.alphas, "greatest")
+    warn_of_failed_folds(fold_scores)
     search.warn_if_short("folds")
     warn_at_edge(search.alphas, scores, index)
     alpha, result = float(search.alphas[index]), search.solve(index)
@@ -87,30 +88,31 @@ def cross_validate(
 
 
 def score_folds(
-    search: Search, folds: list[Fold], matrices: Callable[[Fold], tuple[Tensor, Tensor]]
+    search: Search, count: int, matrices: Callable[[int], tuple[Tensor, Tensor]]
 ) -> Tensor:
     """Return ``(folds, alphas)`` log-likelihoods, from each fold's training and test matrix."""
     held_out = search.S
 
     def training(members: range) -> Tensor:
         nonlocal held_out
-        pairs = [matrices(folds[member]) for member in members]
+        pairs = map(matrices, members)
         train, held_out = (torch.stack(side) for side in zip(*pairs, strict=True))
         return train
 
-    scores = search.alphas.new_empty(len(folds), len(search.alphas))
+    scores = search.alphas.new_empty(count, len(search.alphas))
     constant = len(search.S) * math.log(2 * math.pi)
-    for members, index, result in search.over(training, len(folds), 0, "folds"):
-        scores[list(members), index] = (fit_of(held_out, result.precision) - constant) / 2
+    for members, indices, results in search.over(training, count, 0, "folds"):
+        scores[members, indices] = (fit_of(held_out, results.precision).T - constant) / 2
     return scores
 
 
 def mean_score(fold_scores: Tensor) -> Tensor:
     """Leave out a fold that failed at every α. Any other failure rules its α out."""
-    usable = ~fold_scores.isnan().all(1)
-    if usable.any():
-        warn_of_failures(int((~usable).sum()), len(usable), "folds")
-    return fold_scores[usable].mean(0)
+    return fold_scores[~fold_scores.isnan().all(1)].mean(0)
+
+
+def warn_of_failed_folds(fold_scores: Tensor) -> None:
+    warn_of_failures(int(fold_scores.isnan().all(1).sum()), len(fold_scores), "folds")
 
 
 def _folds(cv: Any, samples: Samples, seed: int | None) -> list[Fold]:
@@ -119,7 +121,7 @@ def _folds(cv: Any, samples: Samples, seed: int | None) -> list[Fold]:
         if not 2 <= int(cv) <= n:
             raise ValueError(f"cv is {cv}: use from 2 folds up to one for each of the {n} rows.")
         parts = np.array_split(generator_from(seed).permutation(n), int(cv))
-        cv = [(np.setdiff1d(rows, part), part) for part in parts]
+        cv = [(np.delete(rows, part), part) for part in parts]
     try:
         splits = cv.split(np.empty((n, 1))) if hasattr(cv, "get_n_splits") else cv
         folds = [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in splits]

@@ -71,11 +71,13 @@ def minimise_ebic(search: Search, n_samples: float, gamma: float) -> Selection:
     S, p = search.S, len(search.S)
     per_edge = math.log(n_samples) + 4 * gamma * math.log(p)
     scores, kept = torch.full_like(search.alphas, torch.nan), None
-    for _, index, result in search.over(lambda _: S, 1, 0, "EBIC"):
-        edges = (int(result.precision.count_nonzero()) - p) // 2
-        scores[index] = per_edge * edges - n_samples * fit_of(S, result.precision)
-        if not scores[index].isnan() and best_index(scores, search.alphas, "least") == index:
-            kept = result
+    for _, indices, results in search.over(lambda _: S, 1, 0, "EBIC"):
+        precision = results.precision[:, 0]
+        edges = (precision.count_nonzero((-2, -1)).cpu().double() - p) / 2
+        scores[indices] = per_edge * edges - n_samples * fit_of(S, precision)
+        best = None if scores.isnan().all() else best_index(scores, search.alphas, "least")
+        if best is not None and best in indices:
+            kept = results[indices.index(best), 0]
     index = best_index(scores, search.alphas, "least")
     assert kept is not None
     warn_at_edge(search.alphas, scores, index)

@@ -1,5 +1,7 @@
 """One table of samples, and the matrices of its resamples."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -42,28 +44,34 @@ class Samples:
         check_room(self.X, None, self.dtype, copies=12)
         self.n, self.p = self.X.shape
         self._method, self._gaps, self._standardize = method, missing == "pairwise", standardize
-        if method == "pearson" and not self._gaps:
-            centred = self.X.to(wide_dtype(self.X))
-            centred = centred - centred.median(0).values
-            self._spread = centred.abs().amax(0)
-            self._centred = centred / self._spread.where(self._spread > 0, 1)
         self.S = with_names(self._matrix(self.X), labels.names)
 
     def rows(self, index: np.ndarray) -> Tensor:
         return self.X[to_device(index, self.X.device)]
 
     def matrices(self, index: np.ndarray) -> Tensor:
-        """Return the matrix of each ``(..., m)`` list of rows."""
+        """Return the matrix of a list of rows, or of each of several."""
         if self._method != "pearson" or self._gaps:
             return self._matrix(self.rows(index))
-        # One pass is safe here, since the median is near every resample's mean.
-        rows = self._centred[to_device(index, self.X.device)]
+        centred, spread = self._centred
+        rows = centred[to_device(index, centred.device)]
         moment = second_moment(rows, None)
         covariance = moment - outer(rows.mean(-2))
-        varies = diagonal(covariance) > 1e4 * torch.finfo(rows.dtype).eps * diagonal(moment)
+        varies = diagonal(covariance) > 1e4 * torch.finfo(moment.dtype).eps * diagonal(moment)
         covariance *= outer(varies)
-        S = unit_diagonal(covariance) if self._standardize else covariance * outer(self._spread)
+        S = unit_diagonal(covariance) if self._standardize else covariance * outer(spread)
         return S.to(self.dtype)
+
+    @cached_property
+    def _centred(self) -> tuple[Tensor, Tensor]:
+        """X less its median, over its spread, and that spread.
+
+        The median is near every resample's mean, so moments about it need only one pass.
+        """
+        centred = self.X.to(wide_dtype(self.X))
+        centred = centred - centred.median(0).values
+        spread = centred.abs().amax(0)
+        return centred / spread.where(spread > 0, 1), spread
 
     def _matrix(self, samples: Tensor) -> Tensor:
         if self._standardize:

@@ -21,6 +21,8 @@ from .._result import Result
 from .._settings import Settings, check_options
 
 _CHUNK_ENTRIES = 2**22  # Of a chunk's matrices and samples. A solve holds about twenty times that.
+# Up to this many entries, a call costs more than a warm start saves, so the grid joins the batch.
+_SMALL_ENTRIES = 2**14
 
 
 class SelectOptions(TypedDict, total=False):
@@ -94,25 +96,33 @@ class Search:
 
     def over(
         self, matrices: Callable[[range], Tensor], count: int, n: int, unit: str
-    ) -> Iterator[tuple[range, int, Result]]:
-        """Solve ``count`` matrices, made a chunk at a time from n samples each, along the grid.
+    ) -> Iterator[tuple[slice, list[int], Result]]:
+        """Solve ``count`` matrices, made a chunk at a time from n samples each, down the grid.
 
-        Yield the members, the grid's index and their result, in which a failure is NaN.
+        Yield some members, some of the grid's indices, and their results in a batch of
+        ``(indices, members)``. A failure is NaN.
         """
         p = self.S.shape[-1]
         size = max(1, _CHUNK_ENTRIES // (p * (p + n)))
         with progress_bar(unit, count * len(self.alphas), "fits", self._shown) as bar:
             for first in range(0, count, size):
-                members, latest = range(first, min(first + size, count)), None
-                batch = matrices(members)
-                for index in descending(self.alphas):
-                    settings = replace(self.settings, init=latest, on_error="nan")
-                    latest, complaint = run_quietly(batch, self.penalty(index), settings)
-                    if complaint:
-                        gaps = latest.gap.nan_to_num(0, posinf=torch.inf)
-                        self.worst_gap = max(self.worst_gap, float(gaps.max()))
-                    yield members, index, latest
-                    bar.update(len(members))
+                members = range(first, min(first + size, count))
+                for indices, result in self._down_the_grid(matrices(members)):
+                    yield slice(members.start, members.stop), indices, result
+                    bar.update(len(members) * len(indices))
+
+    def _down_the_grid(self, batch: Tensor) -> Iterator[tuple[list[int], Result]]:
+        order, latest = descending(self.alphas), None
+        step = max(1, _CHUNK_ENTRIES // batch.numel()) if batch.numel() <= _SMALL_ENTRIES else 1
+        for first in range(0, len(order), step):
+            indices = order[first : first + step]
+            penalty = weighted(self.alphas[indices].to(self.S).view(-1, 1, 1, 1), self.weights)
+            settings = replace(self.settings, init=latest if step == 1 else None, on_error="nan")
+            latest, complaint = run_quietly(batch, penalty, settings)
+            if complaint:
+                gaps = latest.gap.nan_to_num(0, posinf=torch.inf)
+                self.worst_gap = max(self.worst_gap, float(gaps.max()))
+            yield indices, latest
 
     def warn_if_short(self, unit: str) -> None:
         if self.worst_gap:

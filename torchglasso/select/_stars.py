@@ -88,10 +88,9 @@ def stars(
     _memory.require(4 * math.prod(shape), device, "Counting the edges", "Use fewer alphas.")
     counts = torch.zeros(shape, dtype=torch.int32, device=device)
     solved = torch.zeros(len(search.alphas), n_subsamples, dtype=torch.bool, device="cpu")
-    for members, index, result in search.over(subsamples, n_subsamples, size, "subsamples"):
-        for precision in result.precision:
-            counts[index] += precision.abs() > 0
-        solved[index, list(members)] = ~result.gap.isnan().cpu()
+    for members, indices, results in search.over(subsamples, n_subsamples, size, "subsamples"):
+        counts[indices] += (results.precision.abs() > 0).sum(1, dtype=torch.int32)
+        solved[indices, members] = ~results.gap.isnan().cpu()
 
     open_pairs = torch.ones(p, p, dtype=torch.bool, device=device).triu(1)
     if search.weights is not None:
