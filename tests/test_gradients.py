@@ -189,7 +189,7 @@ def loss(S, alpha):
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_torch_func(device):
     S, alpha = (
-        SMALL.to(device).requires_grad_(),
+        SMALL.to(device, copy=True).requires_grad_(),
         torch.tensor([0.1, 0.2, 0.15]).double().to(device).requires_grad_(),
     )
     expected = torch.autograd.grad(loss(S, alpha[:, None, None]), (S, alpha))
