@@ -29,7 +29,7 @@ class Lasso {
   Rows<T> pose_on(const SparseVector<T>& working, const Box<T>& box, RowOf row_of) {
     const int size = static_cast<int>(working.size());
     const int width = (size + kLanes<T> - 1) / kLanes<T> * kLanes<T>;
-    gram_ = {allocate(size, width, size), width};
+    gram_ = {allocate(size, width, width), width + kLanes<T>};
     picker_.aim(working);
     for (int a = 0; a < size; ++a) {
       const auto [i, value] = working[a];
@@ -87,7 +87,7 @@ class Lasso {
   T dot(const T* row) {
     T* const picked = spare_;
     store(picked + (size_ & -kLanes<T>), Vec<T>{});
-    picker_.pick(row, picker_.runs_below(size_), picked);
+    picker_.pick(std::array{row}, picker_.runs_below(size_), {picked, 0});
     Vec<T> total{};
     for (int at = 0; at < width_; at += kLanes<T>) total += load(beta_ + at) * load(picked + at);
     return sum<T>(total);
@@ -97,30 +97,36 @@ class Lasso {
   static constexpr int kMaxRounds = 200;
   static constexpr T kNever = std::numeric_limits<T>::max();
 
-  // Lays out the vectors, and returns room for some more rows.
+  // Lays out the vectors, and returns room for some rows of G. Those, like `spare_`, are a vector
+  // longer than the width, as `pick` may run that far.
   T* allocate(int size, int width, int rows) {
     size_ = size, width_ = width;
-    storage_.reserve(static_cast<size_t>(width) * (rows + kLanes<T> + 7) + 2 * kLanes<T>);
+    storage_.reserve(static_cast<size_t>(width + kLanes<T>) * (rows + 7));
     T* next = storage_;
     for (T** array : {&target_, &penalty_, &beta_, &residual_, &direction_, &product_}) {
       *array = std::exchange(next, next + width);
     }
-    spare_ = next;  // `pick` may run a vector past the end of this, as it may of G.
+    spare_ = next;
     return next + width + kLanes<T>;
   }
 
   // Reads the squares on and below the diagonal. Transposing them is far cheaper than reading.
   template <class Row>
   void pick_gram(Row row) {
+    constexpr int kTogether = std::min(4, kLanes<T>);
     const Rows<T> gram = gram_;
     for (int top = 0; top < width_; top += kLanes<T>) {
       const int runs = picker_.runs_below(top + kLanes<T>);
-      for (int a = top; a < top + kLanes<T>; ++a) {
+      for (int a = top; a < top + kLanes<T>; a += kTogether) {
         if (a < size_) {
-          store(gram[a] + top, Vec<T>{});
-          picker_.pick(row(a), runs, gram[a]);
+          std::array<const T*, kTogether> rows;
+          for (int r = 0; r < kTogether; ++r) {
+            rows[r] = row(smaller(a + r, size_ - 1));
+            store(gram[a + r] + top, Vec<T>{});
+          }
+          picker_.pick(rows, runs, {gram[a], gram.stride});
         } else {
-          for (int at = 0; at < top; at += kLanes<T>) store(gram[a] + at, Vec<T>{});
+          for (int r = 0; r < kTogether; ++r) std::fill_n(gram[a + r], top, T(0));
         }
       }
       transpose<T>(gram[top], gram.stride, kLanes<T>, top, gram[0] + top, gram.stride);

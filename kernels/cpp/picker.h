@@ -1,6 +1,8 @@
 // Copies the same scattered entries out of many rows.
 #pragma once
 
+#include <array>
+
 #include "matrix.h"
 
 namespace torchglasso {
@@ -32,15 +34,24 @@ class Picker {
     return static_cast<int>(std::partition_point(&runs_[0], &runs_[count_], begins_below) - runs_);
   }
 
-  // Writes the entries of the first runs, and after them up to a vector of the row's others.
-  void pick(const T* row, int runs, T* out) const {
+  // Writes each row's entries in the first runs, and after them up to a vector of its others.
+  // Rows taken together share the reading of the indices, and their cache misses overlap.
+  template <size_t Count>
+  void pick(const std::array<const T*, Count> rows, int runs, Rows<T> out) const {
     const int32_t* words = words_;
 #if defined(__AVX2__)
     for (const Run *run = runs_, *end = run + runs; run < end; ++run) {
-      store(out + run->to, permute<T>(load(row + run->from), load(words + run->to * kWords)));
+      const auto [from, to] = *run;
+      const Vec<int32_t> order = load(words + to * kWords);
+#pragma GCC unroll 4
+      for (size_t r = 0; r < Count; ++r)
+        store(out[r] + to, permute<T>(load(rows[r] + from), order));
     }
 #else
-    for (int a = 0, end = runs_[runs].to; a < end; ++a) out[a] = row[words[a * kWords] / kWords];
+    for (int a = 0, end = runs_[runs].to; a < end; ++a) {
+#pragma GCC unroll 4
+      for (size_t r = 0; r < Count; ++r) out[r][a] = rows[r][words[a * kWords] / kWords];
+    }
 #endif
   }
 

@@ -166,36 +166,42 @@ Vec<T> permute(Vec<T> vector, Vec<int32_t> words) {
 }
 #endif
 
-// Interleaves the halves of a and b that start at lane First.
-template <class T, int First, int... Lane>
-Vec<T> interleave(Vec<T> a, Vec<T> b, std::integer_sequence<int, Lane...>) {
+// Cuts a and b into groups of Size lanes, and alternates their even groups, or else their odd ones.
+template <class T, int Size, bool Odd, int... Lane>
+Vec<T> alternate(Vec<T> a, Vec<T> b, std::integer_sequence<int, Lane...>) {
 #if defined(__clang__)
-  return __builtin_shufflevector(a, b, (First + Lane / 2 + Lane % 2 * kLanes<T>)...);
+  return __builtin_shufflevector(a, b,
+                                 (Lane + Odd * Size + (Lane & Size ? kLanes<T> - Size : 0))...);
 #else
-  return __builtin_shuffle(a, b, decltype(a < b){(First + Lane / 2 + Lane % 2 * kLanes<T>)...});
+  return __builtin_shuffle(
+      a, b, decltype(a < b){(Lane + Odd * Size + (Lane & Size ? kLanes<T> - Size : 0))...});
 #endif
+}
+
+// Transposes by swapping the off-diagonal quarters of ever smaller squares. Only the first swaps
+// cross the 128-bit parts of a vector, which is slow.
+template <class T, int Size = kLanes<T> / 2>
+[[gnu::always_inline]] inline void swap_quarters(Vec<T>* rows) {
+  constexpr auto lanes = std::make_integer_sequence<int, kLanes<T>>{};
+#pragma GCC unroll 16
+  for (int i = 0; i < kLanes<T>; ++i) {
+    if (i & Size) continue;
+    const Vec<T> upper = rows[i], lower = rows[i + Size];
+    rows[i] = alternate<T, Size, false>(upper, lower, lanes);
+    rows[i + Size] = alternate<T, Size, true>(upper, lower, lanes);
+  }
+  if constexpr (Size > 1) swap_quarters<T, Size / 2>(rows);
 }
 
 // Transposes a square of kLanes × kLanes entries.
 template <class T>
 void transpose_square(const T* from, int64_t from_stride, T* to, int64_t to_stride) {
-  constexpr int n = kLanes<T>;
-  constexpr auto lanes = std::make_integer_sequence<int, n>{};
-  Vec<T> rows[n], mixed[n];
+  Vec<T> rows[kLanes<T>];
 #pragma GCC unroll 16
-  for (int i = 0; i < n; ++i) rows[i] = load(from + i * from_stride);
-#pragma GCC unroll 4
-  for (int round = 1; round < n; round *= 2) {
-#pragma GCC unroll 8
-    for (int i = 0; i < n / 2; ++i) {
-      mixed[2 * i] = interleave<T, 0>(rows[i], rows[i + n / 2], lanes);
-      mixed[2 * i + 1] = interleave<T, n / 2>(rows[i], rows[i + n / 2], lanes);
-    }
+  for (int i = 0; i < kLanes<T>; ++i) rows[i] = load(from + i * from_stride);
+  swap_quarters<T>(rows);
 #pragma GCC unroll 16
-    for (int i = 0; i < n; ++i) rows[i] = mixed[i];
-  }
-#pragma GCC unroll 16
-  for (int i = 0; i < n; ++i) store(to + i * to_stride, rows[i]);
+  for (int i = 0; i < kLanes<T>; ++i) store(to + i * to_stride, rows[i]);
 }
 
 // While it lives, this thread flushes subnormal numbers to zero. Covariances decay geometrically
