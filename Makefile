@@ -19,7 +19,7 @@ test-gpu: $(VENV)/.test
 	$(RUN) -m pytest -k 'cuda and not test_cuda_path' $(ARGS)
 
 campaign: $(VENV)/.test
-	TORCHGLASSO_EXAMPLES=$(EXAMPLES) $(RUN) -m pytest --numprocesses=auto tests/test_properties*.py $(ARGS)
+	TORCHGLASSO_EXAMPLES=$(EXAMPLES) $(RUN) -m pytest --numprocesses=auto tests/*/test_properties*.py $(ARGS)
 
 wheel-check: $(VENV)/.lint
 	$(RUN) .ci/installs.py '$(CPU_TORCH)' wheel
@@ -34,15 +34,16 @@ lint: $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
-	$(VENV)/bin/clang-format --dry-run --Werror kernels/cpp/*.* kernels/cpp/graphs/*
+	$(VENV)/bin/lint-imports --no-cache --no-logo
+	$(VENV)/bin/clang-format --dry-run --Werror kernels/cpp/*/*
 
 # The tests that reach the C++, under AddressSanitizer and UBSan. Needs GCC on Linux.
 sanitize: $(VENV)/.test
 	TORCHGLASSO_CXXFLAGS='-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS' \
 	LD_PRELOAD="$(foreach name,asan ubsan stdc++,$(shell $(CXX) -print-file-name=lib$(name).so))" \
 	ASAN_OPTIONS=detect_leaks=0 \
-	$(RUN) -m pytest --capture=sys tests/test_contract*.py tests/test_descent.py tests/test_path.py \
-	    tests/test_sting.py tests/test_graphs*.py \
+	$(RUN) -m pytest --capture=sys tests/solve/test_contract*.py tests/engines/test_descent.py \
+	    tests/public/test_path.py tests/public/test_sting.py tests/public/test_graphs*.py \
 	    -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)' $(ARGS)
 
 benchmark: $(VENV)/.test

@@ -22,7 +22,7 @@ _REMEDY = (
 )
 
 # Each library's folder within SOURCES, and its title. They build apart, to keep waits short.
-LIBRARIES = {"operators": (".", "solvers"), "graphs": ("graphs", "graph estimators")}
+LIBRARIES = {"operators": ("engine", "solvers"), "graphs": ("graphs", "graph estimators")}
 
 _lock = threading.Lock()
 _outcomes: "dict[str, Path | BuildError]" = {}
@@ -57,7 +57,7 @@ def flags() -> list[str]:
 
 
 def _find_or_build(part: str = "operators") -> Path:
-    files = {*SOURCES.glob("*.h"), *(SOURCES / LIBRARIES[part][0]).glob("*.[ch]*")}
+    files = {*SOURCES.rglob("*.h"), *(SOURCES / LIBRARIES[part][0]).glob("*.cpp")}
     stem = _digest(
         [path.read_bytes() for path in sorted(files)], torch.__version__, flags(), _cpu_features()
     )

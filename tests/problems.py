@@ -1,11 +1,13 @@
 """Small problems, and checks of an answer that share no code with the library."""
 
 import functools
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 import torch
 
+STORED = Path(__file__).parent / "stored"
 # A solver named here runs the whole contract suite.
 SOLVERS = [
     "pista",

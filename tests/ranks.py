@@ -14,7 +14,7 @@ from torchglasso import distributed
 from torchglasso._sting import columns, run
 
 from .problems import factor_model
-from .test_sting import X as WIDE
+from .public.test_sting import X as WIDE
 
 CHECKS = []
 X = torch.tensor(WIDE[:50, :7])

@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchglasso import _arrays
+from torchglasso._foundations import arrays
 
 DEVICE = torch.device("meta")
 INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
@@ -100,5 +100,5 @@ class Constructors(TorchFunctionMode):
 
 @contextlib.contextmanager
 def second_device():
-    with mock.patch.object(_arrays, "_available", torch.device), Constructors(), Operations():
+    with mock.patch.object(arrays, "_available", torch.device), Constructors(), Operations():
         yield DEVICE

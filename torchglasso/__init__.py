@@ -4,15 +4,16 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from . import _former_names as _former_names
 from . import datasets, distributed, graphs, metrics, nn, select
-from ._api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
-from ._errors import ConvergenceWarning, UnboundedError
+from ._foundations.errors import ConvergenceWarning, UnboundedError
 from ._path import Path, alpha_max, path
-from ._result import Edge, Result
+from ._problem.result import Edge, Result
+from ._problem.settings import Progress
+from ._problem.sparse_result import SparseResult
 from ._samples.correlation import correlation, nonparanormal
 from ._samples.covariance import empirical_covariance
-from ._settings import Progress
-from ._sparse_result import SparseResult
+from ._solve import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
 from ._sting.run import sting
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import torch
 from . import __version__
 from ._kernels import build, reference
 from ._kernels.dispatch import kernels_for
-from ._pipeline.chains import chain_for
+from ._solve import chain_for
 
 
 def main() -> int:

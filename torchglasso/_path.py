@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from ._arrays import ArrayLike, as_tensor, column_names, placement
-from ._autograd.operation import run_quietly
-from ._grid import AlongGrid, default_grid, given_grid, walk, weighted
-from ._linalg import diagonal
-from ._pipeline.chains import check_name
-from ._pipeline.problem import Problem, as_finite_problem
-from ._result import Result
-from ._settings import Options, Settings
+from ._foundations.arrays import ArrayLike, as_tensor, column_names, placement
+from ._foundations.linalg import diagonal
+from ._problem.grid import AlongGrid, default_grid, given_grid, walk, weighted
+from ._problem.problem import Problem, as_finite_problem
+from ._problem.result import Result
+from ._problem.settings import Options, Settings
+from ._solve import check_name, run_quietly
 
 _DENSE_BYTES = 2**28  # A path that would take more than this is stored sparse.
 

@@ -13,11 +13,11 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from . import _memory
-from ._arrays import ArrayLike, as_tensor
-from ._errors import check_count
-from ._host import CPU
-from ._random import generator_from
+from ._foundations import memory
+from ._foundations.arrays import ArrayLike, as_tensor
+from ._foundations.errors import check_count
+from ._foundations.host import CPU
+from ._foundations.random import generator_from
 
 __all__ = [
     "ar2",
@@ -139,7 +139,7 @@ def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     if precision.ndim < 2 or precision.shape[-1] != precision.shape[-2]:
         raise ValueError(f"precision has shape {tuple(precision.shape)}, but must be (..., p, p)")
     needed = precision.nbytes * (1 + 3 * n / max(1, precision.shape[-1]))
-    _memory.require(needed, CPU, f"Drawing {n:,} samples", "Draw fewer at a time.")
+    memory.require(needed, CPU, f"Drawing {n:,} samples", "Draw fewer at a time.")
     factor, info = torch.linalg.cholesky_ex(precision)
     if info.any():
         raise ValueError("precision is not positive definite: add a multiple of the identity")
@@ -159,7 +159,7 @@ def _on_edges(p: int, first: np.ndarray, second: np.ndarray, value: float) -> Te
 
 def _check_size(p: int, least: int = 1, copies: int = 1) -> None:
     check_count("p", p, least)
-    _memory.require(8 * copies * int(p) ** 2, CPU, f"A precision of {p:,} variables", "Use fewer.")
+    memory.require(8 * copies * int(p) ** 2, CPU, f"A precision of {p:,} variables", "Use fewer.")
 
 
 def _require_share(density: float) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import ArrayLike, as_tensor
-from ._grid import descending
+from ._foundations.arrays import ArrayLike, as_tensor
 from ._path import Path
-from ._result import Result
+from ._problem.grid import descending
+from ._problem.result import Result
 from .graphs import Graph, GraphPath
 
 __all__ = ["edge_f1", "edge_precision", "edge_recall", "entry_order", "fractional_auc"]

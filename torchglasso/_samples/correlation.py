@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import ArrayLike, DeviceLike, can_read_values, with_names
-from .._errors import Labels
+from .._foundations.arrays import ArrayLike, DeviceLike, can_read_values, with_names
+from .._foundations.errors import Labels
+from .._foundations.linalg import diagonal, full_precision
 from .._kernels.reference import wide_dtype
-from .._linalg import diagonal, full_precision
 from .covariance import (
     bounded_,
     check_room,

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _memory
-from .._arrays import (
+from .._foundations import memory
+from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
     as_tensor,
@@ -16,10 +16,10 @@ from .._arrays import (
     placement,
     with_names,
 )
-from .._errors import Labels, warn
+from .._foundations.errors import Labels, warn
+from .._foundations.linalg import diagonal, full_precision, symmetric_part
+from .._foundations.tiles import upper_tiles
 from .._kernels.reference import outer
-from .._linalg import diagonal, full_precision, symmetric_part
-from .._tiles import upper_tiles
 
 _TILE = 256
 _WEIGHTS = "weights must be finite, at least 0, and not all 0 for any one problem."
@@ -113,7 +113,7 @@ def checked_samples(
     device, dtype = placement(samples, device, dtype)
     narrow = samples.is_floating_point() and samples.dtype != torch.float64
     kind = dtype if narrow or device.type == "mps" else torch.float64
-    _memory.require(3 * samples.numel() * kind.itemsize, device, "Centring X", _memory.USE_STING)
+    memory.require(3 * samples.numel() * kind.itemsize, device, "Centring X", memory.USE_STING)
     samples, labels = samples.to(device, kind), Labels(tuple(samples.shape[:-2]), column_names(X))
     check_finite(samples.where(~samples.isnan(), 0) if gaps else samples, labels)
     return samples, labels, dtype
@@ -146,11 +146,11 @@ def check_room(
         samples.shape if weights is None else torch.broadcast_shapes(samples.shape, weights.shape)
     )
     count = math.prod(shape[:-2])
-    _memory.require(
+    memory.require(
         count * p * (copies * p * dtype.itemsize + 2 * n * samples.element_size()),
         samples.device,
         f"Forming {count:,} covariance(s) of {p:,} variables",
-        _memory.USE_STING if count == 1 else "Take a part of the batch at a time.",
+        memory.USE_STING if count == 1 else "Take a part of the batch at a time.",
     )
 
 
@@ -199,7 +199,7 @@ def gram(left: Tensor, right: Tensor) -> Tensor:
             return symmetric_part(left.mT @ right)
         # Half of the tiles are enough, and each is transposed while it is in the cache.
         p = left.shape[-1]
-        product = _memory.zeros((p, p), left.dtype, left.device)
+        product = memory.zeros((p, p), left.dtype, left.device)
         for rows, columns in upper_tiles(p, _TILE):
             tile = left[:, rows].T @ right[:, columns]
             product[rows, columns] = tile = symmetric_part(tile) if rows == columns else tile

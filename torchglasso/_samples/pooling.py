@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._linalg import full_precision, symmetric_part
-from .._team import Team
+from .._foundations.linalg import full_precision, symmetric_part
+from .._foundations.team import Team
 
 
 def extremes(team: Team, samples: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:

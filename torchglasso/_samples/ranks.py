@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._foundations.linalg import full_precision
 from .._kernels.reference import wide_dtype
-from .._linalg import full_precision
 
 _SIGNS = 2**21  # How many signs are formed at a time. float32 adds up that many exactly.
 

@@ -7,11 +7,11 @@ the other's term linearised and ‖X − Y‖² / 2μ added. U is the penalty's 
 import torch
 from torch import Tensor
 
+from .._foundations.linalg import diagonal, eigh, factorise, invert_definite, symmetric_part
 from .._kernels.reference import clip_, pin_and_clip_, total
-from .._linalg import diagonal, eigh, factorise, invert_definite, symmetric_part
-from .._pipeline.blocks import FORCED_ZERO, Blocks
-from .._pipeline.certificate import Certificate, certify_pair
-from .._pipeline.dual_point import Start
+from .._problem.blocks import FORCED_ZERO, Blocks
+from .._problem.certificate import Certificate, certify_pair
+from .._problem.dual_point import Start
 from .base import Solver
 
 # μ is divided by 3 every 20 iterations.

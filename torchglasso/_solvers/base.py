@@ -6,11 +6,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._host import Batch
+from .._foundations.host import Batch
 from .._kernels.dispatch import kernels_for
-from .._pipeline.blocks import Blocks
-from .._pipeline.certificate import Certificate
-from .._pipeline.dual_point import Start
+from .._problem.blocks import Blocks
+from .._problem.certificate import Certificate
+from .._problem.dual_point import Start
 
 
 class Solver(Batch, ABC):

@@ -12,12 +12,12 @@ into a proof that the problem has no solution.
 import torch
 from torch import Tensor
 
-from .._host import to_host
+from .._foundations.host import to_host
+from .._foundations.linalg import diagonal, factorise, invert
 from .._kernels.reference import clip_, linear_terms, off_boundary, total
-from .._linalg import diagonal, factorise, invert
-from .._pipeline.blocks import Blocks
-from .._pipeline.certificate import Certificate, certify_pair, is_unbounded, rounding
-from .._pipeline.dual_point import Start, best_offset
+from .._problem.blocks import Blocks
+from .._problem.certificate import Certificate, certify_pair, is_unbounded, rounding
+from .._problem.dual_point import Start, best_offset
 from .base import Solver
 from .line_search import Trial, backtrack
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from .._foundations.linalg import factorise
 from .._kernels.reference import pin_and_clip_, total
-from .._linalg import factorise
-from .._pipeline.blocks import Blocks
-from .._pipeline.certificate import Certificate, certify_pair, rounding
-from .._pipeline.dual_point import Start
+from .._problem.blocks import Blocks
+from .._problem.certificate import Certificate, certify_pair, rounding
+from .._problem.dual_point import Start
 from .line_search import Trial, backtrack
 from .primal import PrimalSolver
 

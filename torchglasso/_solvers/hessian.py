@@ -7,9 +7,9 @@ gradients, without forming the Hessian, and preconditioned by the whole Hessian'
 import torch
 from torch import Tensor
 
-from .._host import some, to_host
+from .._foundations.host import some, to_host
+from .._foundations.linalg import symmetric_part
 from .._kernels.reference import total
-from .._linalg import symmetric_part
 
 _CHECK_EVERY = 4  # Each check waits for the device.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from .._host import put, to_host
+from .._foundations.host import put, to_host
 from .base import Solver
 
 SolverT = TypeVar("SolverT", bound=Solver)

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from .._foundations.linalg import diagonal, factorise
 from .._kernels.reference import total
-from .._linalg import diagonal, factorise
-from .._pipeline.blocks import FORCED_ZERO
-from .._pipeline.certificate import rounding
+from .._problem.blocks import FORCED_ZERO
+from .._problem.certificate import rounding
 from .hessian import solve_on_support
 from .line_search import Trial, backtrack
 from .primal import SelfCertifying

@@ -6,9 +6,9 @@ steps towards Newton's direction there, and project back into the orthant in the
 
 from torch import Tensor
 
+from .._foundations.linalg import factorise
 from .._kernels.reference import linear_terms, total
-from .._linalg import factorise
-from .._pipeline.certificate import rounding
+from .._problem.certificate import rounding
 from .hessian import solve_on_support
 from .line_search import Trial, backtrack
 from .primal import SelfCertifying

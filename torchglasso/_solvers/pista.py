@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._host import Batch
+from .._foundations.host import Batch
+from .._foundations.linalg import factorise, invert_definite, symmetric_part
 from .._kernels import reference, sparse
 from .._kernels.reference import total
-from .._linalg import factorise, invert_definite, symmetric_part
-from .._pipeline.certificate import rounding
+from .._problem.certificate import rounding
 from .line_search import Trial, backtrack
 from .primal import SelfCertifying
 

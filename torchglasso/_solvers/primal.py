@@ -4,11 +4,11 @@ from abc import abstractmethod
 
 from torch import Tensor
 
+from .._foundations.linalg import invert, invert_definite, trace
 from .._kernels.reference import linear_terms
-from .._linalg import invert, invert_definite, trace
-from .._pipeline.blocks import Blocks
-from .._pipeline.certificate import Certificate, gap_from_residual, is_unbounded, rounding
-from .._pipeline.dual_point import Start
+from .._problem.blocks import Blocks
+from .._problem.certificate import Certificate, gap_from_residual, is_unbounded, rounding
+from .._problem.dual_point import Start
 from .base import Solver
 from .line_search import Trial
 

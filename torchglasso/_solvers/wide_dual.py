@@ -4,10 +4,10 @@ With strong factors, the last of the gradient is as small as the float32 inverse
 step lengths measured on it are noise. The answer is still rounded to float32 and certified there.
 """
 
-from .._linalg import factorise
-from .._pipeline.blocks import Blocks
-from .._pipeline.certificate import Certificate, certify_pair
-from .._pipeline.dual_point import Start
+from .._foundations.linalg import factorise
+from .._problem.blocks import Blocks
+from .._problem.certificate import Certificate, certify_pair
+from .._problem.dual_point import Start
 from .dual_gradient import DualGradient
 
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._errors import UnboundedError
-from .._host import to_device
-from .._linalg import nonzero_entries
-from .._pipeline.layout import Layout, batches_of
-from .._pipeline.run import run_pipeline
-from .._settings import Settings
+from .._foundations.errors import UnboundedError
+from .._foundations.host import to_device
+from .._foundations.linalg import nonzero_entries
+from .._problem.layout import Layout, batches_of
+from .._problem.settings import Settings
+from .._solve import run_quietly
 from .columns import Columns
 
 _BATCH_ENTRIES = 2**22
@@ -40,7 +40,7 @@ def solve_blocks(
     for layout in batches_of(layouts, min(entries, _BATCH_ENTRIES)):
         variables, real = layout.variables, layout.real
         S = columns.covariances(*(to_device(x, columns.device) for x in (variables, real)))
-        result, _ = run_pipeline(S, alpha, settings)
+        result, _ = run_quietly(S, alpha, settings)
         del S
         gaps, linear = (x.cpu().double().numpy() for x in (result.gap, result._linear))
         if np.isnan(gaps).any():

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tiles import bands_of
+from .._foundations.tiles import bands_of
 from .columns import Columns
 
 _SAMPLE = 2048  # The variables from which the basis is found, and the cost foreseen.

@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from .. import _memory
-from .._tiles import round_up, splitting_threshold, upper_tiles
+from .._foundations import memory
+from .._foundations.tiles import round_up, splitting_threshold, upper_tiles
 from .bounds import allowance
 from .columns import Columns
 from .screen import products
@@ -21,8 +21,8 @@ class Capacity:
     def __init__(self, columns: Columns, copies: int, device: torch.device) -> None:
         self._columns, self._device = columns, device
         self._per_entry = (copies + 3) * columns.dtype.itemsize
-        small = self._per_entry * columns.p**2 <= _memory.TRIFLE
-        self._room = _memory.TRIFLE if small else _memory.available(device)
+        small = self._per_entry * columns.p**2 <= memory.TRIFLE
+        self._room = memory.TRIFLE if small else memory.available(device)
         self.entries = self._room / self._per_entry
 
     def check(self, size: int, threshold: float) -> None:
@@ -32,7 +32,7 @@ class Capacity:
         limit = max(1, int(0.9 * math.sqrt(self.entries)))  # The free memory drifts.
         columns = self._columns
         level = self._splitting(limit, threshold) + 3 * allowance(columns.n, columns.narrow)
-        raise _memory.refusal(
+        raise memory.refusal(
             size**2 * self._per_entry,
             self._room,
             self._device,

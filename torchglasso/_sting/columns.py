@@ -9,13 +9,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .. import _memory
-from .._arrays import ArrayLike, DeviceLike, as_tensor, column_names, placement
-from .._errors import Labels
+from .._foundations import memory
+from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names, placement
+from .._foundations.errors import Labels
+from .._foundations.linalg import diagonal
+from .._foundations.tiles import tile_width
 from .._kernels.reference import wide_dtype
-from .._linalg import diagonal
 from .._samples.covariance import check_finite
-from .._tiles import tile_width
 
 Index: TypeAlias = slice | Tensor
 
@@ -51,7 +51,7 @@ class Columns:
         # A float32 sum of n terms can be out by n·eps, which the screen must allow for.
         self.narrow = torch.float32 if self.n <= 2**14 else self.wide
         self.width = min(tile_width(self.device), max(64, 2**25 // self.n))
-        _memory.require(
+        memory.require(
             8 * (30 * self.p + 6 * self.n * min(self.p, self.width)),
             self.device,
             f"Screening {self.p:,} variables of {self.n:,} samples",
@@ -76,7 +76,7 @@ class Columns:
     def keep(self) -> None:
         """Hold a copy for ``vectors``, if it takes under half of the free memory."""
         size = self.n * self.p * self.narrow.itemsize
-        if size <= _memory.TRIFLE or size <= _memory.available(self.device) / 2:
+        if size <= memory.TRIFLE or size <= memory.available(self.device) / 2:
             self._kept = self.vectors(slice(None))
 
     def release(self) -> None:
@@ -93,7 +93,7 @@ class Columns:
         """Return the ``(b, m, m)`` blocks of S. Where not ``real``, a variable is isolated."""
         count, m = variables.shape
         index = variables.flatten()
-        S = _memory.zeros((count, m, m), self.dtype, self.device)
+        S = memory.zeros((count, m, m), self.dtype, self.device)
         factor = self._factor[index] * real.flatten()
         step = max(256, _RUN // len(index))
         for first in range(0, self.n, step):
@@ -105,7 +105,7 @@ class Columns:
 
     def _read(self, samples: range, index: Index, factor: Tensor, dtype: torch.dtype) -> Tensor:
         """Return some samples of some variables, centred and scaled, a variable to a row."""
-        vectors = _memory.zeros((len(factor), len(samples)), dtype, self.device)
+        vectors = memory.zeros((len(factor), len(samples)), dtype, self.device)
         mean = self._mean[index]
         for rows, part, piece in self._pieces(samples, index):
             places = slice(rows.start - samples.start, rows.stop - samples.start)

@@ -7,20 +7,18 @@ import numpy as np
 import torch
 from typing_extensions import Unpack
 
-from .._arrays import ArrayLike, DeviceLike, as_tensor
-from .._errors import ConvergenceWarning, check_count, warn
-from .._host import CPU, to_device
-from .._linalg import full_precision
-from .._pipeline.chains import chain_for, check_name, joined_names
-from .._pipeline.faults import diagonal_fault, usable_diagonal
-from .._pipeline.layout import group_by_size
-from .._pipeline.verdict import remedy_for
-from .._progress import progress_bar
+from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
+from .._foundations.errors import ConvergenceWarning, check_count, warn
+from .._foundations.host import CPU, to_device
+from .._foundations.linalg import full_precision
+from .._foundations.progress import progress_bar
+from .._foundations.team import Team
+from .._problem.faults import diagonal_fault, usable_diagonal
+from .._problem.layout import group_by_size
+from .._problem.settings import Settings, check_options
+from .._problem.sparse_result import SparseResult
 from .._samples.covariance import warn_of_constants
-from .._settings import Settings, check_options
-from .._solvers.descent import Descent
-from .._sparse_result import SparseResult
-from .._team import Team
+from .._solve import chain_for, check_name, joined_names, remedy_for
 from .blocks import Part, solve_blocks, solve_isolated
 from .bounds import sketch
 from .capacity import Capacity
@@ -125,7 +123,7 @@ class _Run:
         warn_of_constants(columns.constant, columns.labels)
 
         self.first = chain_for(settings.solver, columns.device)[0]
-        self.native = native = isinstance(self.first, Descent)
+        self.native = native = self.first.on_host
         self.capacity = Capacity(columns, self.first.copies, CPU if native else columns.device)
 
     def describe(self) -> dict[str, object]:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundations.team import Team
+from .._foundations.tiles import Tile, label_components, pairs_above, upper_tiles
 from .._kernels import native
-from .._team import Team
-from .._tiles import Tile, label_components, pairs_above, upper_tiles
 from .bounds import Sketch, allowance
 from .columns import PIECE, Columns
 

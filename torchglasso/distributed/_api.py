@@ -10,15 +10,15 @@ import torch.distributed as dist
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._arrays import ArrayLike, DeviceLike, with_names
-from .._errors import Labels
-from .._result import Result
+from .._foundations.arrays import ArrayLike, DeviceLike, with_names
+from .._foundations.errors import Labels
+from .._foundations.team import Team
+from .._problem.result import Result
+from .._problem.settings import Options
+from .._problem.sparse_result import SparseResult
 from .._samples import covariance
 from .._samples.pooling import extremes, pooled_centre, pooled_second_moment
-from .._settings import Options
-from .._sparse_result import SparseResult
 from .._sting.run import StingOptions, run_sting
-from .._team import Team
 from ._batch import solve_shared
 
 

@@ -7,18 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import ArrayLike, as_tensor, column_names
-from .._autograd.operation import run_quietly
-from .._errors import ConvergenceWarning, UnboundedError, warn
-from .._host import to_device, to_host
-from .._pipeline.assembly import Totals
-from .._pipeline.chains import chain_for, check_name, joined_names
-from .._pipeline.problem import Problem, as_problem
-from .._pipeline.verdict import shortfall
-from .._pipeline.warm_start import as_start
-from .._result import Result
-from .._settings import Options, Settings
-from .._team import Team
+from .._foundations.arrays import ArrayLike, as_tensor, column_names
+from .._foundations.errors import ConvergenceWarning, UnboundedError, warn
+from .._foundations.host import to_device, to_host
+from .._foundations.team import Team
+from .._problem.problem import Problem, as_problem
+from .._problem.result import Result
+from .._problem.settings import Options, Settings
+from .._solve import Totals, as_start, chain_for, check_name, joined_names, run_quietly, shortfall
 
 
 def solve_shared(

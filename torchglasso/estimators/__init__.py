@@ -1,6 +1,6 @@
 """scikit-learn's graphical lasso estimators, with its arguments and attributes."""
 
-from .._export import optional
+from .._foundations.export import optional
 
 optional("sklearn")
 

@@ -13,14 +13,20 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 from torch.utils import _pytree
 
-from .._arrays import ArrayLike, DeviceLike, as_tensor, column_names, home_device, with_names
-from .._autograd.operation import run_quietly
-from .._errors import warn
-from .._pipeline.chains import check_name
-from .._result import Result
+from .._foundations.arrays import (
+    ArrayLike,
+    DeviceLike,
+    as_tensor,
+    column_names,
+    home_device,
+    with_names,
+)
+from .._foundations.errors import warn
+from .._foundations.stored import check_format
+from .._problem.result import Result
+from .._problem.settings import Progress, Settings
 from .._samples.covariance import empirical_covariance, looks_like_covariance
-from .._settings import Progress, Settings
-from .._stored import check_format
+from .._solve import check_name, run_quietly
 
 _FORMAT = 1
 _TIGHTEST = 1e-20  # Of a gap per variable.

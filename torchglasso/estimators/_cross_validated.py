@@ -14,9 +14,9 @@ from sklearn.utils.metadata_routing import process_routing
 from torch import Tensor
 from typing_extensions import Self
 
-from .._arrays import ArrayLike, DeviceLike
-from .._errors import check_count
-from .._grid import weighted
+from .._foundations.arrays import ArrayLike, DeviceLike
+from .._foundations.errors import check_count
+from .._problem.grid import weighted
 from .._samples.covariance import empirical_covariance
 from ..select._cross_validation import Fold, mean_score, score_folds, warn_of_failed_folds
 from ..select._ebic import on_scale

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from typing_extensions import Self
 
-from .._arrays import ArrayLike, DeviceLike
+from .._foundations.arrays import ArrayLike, DeviceLike
 from .._kernels.reference import outer
-from .._pipeline.problem import as_problem
+from .._problem.problem import as_problem
 from ..select._ebic import minimise_ebic, on_scale
 from ..select._search import Search
 from ._base import Base

@@ -6,7 +6,7 @@ from typing import Any
 from sklearn import covariance as theirs
 from typing_extensions import Self
 
-from .._arrays import ArrayLike, DeviceLike
+from .._foundations.arrays import ArrayLike, DeviceLike
 from ._base import Base
 
 EPS = sys.float_info.epsilon

@@ -6,8 +6,8 @@ from typing import Any, Literal, TypeVar, cast
 
 from typing_extensions import Unpack
 
-from .._arrays import ArrayLike
-from .._errors import ConvergenceWarning, check_count, warn
+from .._foundations.arrays import ArrayLike
+from .._foundations.errors import ConvergenceWarning, check_count, warn
 from ._closed_forms import CorrelationScreen, EdgeIn
 from ._estimator import Estimator, GraphOptions
 from ._graph import Graph

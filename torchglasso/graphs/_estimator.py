@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _memory
-from .._arrays import ArrayLike, DeviceLike, as_tensor, placement
-from .._errors import Labels, UnboundedError
-from .._host import CPU, to_device
+from .._foundations import memory
+from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, placement
+from .._foundations.errors import Labels, UnboundedError
+from .._foundations.host import CPU, to_device
+from .._foundations.linalg import diagonal
 from .._kernels.reference import wide_dtype
-from .._linalg import diagonal
-from .._pipeline.faults import Members
-from .._pipeline.problem import as_finite_problem, broadcast_batch
+from .._problem.faults import Members
+from .._problem.problem import as_finite_problem, broadcast_batch
+from .._problem.settings import Settings, check_options
 from .._samples.correlation import usable_samples
 from .._samples.covariance import standardised, unit_diagonal
-from .._settings import Settings, check_options
 from ._graph import Graph
 
 _COPIES = 8  # The p × p matrices that a fit holds.
@@ -184,7 +184,7 @@ class Estimator(ABC):
         return design, Members(problem.valid, problem.labels, problem.on_error)
 
     def _check_room(self, count: int, p: int, device: torch.device) -> None:
-        _memory.require(
+        memory.require(
             _COPIES * count * p * p * wide_dtype(device).itemsize,
             device,
             f"{self.name} on {count:,} problem(s) of {p:,} variables",

@@ -14,9 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._host import to_device, to_host
+from .._foundations.host import to_device, to_host
+from .._foundations.linalg import (
+    diagonal,
+    factorise,
+    full_precision,
+    invert_definite,
+    symmetric_part,
+)
 from .._kernels.reference import total
-from .._linalg import diagonal, factorise, full_precision, invert_definite, symmetric_part
 from ._estimator import Estimator, Fit
 from ._graph import Graph
 

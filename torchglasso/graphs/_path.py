@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _memory
-from .._arrays import ArrayLike
-from .._grid import default_grid, given_grid, walk
+from .._foundations import memory
+from .._foundations.arrays import ArrayLike
+from .._problem.grid import default_grid, given_grid, walk
 from ._api import ESTIMATORS, prepare
 from ._estimator import Estimator
 from ._graph import Graph, GraphPath
@@ -54,7 +54,7 @@ def path(
     if grid is None:
         grid = default_grid(_largest(estimator), n_alphas, min_ratio)
     count, p, _ = estimator.design.shape
-    _memory.require(
+    memory.require(
         len(grid) * count * p * p * estimator.dtype.itemsize,
         estimator.home,
         f"A path of {len(grid):,} graphs",

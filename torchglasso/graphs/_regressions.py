@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import ArrayLike
+from .._foundations.arrays import ArrayLike
+from .._foundations.linalg import diagonal
 from .._kernels.regression import Regression, Regressions
-from .._linalg import diagonal
 from ._estimator import Estimator, Fit
 from ._graph import Graph
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg import diagonal, full_precision
+from .._foundations.linalg import diagonal, full_precision
+from .._foundations.team import Team
 from .._samples.covariance import weighted_moments
 from .._samples.pooling import pooled_centre, pooled_second_moment
-from .._team import Team
 
 # A component with less than this share of an even split counts as empty.
 EMPTY = 1e-3

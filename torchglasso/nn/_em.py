@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._api import refit
-from .._errors import ConvergenceWarning
-from .._linalg import factorise
+from .._foundations.errors import ConvergenceWarning
+from .._foundations.linalg import factorise
+from .._solve import refit
 from ._components import EMPTY, Components, Moments, moments
 from ._precision import SparsePrecision
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, distributions
 from typing_extensions import Self, Unpack
 
-from .. import _memory
-from .._arrays import ArrayLike, as_tensor, can_read_values
-from .._errors import ConvergenceWarning, check_count, warn
-from .._random import generator_from
+from .._foundations import memory
+from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
+from .._foundations.errors import ConvergenceWarning, check_count, warn
+from .._foundations.random import generator_from
+from .._foundations.team import Team
+from .._problem.settings import Options
 from .._samples.covariance import checked_samples
-from .._settings import Options
-from .._team import Team
 from ._components import Components, Moments, blend, moments
 from ._em import EM, k_means, with_ridge
 from ._precision import SparsePrecision
@@ -82,7 +82,7 @@ class SparseGaussianMixture(VersionedModule):
         self.n_components, self.n_features = n_components, n_features
         self.reg_covar, self.momentum = reg_covar, momentum
         self.synchronize, self.process_group = synchronize, process_group
-        _memory.require(
+        memory.require(
             2 * n_components * n_features**2 * torch.get_default_dtype().itemsize,
             torch.get_default_device(),
             f"A mixture of {n_components:,} components and {n_features:,} features",

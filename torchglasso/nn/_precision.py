@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._api import solve
-from .._arrays import ArrayLike, as_tensor, can_read_values
-from .._pipeline.chains import check_name
-from .._result import Result
-from .._settings import Options, Settings
+from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
+from .._problem.result import Result
+from .._problem.settings import Options, Settings
+from .._solve import check_name, solve
 from ._versioned import VersionedModule
 
 

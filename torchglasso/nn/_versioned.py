@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from .._stored import check_format
+from .._foundations.stored import check_format
 
 FORMAT = 1
 

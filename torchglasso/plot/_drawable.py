@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._arrays import as_tensor, column_names
-from .._result import Result
+from .._foundations.arrays import as_tensor, column_names
+from .._problem.result import Result
 from ..graphs import Graph
 
 

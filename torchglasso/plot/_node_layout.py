@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._export import optional
-from .._tiles import label_components
+from .._foundations.export import optional
+from .._foundations.tiles import label_components
 
 
 def places_for(

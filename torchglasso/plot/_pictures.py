@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._export import optional
+from .._foundations.export import optional
 from .._path import Path
-from .._settings import Progress
+from .._problem.settings import Progress
 from ..graphs import GraphPath
 from ..select import Selection
 from ._drawable import Drawable, drawable

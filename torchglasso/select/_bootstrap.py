@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .. import _memory
-from .._arrays import ArrayLike
-from .._errors import UnboundedError, check_count
-from .._export import as_frame
-from .._linalg import nonzero_entries
-from .._random import generator_from
-from .._result import Result
+from .._foundations import memory
+from .._foundations.arrays import ArrayLike
+from .._foundations.errors import UnboundedError, check_count
+from .._foundations.export import as_frame
+from .._foundations.linalg import nonzero_entries
+from .._foundations.random import generator_from
+from .._foundations.stored import Stored
+from .._problem.result import Result
 from .._samples.correlation import Method, Missing
-from .._stored import Stored
 from ._samples import Samples
 from ._search import (
     Search,
@@ -130,7 +130,7 @@ def bootstrap(
     # A percentile needs only the values in its tail, so the rest are dropped as they come.
     most = math.ceil(tail * n_resamples) + 2
     needed = 4 * most * result.precision.nbytes
-    _memory.require(needed, samples.S.device, "The percentiles", "Use fewer resamples.")
+    memory.require(needed, samples.S.device, "The percentiles", "Use fewer resamples.")
     row, column = torch.triu_indices(p, p, 1, device=samples.S.device)
     tails, counts, solved = samples.S.new_empty(2, len(row), 0), torch.zeros_like(row), 0
     for _, _, batch in search.over(resamples, n_resamples, n, "resamples"):

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._arrays import ArrayLike
+from .._foundations.arrays import ArrayLike
+from .._foundations.random import generator_from
 from .._kernels.reference import wide_dtype
-from .._random import generator_from
 from .._samples.covariance import second_moment
 from ._samples import Samples
 from ._search import (

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._arrays import ArrayLike, with_names
-from .._pipeline.problem import as_finite_problem
+from .._foundations.arrays import ArrayLike, with_names
+from .._problem.problem import as_finite_problem
+from .._problem.settings import Settings
 from .._samples.covariance import unit_diagonal
-from .._settings import Settings
 from ._search import Search, SelectOptions, best_index, fit_of, settings_of
 from ._selection import Selection, warn_at_edge
 

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import ArrayLike, with_names
-from .._errors import warn
-from .._host import to_device
+from .._foundations.arrays import ArrayLike, with_names
+from .._foundations.errors import warn
+from .._foundations.host import to_device
+from .._foundations.linalg import diagonal
 from .._kernels.reference import outer, wide_dtype
-from .._linalg import diagonal
+from .._problem.settings import Settings
 from .._samples.correlation import Method, Missing, correlate, usable_samples
 from .._samples.covariance import (
     check_room,
@@ -19,7 +20,6 @@ from .._samples.covariance import (
     second_moment,
     unit_diagonal,
 )
-from .._settings import Settings
 
 
 class Samples:

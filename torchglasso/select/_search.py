@@ -7,18 +7,17 @@ from typing import Literal, TypedDict
 import torch
 from torch import Tensor
 
-from .._arrays import ArrayLike, DeviceLike, as_tensor
-from .._autograd.operation import run, run_quietly
-from .._errors import ConvergenceWarning, UnboundedError, warn
-from .._grid import default_grid, descending, given_grid, weighted
+from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
+from .._foundations.errors import ConvergenceWarning, UnboundedError, warn
+from .._foundations.linalg import factorise
+from .._foundations.progress import progress_bar
 from .._kernels.reference import total, wide_dtype
-from .._linalg import factorise
 from .._path import largest_alpha
-from .._pipeline.chains import check_name
-from .._pipeline.problem import as_finite_problem, as_problem
-from .._progress import progress_bar
-from .._result import Result
-from .._settings import Settings, check_options
+from .._problem.grid import default_grid, descending, given_grid, weighted
+from .._problem.problem import as_finite_problem, as_problem
+from .._problem.result import Result
+from .._problem.settings import Settings, check_options
+from .._solve import check_name, run, run_quietly
 
 _CHUNK_ENTRIES = 2**22  # Of a chunk's matrices and samples. A solve holds about twenty times that.
 # Up to this many entries, a call costs more than a warm start saves, so the grid joins the batch.

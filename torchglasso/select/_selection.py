@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._errors import warn
-from .._result import Result
-from .._stored import Stored
+from .._foundations.errors import warn
+from .._foundations.stored import Stored
+from .._problem.result import Result
 
 
 class GridEdgeWarning(UserWarning):

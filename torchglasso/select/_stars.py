@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .. import _memory
-from .._arrays import ArrayLike
-from .._errors import check_count
-from .._grid import descending
-from .._random import generator_from
+from .._foundations import memory
+from .._foundations.arrays import ArrayLike
+from .._foundations.errors import check_count
+from .._foundations.random import generator_from
+from .._problem.grid import descending
 from .._samples.correlation import Method, Missing
 from ._samples import Samples
 from ._search import (
@@ -85,7 +85,7 @@ def stars(
         )
 
     shape = (len(search.alphas), p, p)
-    _memory.require(4 * math.prod(shape), device, "Counting the edges", "Use fewer alphas.")
+    memory.require(4 * math.prod(shape), device, "Counting the edges", "Use fewer alphas.")
     counts = torch.zeros(shape, dtype=torch.int32, device=device)
     solved = torch.zeros(len(search.alphas), n_subsamples, dtype=torch.bool, device="cpu")
     for members, indices, results in search.over(subsamples, n_subsamples, size, "subsamples"):

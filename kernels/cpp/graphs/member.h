@@ -4,8 +4,8 @@
 
 #include <cmath>
 
-#include "../matrix.h"
-#include "../parallel.h"
+#include "../foundations/matrix.h"
+#include "../foundations/parallel.h"
 
 namespace torchglasso {
 

@@ -2,8 +2,8 @@
 // Row j of the coefficients is variable j's regression.
 #pragma once
 
-#include "../lasso.h"
-#include "../working_set.h"
+#include "../solvers/lasso.h"
+#include "../solvers/working_set.h"
 #include "member.h"
 
 namespace torchglasso {

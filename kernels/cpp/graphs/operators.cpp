@@ -1,7 +1,7 @@
 // The regression methods' operator. It is private: regression.py calls it.
 #include <torch/csrc/stable/library.h>
 
-#include "../torch_glue.h"
+#include "../foundations/torch_glue.h"
 #include "methods.h"
 
 namespace torchglasso {

@@ -1,0 +1,151 @@
+// The tasks of one group of blocks, shared among torch's threads.
+#pragma once
+
+#include <numeric>
+#include <optional>
+
+#include "../problem/layout.h"
+#include "task.h"
+
+namespace torchglasso {
+
+// native.py describes these.
+struct Inputs {
+  Tensor S, penalty, layout, scale, dual;
+  std::optional<Tensor> start_precision, start_covariance;
+  bool start_is_cut;
+};
+
+class Job {
+ public:
+  virtual ~Job() = default;
+  virtual void advance(const int64_t* max_sweeps, double seconds, double* reports) = 0;
+  virtual void write_blocks(const bool* chosen, const Tensor& blocks) = 0;
+  virtual void write_solutions(const bool* chosen, const Tensor& matrices) = 0;
+};
+
+// U is the type of the user's matrices, and T that of the sweeps.
+template <class U, class T>
+class TypedJob : public Job {
+ public:
+  TypedJob(Inputs inputs, Settings settings)
+      : inputs_(std::move(inputs)),
+        layout_{inputs_.layout, inputs_.scale},
+        settings_(settings),
+        tasks_(inputs_.scale.size(0)) {
+    prefer_huge_pages(inputs_.dual.data_ptr(), inputs_.dual.numel() * sizeof(T));
+  }
+
+  void advance(const int64_t* max_sweeps, double seconds, double* reports) override {
+    const auto deadline = Clock::now() + std::chrono::microseconds(std::lround(seconds * 1e6));
+    // Many blocks get a thread each. A few large ones take turns at all of them.
+    const int threads = torch_threads();
+    const int within =
+        static_cast<int>(std::min<int64_t>(threads, inputs_.scale.size(1) / kRowsPerWorker));
+    const bool across = count() >= within;
+    std::atomic<bool> begun{false};
+    share_out(count(), across ? threads : 1, [&](int64_t b, int) {
+      if (tasks_[b] && (tasks_[b]->report.status != Status::kRunning ||
+                        tasks_[b]->report.sweeps >= max_sweeps[b]))
+        return;
+      if (begun.exchange(true) && Clock::now() > deadline) return;
+      Task<T>& running = task(b, across ? 1 : threads);
+      running.advance(max_sweeps[b], deadline);
+      if (running.report.status == Status::kConverged) running.report.linear = linear_terms(b);
+    });
+    for (int64_t b = 0; b < count(); ++b) {
+      const Report report = tasks_[b] ? tasks_[b]->report : Report{};
+      const double row[] = {static_cast<double>(report.status),
+                            static_cast<double>(report.sweeps),
+                            report.estimate,
+                            report.gap,
+                            report.linear,
+                            static_cast<double>(report.effort.passes),
+                            static_cast<double>(report.effort.updates)};
+      for (size_t field = 0; field < std::size(row); ++field)
+        reports[field * count() + b] = row[field];
+    }
+  }
+
+  // Writes the chosen precisions, as they stand and rescaled, into successive identity matrices.
+  void write_blocks(const bool* chosen, const Tensor& blocks) override {
+    for (int64_t b = 0, next = 0; b < count(); ++b) {
+      if (!chosen[b]) continue;
+      const Rows<U> out = member_of<U>(blocks, next++);
+      for_each_entry(task(b, 1).precision(), [&](int i, int j, T value) { out[i][j] = value; });
+    }
+  }
+
+  // Writes the chosen precisions, in the user's units, to their places in the batch.
+  void write_solutions(const bool* chosen, const Tensor& matrices) override {
+    const int threads = count() > 8 ? torch_threads() : 1;
+    share_out(count(), threads, [&](int64_t b, int) {
+      if (!chosen[b]) return;
+      const Rows<U> out = member_of<U>(matrices, member(b));
+      const Source<U> place = source(b);
+      for_each_entry(task(b, 1).precision(), [&](int i, int j, T value) {
+        out[place.variables[i]][place.variables[j]] = value * (place.scale[i] * place.scale[j]);
+      });
+    });
+  }
+
+ private:
+  int64_t count() const { return static_cast<int64_t>(tasks_.size()); }
+
+  int64_t member(int64_t b) const { return layout_.member(b); }
+
+  Source<U> source(int64_t b) const {
+    return {layout_.place(b), member_of<const U>(inputs_.S, member(b)),
+            penalty_of<U>(inputs_.penalty, member(b))};
+  }
+
+  // Tasks are made when first needed, so that only the running ones hold working memory.
+  Task<T>& task(int64_t b, int threads) {
+    if (!tasks_[b]) {
+      auto block = std::make_unique<Block<T>>(source(b), threads);
+      Start<T> start = inputs_.start_precision ? warm_start(*block, b) : Start<T>(block->size);
+      tasks_[b] =
+          make_task(std::move(block), member_of<T>(inputs_.dual, b), std::move(start), settings_);
+    }
+    return *tasks_[b];
+  }
+
+  Start<T> warm_start(const Block<T>& block, int64_t b) const {
+    auto read = [&](Place place, int64_t at) {
+      return Start<T>(block, place, member_of<const U>(*inputs_.start_precision, at),
+                      member_of<const U>(*inputs_.start_covariance, at));
+    };
+    if (!inputs_.start_is_cut) return read(layout_.place(b), member(b));
+    std::vector<int64_t> all(block.size);
+    std::iota(all.begin(), all.end(), 0);
+    return read({all.data(), std::vector<double>(block.size, 1.0).data(), block.size}, b);
+  }
+
+  // Returns tr(SΘ) + ΣΛ∘|Θ| from the user's own S, which the sweeps may have seen rounded.
+  double linear_terms(int64_t b) {
+    const Source<U> from = source(b);
+    double total = 0;
+    for_each_entry(tasks_[b]->precision(), [&](int i, int j, T value) {
+      const int64_t row = from.variables[i], column = from.variables[j];
+      const double penalty = from.penalty[row][from.penalty.stride ? column : 0];
+      const double face = from.S[row][column] + std::copysign(penalty, value);
+      if (value != 0) total += value * (i == j ? 1 : face * from.scale[i] * from.scale[j]);
+    });
+    return total;
+  }
+
+  template <class Visit>
+  static void for_each_entry(const SparseMatrix<T>& matrix, Visit visit) {
+    for (int i = 0; i < matrix.size(); ++i) {
+      visit(i, i, matrix.diagonal[i]);
+      for (auto [j, value] : matrix.rows[i]) visit(i, j, value);
+    }
+  }
+
+  const Inputs inputs_;
+  const Layout layout_;
+  const Settings settings_;
+  std::vector<std::unique_ptr<Task<T>>> tasks_;
+};
+
+}  // namespace torchglasso

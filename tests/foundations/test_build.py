@@ -1,0 +1,103 @@
+"""The build on first use, in the places where builds go wrong."""
+
+import os
+import shutil
+import signal
+import time
+
+import pytest
+
+from torchglasso._kernels import build
+
+from ..processes import finish, python, start
+
+SOLVE = "import torchglasso as tg; print(tg.glasso([[6, 2], [2, 1]], 0.1).converged)"
+NOTICE = "compiling the C++ solvers"
+
+
+def test_a_killed_build_then_two_at_once_then_none(tmp_path):
+    # No virtual environment on the PATH; and warnings are errors, in the quickest of builds.
+    folders = os.environ["PATH"].split(os.pathsep)
+    environment = {
+        "TORCH_EXTENSIONS_DIR": tmp_path,
+        "PATH": os.pathsep.join(f for f in folders if not os.path.exists(f"{f}/../pyvenv.cfg")),
+        "TORCHGLASSO_CXXFLAGS": "-O0 -Wall -Wextra -Werror",
+    }
+    victim = start("-c", SOLVE, **environment)
+    deadline = time.monotonic() + 120
+    while not list(tmp_path.rglob("build.ninja")) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    os.killpg(victim.pid, signal.SIGKILL)
+    assert NOTICE in finish(victim, -signal.SIGKILL)
+
+    outputs = list(map(finish, [start("-c", SOLVE, **environment) for _ in range(2)]))
+    assert all("True" in output for output in outputs)
+    assert sorted(len(output.splitlines()) for output in outputs) == [1, 2]
+    assert not list(tmp_path.rglob("build.ninja"))
+
+    # An image may drop its compiler once the libraries are built.
+    assert "compiling the C++ graph estimators" in python("-m", "torchglasso", **environment)
+    report = python("-m", "torchglasso", **environment | {"PATH": "", "CXX": None})
+    assert "compiling" not in report
+    assert str(tmp_path) in report
+    assert "solve uses glasso" in report
+
+
+WITHOUT_COMPILER = """
+import warnings, torchglasso as tg
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    solvers = [tg.solve([[6, 2], [2, 1]], 0.1).solver for _ in range(2)]
+print(*solvers, len(caught), caught[0].message)
+try:
+    tg.dpglasso([[6, 2], [2, 1]], 0.1)
+except RuntimeError as error:
+    print(error)
+"""
+
+
+def test_without_a_compiler(tmp_path):
+    environment = {"TORCH_EXTENSIONS_DIR": tmp_path, "CXX": tmp_path / "absent"}
+    warned, raised = python("-c", WITHOUT_COMPILER, **environment).splitlines()
+    assert warned.startswith("dual_gradient dual_gradient 1 ")
+    assert "apt install g++" in warned
+    assert "apt install g++" in raised
+    assert "solve uses dual_gradient" in finish(start("-m", "torchglasso", **environment), 1)
+
+
+@pytest.fixture
+def requested(monkeypatch, tmp_path):
+    """Return a function giving the library that would be built, without building it."""
+    monkeypatch.setenv("TORCH_EXTENSIONS_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(build.tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(build, "_build", lambda *_: None)
+    return build._find_or_build
+
+
+def test_the_cache_tells_builds_apart(requested, monkeypatch, tmp_path):
+    sources = shutil.copytree(build.SOURCES, tmp_path / "sources")
+    (sources / "foundations" / "simd.h").write_text("changed")
+    seen = [requested()]
+    assert requested() == seen[0]
+    for owner, name, value in [
+        (build, "SOURCES", sources),
+        (build.torch, "__version__", "9.9"),
+        (build, "_compiler", lambda: "another"),
+        (build, "_cpu_features", lambda: ["sse2"]),
+    ]:
+        monkeypatch.setattr(owner, name, value)
+        seen.append(requested())
+    assert len(set(seen)) == 5
+
+
+def test_an_unwritable_cache_and_a_damaged_library(requested, monkeypatch, tmp_path):
+    (tmp_path / "cache").write_text("A file, where a folder is wanted: even root cannot write.")
+    library = requested()
+    assert library.parent == tmp_path / f"torchglasso-{os.getuid()}"
+    library.write_text("truncated")
+    rebuilt = []
+    monkeypatch.setattr(build, "_build", lambda path, _: rebuilt.append(path))
+    assert [requested()] == rebuilt
+    library.parent.chmod(0o777)
+    with pytest.raises(RuntimeError, match="TORCH_EXTENSIONS_DIR"):
+        requested()

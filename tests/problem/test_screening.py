@@ -1,0 +1,31 @@
+"""Screening finds exactly the connected components, and groups them without much padding."""
+
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import connected_components
+
+from torchglasso._problem.layout import group_by_size
+from torchglasso._problem.problem import as_problem
+from torchglasso._problem.screening import components
+from torchglasso._problem.settings import Settings
+
+
+@pytest.mark.parametrize("degree", [0, 0.5, 1, 2, 50])
+@pytest.mark.parametrize("native", [False, True])
+def test_components_match_scipys(device, degree, native, dtype):
+    upper = np.triu(np.random.default_rng(0).uniform(size=(4, 150, 150)) < degree / 150, 1)
+    graphs = upper | upper.mT
+    labels = components(
+        as_problem(np.eye(150) + 0.2 * graphs, 0.1, Settings(device=device, dtype=dtype), native)
+    )
+    for ours, graph in zip(labels, graphs, strict=True):
+        theirs = connected_components(graph)[1]
+        np.testing.assert_array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
+    assert len(np.unique(labels)) == sum(len(np.unique(member)) for member in labels)
+
+
+def test_blocks_of_like_size_share_a_group():
+    sizes = [100, 1, 90, 40, 2, 1, 9, 16]
+    labels = np.repeat(np.arange(len(sizes)), sizes)[None]
+    groups = group_by_size(labels, np.array([True]))
+    assert [sorted(group.size) for group in groups] == [[90, 100], [40], [2, 9, 16]]

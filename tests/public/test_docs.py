@@ -1,0 +1,104 @@
+"""The code in the docs, and the examples, run as written."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchglasso as tg
+from benchmarks import cases
+
+ROOT = Path(__file__).parents[2]
+SNIPPETS = {
+    f"{page.name}-{index}": code
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+}
+
+
+@pytest.mark.parametrize("name", SNIPPETS)
+def test_snippet(name, capsys):
+    exec(SNIPPETS[name], {})
+    assert capsys.readouterr().out
+
+
+def test_demo(capsys):
+    runpy.run_path(str(ROOT / "examples" / "demo.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert "total_phenols ~ flavanoids" in output
+    assert "converged=True" in output
+
+
+@pytest.fixture(autouse=True)
+def scratch(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / name))["main"]
+
+
+def test_the_detector_flags_the_unseen_digit():
+    assert example("digits_anomalies.py")(steps=200) > 0.8
+
+
+def test_p38_and_pkc_lead_the_protein_network(tmp_path):
+    arrivals = example("protein_networks.py")(cases._path("sachs.npz"), tmp_path / "figure.png")
+    assert {name for step in arrivals["edge_out"][:2] for name in step} == {"P38", "PKC"}
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
+
+
+def test_a_learnt_penalty_beats_the_best_scalar():
+    before, after = example("learn_penalty.py")(steps=30)
+    assert after < before - 0.5
+
+
+def test_generated_stocks_cluster_by_sector():
+    assert example("stock_network.py")() > 0.8
+    assert Path("stock_network.png").exists()
+
+
+def test_a_generated_questionnaire():
+    edges = example("questionnaire.py")(resamples=100)
+    strong = edges[edges.frequency == 1]
+    assert len(strong) > 10
+    assert (strong.source.str[0] == strong.target.str[0]).mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"index": True},
+        {"encoding": "utf-8-sig", "lineterminator": "\r\n"},
+        {"encoding": "utf-16", "sep": "\t"},
+        {"sep": ";", "decimal": ","},
+    ],
+)
+def test_the_examples_read_tables_as_spreadsheets_save_them(options):
+    from user_files import read_table
+
+    table = pd.DataFrame({"größe": [1.5, np.nan, 3.25], "b": [4.0, 5, 6], "c": [0.5, 1, 2]})
+    table.to_csv("table.csv", **{"index": False} | options)
+    pd.testing.assert_frame_equal(read_table(Path("table.csv")).reset_index(drop=True), table)
+
+
+def test_dates_and_totals_are_not_samples():
+    from user_files import read_table
+
+    Path("table.csv").write_text("a,Date,b\n1,43832,2\n3,43833,4\n4,Total,6\n")
+    assert read_table(Path("table.csv")).to_numpy().tolist() == [[1, 2], [3, 4]]
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    modules = [getattr(tg, name) for name in [*tg.__all__, "estimators", "plot"]]
+    names = tg.__all__ + [name for module in modules for name in getattr(module, "__all__", [])]
+    assert [name for name in names if f"`{name}`" not in page] == []

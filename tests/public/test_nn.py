@@ -1,0 +1,218 @@
+"""The precision layer and the sparse mixture."""
+
+import copy
+import io
+import pickle
+
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+import torch
+from sklearn.metrics import adjusted_rand_score
+
+import torchglasso as tg
+from torchglasso.nn import SparseGaussianMixture, SparsePrecision
+
+from ..problems import STORED, array, factor_model
+
+S = torch.tensor(np.stack([factor_model(8, 30, seed) for seed in range(3)]))
+
+
+def clusters(n=60, p=8, spread=4.0):
+    truths = torch.stack([tg.datasets.planar(p, seed=k) + torch.eye(p) for k in range(3)])
+    X = tg.datasets.sample(truths, n, seed=0) + spread * torch.eye(p)[:3, None]
+    return X.flatten(0, 1), torch.arange(3).repeat_interleave(n)
+
+
+def test_the_layer_warm_starts_and_copes_with_new_shapes(device):
+    layer, batch = SparsePrecision(0.125, solver="pista").to(device), S.to(device)
+    torch.testing.assert_close(layer(batch), tg.pista(batch, 0.125).precision)
+    layer(batch)
+    assert not layer.last_result.n_iter.any()
+    for other in (batch[:2], batch[0], batch[:, :5, :5].float(), batch[:, :5, :5] * 1e4):
+        assert layer(other).shape == other.shape
+        assert layer.last_result.converged.all()
+
+
+def test_a_learnt_penalty_stays_positive_and_keeps_its_zeros():
+    alpha = torch.full((8, 8), 0.1)
+    alpha[0, 1] = alpha[1, 0] = np.inf
+    alpha[2, 3] = alpha[3, 2] = 0
+    layer = SparsePrecision(alpha, learn_alpha=True)
+    layer(S).square().sum().backward()
+    assert layer.log_factor.grad.isfinite().all()
+    assert layer.log_factor.grad.abs().max() > 0
+    torch.optim.SGD(layer.parameters(), lr=1e6).step()
+    assert torch.equal(layer.alpha == 0, alpha == 0)
+    assert torch.equal(layer.alpha.isinf(), alpha.isinf())
+
+
+@pytest.mark.parametrize("debias", [False, True])
+def test_fit_finds_the_clusters(debias, device):
+    X, labels = clusters()
+    model = SparseGaussianMixture(3, 8, 0.05).to(device).fit(X, n_init=3, debias=debias, seed=0)
+    predicted = model.predict(X).cpu()
+    assert adjusted_rand_score(labels, predicted) == 1
+    assert (model.precisions == 0).any()
+    variances = torch.linalg.inv(model.precisions[0]).diagonal().cpu().double()
+    expected = X[predicted == 0].var(0, correction=0) + (0 if debias else 0.05)
+    torch.testing.assert_close(variances, expected, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("count", [2, 5, 12])
+@pytest.mark.parametrize("penalize_diagonal", [True, False])
+def test_the_penalised_likelihood_never_falls(count, penalize_diagonal):
+    X, _ = clusters(n=20, spread=1.0)
+    model = SparseGaussianMixture(
+        count, 8, 0.1, penalize_diagonal=penalize_diagonal, reg_covar=1e-3
+    ).double()
+    history = model.fit(X, seed=1, max_iter=2000, tol=1e-7).history
+    assert len(history) > 5
+    assert np.diff(history).min() > -1e-9
+    sizes = model.precisions.abs()
+    traces = sizes.diagonal(dim1=1, dim2=2).sum()
+    cost = model.layer.alpha * (sizes.sum() - (0 if penalize_diagonal else traces)) + 1e-3 * traces
+    assert history[-1] == pytest.approx(float(model.log_prob(X).mean() - cost / (2 * count)))
+
+
+def test_more_components_than_distinct_points():
+    X = torch.eye(4)[:2].repeat(10, 1)
+    model = SparseGaussianMixture(4, 4, 0.1).fit(X, seed=0)
+    assert model.log_prob(X).isfinite().all()
+    assert model.weights.sort().values.tolist() == pytest.approx([0, 0, 0.5, 0.5], abs=0.02)
+
+
+def test_densities_and_samples():
+    X, _ = clusters()
+    model = SparseGaussianMixture(3, 8, 0.05).double().fit(X, seed=0)
+    parts = zip(*map(array, (model.weights, model.means, model.precisions)), strict=True)
+    joint = np.array(
+        [
+            np.log(w) + scipy.stats.multivariate_normal(m, np.linalg.inv(P)).logpdf(X)
+            for w, m, P in parts
+        ]
+    )
+    np.testing.assert_allclose(model.log_prob(X), scipy.special.logsumexp(joint, axis=0))
+    np.testing.assert_allclose(
+        model.predict_proba(X), scipy.special.softmax(joint.T, axis=1), atol=1e-12
+    )
+    distribution = model.to_distribution()
+    torch.testing.assert_close(distribution.log_prob(X), model.log_prob(X))
+    torch.manual_seed(0)
+    draws = model.sample(100_000)
+    torch.testing.assert_close(draws.mean(0), distribution.mean, rtol=0, atol=0.03)
+    torch.testing.assert_close(draws.var(0), distribution.variance, rtol=0.03, atol=0)
+
+
+def test_the_mixture_is_differentiable_in_embeddings_and_responsibilities():
+    torch.manual_seed(0)
+    model = SparseGaussianMixture(2, 3, 0.05, tol=1e-26).double()
+    inputs = [torch.randn(10, size, dtype=torch.float64, requires_grad=True) for size in (3, 2)]
+    assert torch.autograd.gradcheck(
+        lambda X, logits: model(X, logits.softmax(1)), inputs, fast_mode=True
+    )
+
+
+def test_running_statistics_pool_the_batches(device):
+    X, labels = (x.to(device) for x in clusters())
+    hard = torch.nn.functional.one_hot(labels).double()
+    model, whole = (
+        SparseGaussianMixture(3, 8, 0.05, momentum=0.5).double().to(device) for _ in range(2)
+    )
+    for half in (0, 1):
+        model(X[half::2], hard[half::2])
+    expected = whole(X, hard)
+    model.eval()
+    torch.testing.assert_close(model(X), expected, rtol=0, atol=1e-2)
+    assert model.num_batches_tracked == 2
+
+
+def test_training_without_responsibilities_follows_the_data():
+    X, labels = clusters()
+    torch.manual_seed(0)
+    model = SparseGaussianMixture(3, 8, 0.05)
+    for _ in range(3):
+        model(X)
+    assert adjusted_rand_score(labels, model.predict(X)) == 1
+
+
+@pytest.mark.parametrize(("solver", "steps"), [("auto", 1000), ("pista", 30)])
+def test_training_with_few_samples_dead_features_and_an_empty_component(solver, steps, device):
+    torch.manual_seed(0)
+    encoder = torch.nn.Linear(20, 16 + 2).to(device)
+    model = SparseGaussianMixture(3, 20, 0.1, solver=solver, penalize_diagonal=False).to(device)
+    optimiser = torch.optim.Adam(encoder.parameters(), lr=1e-3)
+    for _ in range(steps):
+        output = encoder(torch.randn(24, 20, device=device))
+        embeddings = torch.nn.functional.pad(output[:, :16], (0, 4), value=0.3)
+        loss = -model(embeddings, torch.nn.functional.pad(output[:, 16:].softmax(1), (0, 1))).mean()
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        assert loss.isfinite()
+        assert encoder.weight.grad.isfinite().all()
+    assert all(buffer.grad_fn is None for buffer in model.buffers())
+    assert model.layer.last_result.precision.grad_fn is None
+    assert model.eval()(embeddings).isfinite().all()
+
+
+def make_modules():
+    layer = SparsePrecision(torch.full((8, 8), 0.1), learn_alpha=True)
+    return torch.nn.ModuleList([layer, SparseGaussianMixture(3, 8, 0.05, learn_alpha=True)])
+
+
+def trained_modules():
+    modules, (X, labels) = make_modules(), clusters()
+    modules[0].log_factor.data += 0.5
+    modules[0](S).sum().backward()
+    modules[1](X.requires_grad_(), torch.nn.functional.one_hot(labels).double()).sum().backward()
+    return modules
+
+
+def through_state_dict(modules, file=None):
+    if file is None:
+        file = io.BytesIO()
+        torch.save(modules.state_dict(), file)
+        file.seek(0)
+    fresh = make_modules()
+    fresh.load_state_dict(torch.load(file, weights_only=True))
+    return fresh
+
+
+@pytest.mark.parametrize(
+    "travel",
+    [
+        copy.deepcopy,
+        lambda modules: pickle.loads(pickle.dumps(modules)),
+        lambda modules: copy.deepcopy(modules).to(torch.float64),
+        through_state_dict,
+        lambda modules: through_state_dict(modules, STORED / "modules-1.pt"),
+        lambda _: torch.load(STORED / "pickled-modules-1.pt", weights_only=False),
+    ],
+)
+def test_the_modules_travel_whole(travel):
+    modules, (X, _) = trained_modules(), clusters()
+    other = travel(modules).eval()
+    torch.testing.assert_close(other[0](S), modules[0](S), rtol=0, atol=1e-3)
+    torch.testing.assert_close(other[1](X), modules.eval()[1](X), rtol=0, atol=5e-2)
+
+
+def test_refusals():
+    model, (X, _) = SparseGaussianMixture(3, 8, 0.1), clusters()
+    newer = model.state_dict() | {"format_version": torch.tensor(99)}
+    for call, message in [
+        (lambda: SparsePrecision(-1), "0 or more"),
+        (lambda: SparsePrecision(0, learn_alpha=True), "above 0"),
+        (lambda: SparsePrecision(0.1, solver="quic"), "solver is"),
+        (lambda: SparseGaussianMixture(0, 8, 0.1), "at least 1"),
+        (lambda: model.fit(X[:2]), "a sample for each"),
+        (lambda: model.fit(X * np.nan), "row 0 of variable 0"),
+        (lambda: model.log_prob(X[:, :3]), r"must be \(n, 8\)"),
+        (lambda: model(X, X[:, :2]), "responsibilities, not"),
+        (lambda: model(X, X[:, :3]), "not logits"),
+        (lambda: model.load_state_dict(newer), "newer torchglasso"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert model.num_batches_tracked == 0

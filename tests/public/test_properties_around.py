@@ -1,0 +1,115 @@
+"""What is built around the solvers, on random problems."""
+
+import contextlib
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchglasso as tg
+from torchglasso.graphs._api import ESTIMATORS
+
+from ..problems import array, assert_valid
+from ..random_problems import assert_consistent, campaign, problems
+
+tables = problems.map(
+    lambda problem: problem._replace(batch=(), n=problem.n + 1, penalty="scalar", solver="solve")
+)
+
+
+@contextlib.contextmanager
+def advice():
+    """Collect the library's own warnings. Any other is still an error."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tg.ConvergenceWarning)
+        for message in ("X has .* constant", "The chosen alpha", ".* had no solution"):
+            warnings.filterwarnings("ignore", message)
+        yield caught
+
+
+def table(problem):
+    rng = np.random.default_rng(problem.seed)
+    units = 10.0 ** rng.uniform(-problem.spread, problem.spread, problem.p)
+    X = (problem.samples(rng) + rng.choice([0, 100])) * units
+    return torch.tensor(X * 10.0 ** (problem.decades / 2), dtype=problem.dtype)
+
+
+@campaign
+@given(problem=tables, rank=st.sampled_from([None, 1, 4]))
+def test_sting_is_solve_on_the_correlations(problem, rank, device):
+    X, alpha = table(problem).double(), max(3 * problem.ratio, 0.05)
+    options = {"penalize_diagonal": problem.penalize_diagonal, "max_iter": problem.max_iter}
+    with advice() as caught:
+        sparse = tg.sting(X, alpha, rank=rank, device=device, **options)
+        S = array(tg.correlation(X))
+    assert len(caught) == int(~sparse.converged)
+    dense = replace(sparse, precision=sparse.precision.to_dense())
+    assert_valid(dense)
+    best = problem._replace(dtype=torch.float64, max_iter=300).solve(S, alpha, device)
+    assert_consistent(problem, S, alpha, dense, best)
+
+
+@campaign
+@given(problem=problems, density=st.sampled_from([0.1, 0.5, 1]))
+def test_a_refit_is_certified_on_its_support(problem, density, device):
+    (S, _), rng = problem.arrays(), np.random.default_rng(problem.seed)
+    support = np.triu(rng.random((problem.p, problem.p)) < density, 1)
+    alpha = np.where(support | support.T | np.eye(problem.p, dtype=bool), 0, np.inf)
+    result = problem._replace(solver="refit", max_iter=min(problem.max_iter, 40)).solve(
+        S, support, device
+    )
+    assert not (np.isinf(alpha) & (abs(array(result.precision)) > 0)).any()
+    best = problem._replace(solver="solve", dtype=torch.float64, max_iter=60)
+    assert_consistent(problem, S, alpha, result, best.solve(S, alpha, device))
+
+
+@campaign
+@given(problem=problems, method=st.sampled_from(list(ESTIMATORS)))
+def test_a_graph_is_finite_and_warns_if_it_is_short(problem, method, device):
+    S, _ = problem._replace(decades=0).arrays()
+    options = {"max_iter": problem.max_iter, "dtype": problem.dtype, "device": device}
+    with advice() as caught:
+        graph = getattr(tg.graphs, method)(S, problem.ratio, on_error="nan", **options)
+    solved = ~graph.residual.isnan()
+    assert len(caught) == int((solved & ~graph.converged).any())
+    assert graph.weights.shape == S.shape
+    assert graph.weights[solved].isfinite().all()
+    assert (graph.residual[graph.converged] <= 1.001e-6).all()
+    assert torch.equal(graph.adjacency, graph.adjacency.mT)
+    if not solved.all():
+        with pytest.raises(tg.UnboundedError, match="no solution"):
+            getattr(tg.graphs, method)(S, problem.ratio, **options)
+        assert problem.flaw != "none" or problem.ratio < 0.02 or problem.spread
+
+
+@campaign
+@given(problem=tables, selector=st.sampled_from(["ebic", "cross_validate", "stars"]))
+def test_a_selector_returns_the_solution_at_its_choice(problem, selector, device):
+    problem = problem._replace(n=problem.n + 5, p=min(problem.p, 33))
+    X = table(problem)
+    options = {"penalize_diagonal": problem.penalize_diagonal, "max_iter": problem.max_iter}
+    with advice():
+        S = tg.correlation(X)
+        data = (S, problem.n) if selector == "ebic" else (X,)
+        choice = getattr(tg.select, selector)(*data, n_alphas=4, device=device, **options)
+    assert choice.alpha == choice.alphas[choice.index]
+    assert choice.scores[choice.index].isfinite()
+    assert_valid(choice.result)
+    alpha = array(torch.tensor(choice.alpha, dtype=problem.dtype))
+    assert_consistent(problem, array(S), alpha, choice.result, problem.solve(S, alpha, device))
+
+
+@campaign
+@given(problem=problems)
+def test_gradients_are_finite_and_symmetric(problem, device):
+    S, alpha = (torch.tensor(x, requires_grad=True) for x in problem._replace(decades=0).arrays())
+    result = problem.solve(S, alpha, device)
+    with advice():
+        (result.precision.nan_to_num().sum() + result.objective.nan_to_num().sum()).backward()
+    assert S.grad.isfinite().all()
+    assert alpha.grad.isfinite().all()
+    assert torch.equal(S.grad, S.grad.mT)

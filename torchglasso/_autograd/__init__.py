@@ -1,1 +1,0 @@
-"""The solve as a differentiable torch operation."""

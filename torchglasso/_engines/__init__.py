@@ -1,0 +1,1 @@
+"""The ways to run a solver and its adjoint, behind the one interface in ``base``."""

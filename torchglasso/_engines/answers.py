@@ -1,0 +1,162 @@
+"""The best answer so far for each block of a group."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._foundations.host import Batch, members_of, put, to_host
+from .._foundations.linalg import invert_definite
+from .._kernels import native
+from .._kernels.dispatch import kernels_for
+from .._kernels.reference import outer, total
+from .._problem.blocks import Blocks
+from .._problem.certificate import Certificate, is_unbounded, rounding
+from .._problem.dual_point import Start
+from .._problem.result import DualBlocks
+from .._problem.settings import Stop
+
+
+@dataclass
+class Reading(Batch):
+    """A certificate's numbers, on the host."""
+
+    linear: np.ndarray
+    objective: np.ndarray
+    gap: np.ndarray
+    rounding: np.ndarray
+    unbounded: np.ndarray
+    ratio: np.ndarray  # ‖subgradient‖₁ / ‖Θ‖₁, if that is the stopping rule.
+
+    def __post_init__(self) -> None:
+        self.unbounded = (self.unbounded > 0) & np.isfinite(self.objective)
+
+
+class Answers:
+    """Keeps each block's best precision, and judges it by the stopping rule."""
+
+    def __init__(self, blocks: Blocks, tol: float, stop: Stop) -> None:
+        self.blocks = blocks
+        self.tol = tol
+        self.stop = stop
+        count, m = len(blocks), blocks.size
+        self._precision: Tensor | None = None  # The identity, until something better is recorded.
+        self.dual: Tensor | None = None  # NaN for the blocks that have none.
+        self.linear = np.zeros(count) + m
+        self.objective = self.linear.copy()
+        self.gap = self.linear + np.inf
+        self.n_iter = np.zeros(count, dtype=np.int64)
+        self.converged = np.zeros(count, dtype=bool)
+        self.unbounded = np.zeros(count, dtype=bool)
+        self.hint: native.Start | None = None  # Unchecked, for a solver that repairs its start.
+        # Blocks that C++ has solved stay there, sparse: the job, its blocks here, and which to use.
+        self.native: list[tuple[native.Job, np.ndarray, np.ndarray]] = []
+        self.solvers: set[str] = set()  # Those that worked on any block.
+
+    @property
+    def precision(self) -> Tensor:
+        if self._precision is None:
+            self._precision = self.blocks.identity()
+        return self._precision
+
+    @property
+    def open(self) -> np.ndarray:
+        return ~(self.converged | self.unbounded)
+
+    def start(self, mask: np.ndarray) -> Start | None:
+        """Return what is known about the selected blocks, for a solver to go on from."""
+        if self._precision is None and self.dual is None:
+            return None
+        return Start(self.precision, self.dual).take(mask)
+
+    def measure(self, blocks: Blocks, certificate: Certificate) -> list[Tensor]:
+        """Return the fields of a ``Reading``, still on the device."""
+        precision, linear, gap = certificate.precision, certificate.linear, certificate.gap
+        ratio = _subgradient_ratio(blocks, certificate) if self.stop == "subgradient" else gap
+        unbounded = is_unbounded(precision, linear)
+        return [linear, certificate.objective, gap, rounding(precision), unbounded, ratio]
+
+    def passes(self, index: np.ndarray, reading: Reading) -> np.ndarray:
+        if self.stop == "subgradient":
+            return (reading.ratio < self.tol) & np.isfinite(reading.objective)
+        return reading.gap <= self.tol * self.blocks.layout.size[index]
+
+    def submit(self, index: np.ndarray, blocks: Blocks, certificate: Certificate) -> None:
+        """Read and record a certificate for the blocks at the index."""
+        reading = Reading(*to_host(*self.measure(blocks, certificate)))
+        self.record(index, certificate, reading)
+
+    def record(self, index: np.ndarray, certificate: Certificate, reading: Reading) -> None:
+        """Keep whichever is better for each block at the index: this answer or the last."""
+        passes = self.passes(index, reading)
+        self.converged[index] |= passes
+        self.unbounded[index] |= reading.unbounded & ~passes
+        if certificate.dual is not None:
+            if self.dual is None and len(index) < len(self.blocks):
+                self.dual = torch.full_like(self.blocks.S, torch.nan)
+            self.dual = (
+                certificate.dual if self.dual is None else put(self.dual, index, certificate.dual)
+            )
+
+        # Compare objectives, or gaps where rounding hides which objective is lower.
+        gain = self.objective[index] - reading.objective
+        tied = np.abs(gain) <= 2 * reading.rounding
+        better = np.where(tied, reading.gap <= self.gap[index], gain > 0) & np.isfinite(gain)
+        better |= passes | reading.unbounded
+        # The bound for a precision also holds for a better one.
+        self.gap[index] = np.fmin(self.gap[index], np.where(tied, np.inf, reading.gap))
+        if better.any():
+            index, reading = index[better], reading.take(better)
+            self.linear[index], self.objective[index] = reading.linear, reading.objective
+            self.gap[index] = reading.gap
+            precision = members_of(certificate.precision, better)
+            whole = len(index) == len(self.blocks)
+            self._precision = precision if whole else put(self.precision, index, precision)
+
+    def record_native(
+        self, job: native.Job, index: np.ndarray, converged: np.ndarray, reports: native.Reports
+    ) -> None:
+        """Record the converged blocks of a job, whose blocks are those at the index."""
+        self.native.append((job, index, converged))
+        index = index[converged]
+        self.converged[index] = True
+        self.gap[index] = reports.gap[converged]
+        padding = self.blocks.size - self.blocks.layout.size[index]  # C++ has none.
+        self.linear[index] = reports.linear[converged] + padding
+        if self._precision is not None:  # Leave nothing for the sparse answer to miss.
+            self._precision[torch.from_numpy(index)] = torch.eye(self.blocks.size).to(
+                self._precision
+            )
+
+    def write(self, matrices: Tensor) -> Tensor:
+        """Put the precisions, in the user's units, into ``(B, p, p)`` diagonal matrices."""
+        blocks = self.blocks
+        if self._precision is not None:
+            matrices = blocks.layout.paste(outer(blocks.scale).mul_(self._precision), matrices)
+        for job, _, converged in self.native:
+            job.write_solutions(converged, matrices)
+        return matrices
+
+    def duals(self) -> list[DualBlocks]:
+        """Return the dual points. Where two cover a block, the later is the one that counts."""
+        layout, factor = self.blocks.layout, self.blocks.factor
+        duals = [] if self.dual is None else [DualBlocks(layout, factor, self.dual)]
+        for job, index, converged in self.native:
+            if len(index) == len(factor):
+                duals.append(DualBlocks(layout, factor, job.dual).take(converged))
+            else:
+                ran = np.isin(np.arange(len(factor)), index)
+                duals.append(DualBlocks(layout.take(ran), factor[ran], job.dual).take(converged))
+        return duals
+
+
+def _subgradient_ratio(blocks: Blocks, certificate: Certificate) -> Tensor:
+    """Return ‖minimum-norm subgradient‖₁ / ‖Θ‖₁ in the user's units, on which it depends."""
+    precision, subgradient = certificate.precision, certificate.subgradient
+    if subgradient is None:
+        covariance, _ = invert_definite(precision)
+        kernels = kernels_for(precision.device)
+        subgradient, _ = kernels.subgradient(precision, covariance, blocks.S, blocks.penalty)
+    units = outer(blocks.scale)
+    return total(subgradient.abs().div_(units)) / total(units.mul_(precision).abs_())

@@ -1,0 +1,45 @@
+"""What the solve asks of an engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from .._problem.dual_point import Start
+from .answers import Answers
+from .monitor import Monitor
+
+
+class Turn(NamedTuple):
+    """An engine's turn at some blocks of a group."""
+
+    answers: Answers  # The blocks, their starts, and where to record what is found.
+    mask: np.ndarray  # The blocks that are still open.
+    max_iter: int  # For each block, over all its turns.
+    has_fallback: bool  # Is there an engine to leave a stalled block to?
+    monitor: Monitor
+
+
+class Engine(ABC):
+    """One way to run one algorithm: it takes blocks and a start, and records certified answers."""
+
+    name: str  # The algorithm's, for ``Result.solver``.
+    default_max_iter: int
+    copies: int  # The matrices of a block's size that it holds at its peak.
+    on_host: ClassVar[bool] = False  # Does it compute in C++, wherever the problem is?
+
+    @abstractmethod
+    def run(self, turn: Turn) -> Iterator[float]:
+        """Work until each block converges, stalls or has had its iterations.
+
+        Yield an estimate of the worst gap per variable whenever there is progress to show.
+        """
+
+    def adopt(self, answers: Answers, start: Start) -> bool:
+        """Take a start as the user gave it, or return False to have it certified first."""
+        return False
+
+    def alone(self) -> tuple["Engine", ...]:
+        """Return the chain that runs this algorithm and no other."""
+        return (self,)

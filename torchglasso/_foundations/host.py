@@ -1,0 +1,84 @@
+"""Traffic between the device, which holds the matrices, and the host, which takes decisions."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from typing_extensions import Self
+
+from .._kernels.reference import wide_dtype
+
+CPU = torch.device("cpu")
+
+
+def to_host(*tensors: Tensor) -> list[np.ndarray]:
+    """Copy small tensors to float64 arrays, in one transfer. Only this waits for the device."""
+    wide = wide_dtype(tensors[0])
+    flat = _download(torch.cat([tensor.to(wide).flatten() for tensor in tensors]))
+    arrays = []
+    for tensor in tensors:
+        arrays.append(flat[: tensor.numel()].reshape(tensor.shape))
+        flat = flat[tensor.numel() :]
+    return arrays
+
+
+def _download(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy().astype(np.float64, copy=False)
+
+
+def some(mask: np.ndarray) -> bool:
+    """Return ``mask.any()`` five times sooner, which counts when a solve takes microseconds."""
+    return bool(np.count_nonzero(mask))
+
+
+def every(mask: np.ndarray) -> bool:
+    """Return ``mask.all()``, likewise."""
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def to_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Send an array to the device, on CUDA without waiting for the work queued there."""
+    tensor = torch.from_numpy(array)
+    if dtype is not None and tensor.dtype != dtype:
+        tensor = tensor.to(dtype)
+    return tensor if device == CPU else tensor.to(device, non_blocking=device.type == "cuda")
+
+
+class Batch:
+    """An object whose tensors, arrays and nested batches have members on their first axis."""
+
+    def take(self, mask: np.ndarray) -> Self:
+        """Return the members that a mask selects: the object itself if that is all of them."""
+        if every(mask):
+            return self
+        index = np.flatnonzero(mask)
+        sent: dict[torch.device, Tensor] = {}
+
+        def select(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                if value.device not in sent:
+                    sent[value.device] = to_device(index, value.device)
+                return value.index_select(0, sent[value.device])
+            if isinstance(value, np.ndarray):
+                return value[index]
+            return value.take(mask) if isinstance(value, Batch) else value
+
+        part = copy.copy(self)
+        vars(part).update({name: select(value) for name, value in vars(self).items()})
+        return part
+
+
+def members_of(tensor: Tensor, mask: np.ndarray) -> Tensor:
+    """Return the members that a mask selects, uncopied if that is all of them."""
+    if every(mask):
+        return tensor
+    return tensor.index_select(0, to_device(np.flatnonzero(mask), tensor.device))
+
+
+def put(target: Tensor, index: np.ndarray, values: Tensor) -> Tensor:
+    """Write ``values`` to the members at a sorted index. If that is all, return it uncopied."""
+    if len(index) == len(target):
+        return values
+    return target.index_copy_(0, to_device(index, target.device), values)

@@ -1,1 +1,0 @@
-"""The stages of a solve. ``run`` calls them in order."""

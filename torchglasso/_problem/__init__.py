@@ -1,0 +1,1 @@
+"""The words that every layer speaks: problems, blocks, starts, certificates and results."""

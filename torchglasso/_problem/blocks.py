@@ -1,0 +1,96 @@
+"""The form in which solvers see a problem: a batch of blocks, rescaled to a unit diagonal.
+
+With D = diag(S + Λ)^(−1/2), the solution for (DSD, DΛD) is D⁻¹ΘD⁻¹, and its gap is that of Θ.
+"""
+
+import copy
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._foundations import memory
+from .._foundations.host import Batch, to_device
+from .._foundations.linalg import diagonal, symmetric_part
+from .._kernels.reference import outer
+from .layout import Layout
+from .problem import Problem
+
+# Stands for an infinite penalty: nothing reaches it, yet 0 times it is 0 and float32 has room.
+FORCED_ZERO = 1e18
+
+
+class Blocks(Batch):
+    """b problems of size m, with Sᵢᵢ + Λᵢᵢ = 1. Padding is isolated variables, with Θᵢᵢ = 1.
+
+    The matrices are made when first read, because the C++ solvers cut out their own.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self.problem = problem
+        self.layout = layout
+        self.size = layout.variables.shape[1]
+        self.eps = torch.finfo(problem.S.dtype).eps
+        self._variance = problem.diagonal[layout.member[:, None], layout.variables]
+        self.factor = self._variance**-0.5 * layout.real  # (b, m): D's diagonal; 0 on the padding.
+
+    def __len__(self) -> int:
+        return len(self.factor)
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """``factor``, on the device."""
+        return to_device(self.factor, self.problem.S.device, self.problem.S.dtype)
+
+    @cached_property
+    def S(self) -> Tensor:
+        """``(b, m, m)``, exactly symmetric."""
+        memory.require(
+            8 * len(self) * self.size**2 * self.problem.S.element_size(),
+            self.problem.S.device,
+            f"Dense algebra on {len(self):,} block(s) of {self.size:,} variables",
+            "A larger alpha, tol or max_iter lets glasso finish without it.",
+        )
+        S = symmetric_part(outer(self.scale).mul_(self.layout.cut(self.problem.S)))
+        diagonal(S).copy_(1 - diagonal(self.penalty))
+        return S
+
+    @cached_property
+    def penalty(self) -> Tensor:
+        """``(b, 1, 1)``, diagonal included, or ``(b, m, m)``."""
+        problem, member = self.problem, self.layout.member
+        if problem.alpha is None:
+            penalty = self.layout.cut(problem.penalty)
+        else:
+            # With one variance throughout, as in a correlation matrix, a scalar stays a scalar,
+            # unless it is so large as to swamp the diagonal that it is taken from.
+            level = self._variance.mean(axis=1, keepdims=True)
+            scalar = problem.alpha[member, None] / level
+            if (abs(self._variance / level - 1) <= 4 * self.eps).all() and (scalar <= 4).all():
+                return to_device(scalar[:, None], problem.S.device, problem.S.dtype)
+            penalty = problem.penalty[to_device(member, problem.S.device)]
+        penalty = outer(self.scale).mul_(penalty).nan_to_num_(FORCED_ZERO).clamp_max_(FORCED_ZERO)
+        diagonal(penalty).zero_()
+        return penalty
+
+    def identity(self) -> Tensor:
+        """Return the cold start: diag(S + Λ)⁻¹ in these units."""
+        identity = self.problem.S.new_zeros(len(self), self.size, self.size)
+        diagonal(identity).fill_(1)
+        return identity
+
+    def widened(self) -> "Blocks":
+        """Return the same problems in float64."""
+        wide = copy.copy(self)
+        wide.S, wide.penalty = self.S.double(), self.penalty.double()
+        wide.eps = torch.finfo(torch.float64).eps
+        return wide
+
+    def scale_precision(self, matrices: Tensor) -> Tensor:
+        """Cut the blocks out of symmetric ``(B, p, p)`` precisions, in these units."""
+        inverse = self.scale.reciprocal().where(self.scale > 0, 0)
+        return self.layout.pad_(outer(inverse).mul_(self.layout.cut(matrices)))
+
+    def scale_covariance(self, matrices: Tensor) -> Tensor:
+        """Cut the blocks out of ``(B, p, p)`` covariances, in these units."""
+        return self.layout.pad_(outer(self.scale).mul_(self.layout.cut(matrices)))

@@ -1,0 +1,95 @@
+"""The keyword arguments that every solver takes, checked once."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
+
+import torch
+from torch import Tensor
+
+from .._foundations.arrays import ArrayLike, DeviceLike
+from .._foundations.errors import check_count
+
+Stop: TypeAlias = Literal["gap", "subgradient"]
+
+
+class Progress(NamedTuple):
+    """What a callback sees after an iteration. The tensors have the batch's shape."""
+
+    iteration: int
+    objective: Tensor
+    gap: Tensor
+
+
+class Options(TypedDict, total=False):
+    """The fields of ``Settings`` as keyword arguments, for type checkers."""
+
+    penalize_diagonal: bool
+    tol: float | None
+    max_iter: int | None
+    init: ArrayLike
+    screen: bool
+    device: DeviceLike
+    dtype: torch.dtype | None
+    on_error: Literal["raise", "nan"]
+    progress: bool
+    callback: Callable[[Progress], object] | None
+
+
+def check_options(options: Mapping[str, object], kind: type, subject: str) -> None:
+    """Refuse a keyword argument that is not in a ``TypedDict`` of options."""
+    for name in options:
+        if name not in kind.__annotations__:
+            allowed = ", ".join(kind.__annotations__)
+            raise TypeError(f"Unknown argument {name!r}: the options of {subject} are {allowed}")
+
+
+@dataclass
+class Settings:
+    """How to solve. ``_solve.api`` documents each field."""
+
+    penalize_diagonal: bool = True
+    tol: float | None = None
+    max_iter: int | None = None
+    init: ArrayLike = None
+    screen: bool = True
+    device: DeviceLike = None
+    dtype: torch.dtype | None = None
+    on_error: Literal["raise", "nan"] = "raise"
+    progress: bool = False
+    callback: Callable[[Progress], object] | None = None
+    solver: str = "auto"
+    fallback: bool = True
+    stop: Stop = "gap"
+
+    @classmethod
+    def of(cls, options: Options, **fixed: Any) -> "Settings":
+        """Combine the user's keyword arguments with those that the function called has fixed."""
+        check_options(options, Options, "a solver")
+        return cls(**options, **fixed)
+
+    def __post_init__(self) -> None:
+        if self.tol is not None and not (
+            isinstance(self.tol, float | numbers.Real) and 0 <= self.tol < math.inf
+        ):
+            raise ValueError(f"tol is {self.tol!r}: use a finite number, at least 0, such as 1e-6")
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter, 0)
+        if self.on_error not in ("raise", "nan"):
+            raise ValueError(f"on_error is {self.on_error!r}: use 'raise' or 'nan'")
+        if self.stop not in ("gap", "subgradient"):
+            raise ValueError(f"stop is {self.stop!r}: use 'gap' or 'subgradient'")
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback is {self.callback!r}: use a function of one argument")
+
+    def budget(self, default: int) -> int:
+        return default if self.max_iter is None else self.max_iter
+
+    def tolerance(self, dtype: torch.dtype) -> float:
+        if self.tol is not None:
+            return float(self.tol)
+        if self.stop == "subgradient":
+            return 1e-2
+        return 1e-8 if dtype == torch.float64 else 1e-5

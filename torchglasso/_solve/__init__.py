@@ -1,0 +1,30 @@
+"""The solve, as one differentiable operation. The public packages use it by these names alone."""
+
+from .api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
+from .assembly import Totals
+from .chains import chain_for, check_name, joined_names
+from .operation import run, run_quietly
+from .verdict import remedy_for, shortfall
+from .warm_start import as_start
+
+__all__ = [
+    "Totals",
+    "alm",
+    "as_start",
+    "chain_for",
+    "check_name",
+    "dpglasso",
+    "dual_gradient",
+    "gista",
+    "glasso",
+    "joined_names",
+    "obn",
+    "pglasso",
+    "pista",
+    "refit",
+    "remedy_for",
+    "run",
+    "run_quietly",
+    "shortfall",
+    "solve",
+]

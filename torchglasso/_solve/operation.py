@@ -1,0 +1,199 @@
+"""The pipeline as a torch operation: for autograd, ``torch.func`` and ``torch.compile``.
+
+A call that involves none of them goes straight to the pipeline.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engines.adjoint import input_gradients
+from .._foundations.arrays import (
+    ArrayLike,
+    as_tensor,
+    can_read_values,
+    column_names,
+    is_tracked,
+    placement,
+)
+from .._foundations.errors import ConvergenceWarning, warn
+from .._kernels.reference import wide_dtype
+from .._problem.problem import broadcast_batch
+from .._problem.result import Result
+from .._problem.settings import Settings
+from .pipeline import run_pipeline
+
+# The settings that a compiled graph carries, with their types in the operator's schema.
+_PLAIN_SETTINGS = {
+    "penalize_diagonal": "bool",
+    "tol": "float?",
+    "max_iter": "int?",
+    "screen": "bool",
+    "device": "Device?",
+    "dtype": "ScalarType?",
+    "on_error": "str",
+    "progress": "bool",
+    "solver": "str",
+    "fallback": "bool",
+    "stop": "str",
+}
+
+
+def run(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
+    """Solve, and warn if that ends above the tolerance."""
+    if torch.compiler.is_compiling():
+        return _run_traced(S, alpha, settings)
+    result, complaint = run_quietly(S, alpha, settings)
+    if complaint:
+        warn(complaint, ConvergenceWarning)
+    return result
+
+
+def run_quietly(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Result, str | None]:
+    """Return the result, and the text of the warning that it calls for."""
+    transformed = not can_read_values()
+    if not (transformed or _wants_derivative(S) or _wants_derivative(alpha)):
+        return run_pipeline(S, alpha, settings)
+    call, init = _Call(settings), None
+    if transformed and settings.init is not None:  # It may be batched, so it must be an input.
+        init = _init_tensor(settings.init)
+    outputs = _Solve.apply(as_tensor(S, "S"), as_tensor(alpha, "alpha"), init, call)
+    result = replace(call.result, names=column_names(S), **_fields(*outputs))
+    return replace(result, _duals=None) if transformed else result, call.complaint
+
+
+def _wants_derivative(value: ArrayLike) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_wants_derivative(item) for item in value if isinstance(item, Tensor))
+    return isinstance(value, Tensor) and is_tracked(value)
+
+
+def _init_tensor(init: ArrayLike) -> Tensor:
+    return as_tensor(init.precision if isinstance(init, Result) else init, "init").detach()
+
+
+def _outputs(result: Result) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    return result.precision, result._linear, result.gap, result.converged, result.n_iter
+
+
+def _fields(*outputs: Tensor) -> dict[str, Any]:
+    return dict(zip(("precision", "_linear", "gap", "converged", "n_iter"), outputs, strict=True))
+
+
+def _remember(ctx: Any, S: Tensor, alpha: Tensor, output: tuple[Tensor, ...]) -> None:
+    """Keep Θ, S and Λ, and no iterate, for the backward pass."""
+    ctx.save_for_backward(output[0], S, alpha)
+    ctx.mark_non_differentiable(*output[2:])
+    ctx.set_materialize_grads(False)
+
+
+def _backward(ctx: Any, to_precision: Tensor | None, to_objective: Tensor | None, *_: Any) -> Any:
+    precision, S, alpha = ctx.saved_tensors
+    gradients = input_gradients(
+        precision, S, alpha, ctx.penalize_diagonal, to_precision, to_objective, ctx.traced
+    )
+    fitted = [
+        gradient.sum_to_size(x.shape).to(x) if needed else None
+        for gradient, x, needed in zip(gradients, (S, alpha), ctx.needs_input_grad, strict=False)
+    ]
+    return *fitted, *[None] * (ctx.n_inputs - 2)
+
+
+class _Call:
+    """Carries what is not a tensor into the pipeline, and out again."""
+
+    result: Result
+    complaint: str | None
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(S: Tensor, alpha: Tensor, init: Tensor | None, call: _Call) -> tuple[Tensor, ...]:
+        settings = call.settings if init is None else replace(call.settings, init=init)
+        call.result, call.complaint = run_pipeline(S, alpha, settings)
+        return tuple(output.detach() for output in _outputs(call.result))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        _remember(ctx, inputs[0], inputs[1], output)
+        ctx.penalize_diagonal, ctx.n_inputs = inputs[3].settings.penalize_diagonal, len(inputs)
+        ctx.traced = False
+
+    backward = staticmethod(_backward)  # type: ignore[assignment]
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, Any]:
+        """Make the mapped dimension the first of the batch."""
+        *tensors, call = inputs
+        moved: list[Any] = [
+            x if x is None else x.unsqueeze(0) if dim is None else x.movedim(dim, 0)
+            for x, dim in zip(tensors, in_dims, strict=False)
+        ]
+        rank = 3 + len(broadcast_batch(moved[0].shape[1:], moved[1].shape[1:]))
+        aligned: list[Any] = [
+            x if x is None else x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:])
+            for x in moved
+        ]
+        S, alpha, init = aligned
+        outputs = _Solve.apply(S.expand(info.batch_size, *S.shape[1:]), alpha, init, call)
+        return outputs, (0,) * len(outputs)
+
+
+def _run_traced(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
+    """Enter the solve into a compiled graph as one operator, whose arguments must be plain."""
+    if settings.callback is not None:
+        raise ValueError(
+            "A callback cannot run inside torch.compile: solve outside it, or drop it."
+        )
+    if not isinstance(alpha, Tensor):
+        alpha = torch.tensor(alpha, dtype=torch.float64)
+    init = None if settings.init is None else _init_tensor(settings.init)
+    plain = {name: getattr(settings, name) for name in _PLAIN_SETTINGS}
+    plain["device"] = None if settings.device is None else torch.device(settings.device)
+    outputs = _traced_solve(S, alpha, init, *plain.values())
+    return Result(solver=settings.solver, names=None, **_fields(*outputs))
+
+
+@torch.library.custom_op(
+    "torchglasso_traced::solve",
+    mutates_args=(),
+    schema="(Tensor S, Tensor alpha, Tensor? init, "
+    + ", ".join(f"{kind} {name}" for name, kind in _PLAIN_SETTINGS.items())
+    + ") -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    tags=(torch.Tag.cudagraph_unsafe,),
+)
+def _traced_solve(
+    S: Tensor, alpha: Tensor, init: Tensor | None, *values: Any
+) -> tuple[Tensor, ...]:
+    result, complaint = run_pipeline(S, alpha, _traced_settings(init, *values))
+    if complaint:
+        warn(complaint, ConvergenceWarning)
+    return tuple(output.contiguous() for output in _outputs(result))
+
+
+def _traced_settings(init: Tensor | None, *values: Any) -> Settings:
+    return Settings(init=init, **dict(zip(_PLAIN_SETTINGS, values, strict=True)))
+
+
+@_traced_solve.register_fake
+def _(S: Tensor, alpha: Tensor, init: Tensor | None, *values: Any) -> tuple[Tensor, ...]:
+    settings = _traced_settings(init, *values)
+    device, dtype = placement(S, settings.device, settings.dtype)
+    batch = broadcast_batch(S.shape, alpha.shape)
+    precision = torch.empty(*batch, *S.shape[-2:], dtype=dtype, device=device)
+    types = wide_dtype(precision), dtype, torch.bool, torch.int64
+    return precision, *(precision.new_empty(batch, dtype=kind) for kind in types)
+
+
+def _remember_traced(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    _remember(ctx, inputs[0], inputs[1], output)
+    ctx.penalize_diagonal, ctx.n_inputs = inputs[3], len(inputs)
+    ctx.traced = True
+
+
+_traced_solve.register_autograd(_backward, setup_context=_remember_traced)
