@@ -73,7 +73,7 @@ def test_batches(solver, shape, penalize_diagonal):
 def test_an_ill_conditioned_case(seed):
     case = cases.load("fmri200")
     assert_matches_differences(
-        lambda *x: tg.solve(*x, tol=1e-23), case.S, case.alpha, step=1e-7, seed=seed
+        lambda *x: tg.solve(*x, tol=1e-23), case.S, case.alpha, step=4e-7, seed=seed
     )
 
 
