@@ -68,6 +68,22 @@ def subgradient(
     return residual, sign.sub_(torch.sign(residual, out=descent), alpha=0.5).sign_()
 
 
+def pair_terms(
+    precision: Tensor, offset: Tensor, S: Tensor, penalty: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return W′ = S + U, tr(SΘ) + ΣΛ∘|Θ|, and Σ(Λ∘|Θ| − Θ∘U)."""
+    pinned = precision.sign().mul_(penalty)
+    scratch = pinned + S
+    linear = total(scratch.mul_(precision))
+    return torch.add(S, offset, out=scratch), linear, total(pinned.sub_(offset).mul_(precision))
+
+
+def pista_direction(product: Tensor, subgradient: Tensor) -> tuple[Tensor, Tensor]:
+    """Return P, the symmetric part of the computed ΘRΘ, and ⟨R, P⟩ / 2. Overwrites ΘRΘ."""
+    direction = (product + product.mT).mul_(0.5)
+    return direction, total(torch.mul(subgradient, direction, out=product)) / 2
+
+
 def pista_step(
     precision: Tensor, direction: Tensor, sign: Tensor, S: Tensor, penalty: Tensor, step: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -117,11 +133,11 @@ def dual_step(
 def dual_curvature(
     offset: Tensor, inverse: Tensor, move: Tensor, change: Tensor, penalty: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return Σs²m, Σsy, Σy²/m over the entries that moved, and ‖off_boundary‖².
+    """Return Σs²m, Σsy, Σy²/m over the entries that moved, and ‖off_boundary‖² / 2.
 
     s is the move in U, y the change in the gradient, and mᵢⱼ = ΘᵢᵢΘⱼⱼ the metric.
     """
-    slack = total(off_boundary(offset, inverse, penalty).square_())
+    slack = total(off_boundary(offset, inverse, penalty).square_()) / 2
     diagonal = inverse.diagonal(dim1=-2, dim2=-1).contiguous()
     columns, rows = diagonal.unsqueeze(-2), diagonal.unsqueeze(-1)
     scratch = move * change

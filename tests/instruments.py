@@ -1,6 +1,8 @@
-"""Dispatch modes that count a solve's work and memory."""
+"""Dispatch modes that count a solve's work, memory and launches."""
 
+import contextlib
 import weakref
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -52,3 +54,55 @@ class Memory(TorchDispatchMode):
 def storages(tree):
     tensors = [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
     return [tensor.untyped_storage() for tensor in tensors if tensor.layout == torch.strided]
+
+
+class Launches(TorchDispatchMode):
+    """Counts what a GPU would be sent, and the waits for it, while the CPU stands in for one.
+
+    A launch is a Triton kernel, or a torch operation other than a view or a bare allocation. What
+    Triton's interpreter does to run a kernel is left out.
+    """
+
+    FREE = ("empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "lift_fresh")
+    READS = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "masked_select")
+
+    def __init__(self):
+        super().__init__()
+        self.launches, self.waits, self.kernels, self.inside = [], [], 0, False
+
+    def __enter__(self):
+        from triton.runtime.interpreter import GridExecutor
+
+        self.patches = contextlib.ExitStack()
+        run = GridExecutor.__call__
+
+        def launch(executor, *args, **kwargs):
+            self.launches.append(executor.fn.__module__)
+            self.kernels, self.inside = self.kernels + 1, True
+            try:
+                return run(executor, *args, **kwargs)
+            finally:
+                self.inside = False
+
+        self.patches.enter_context(mock.patch.object(GridExecutor, "__call__", launch))
+        for name in ("numpy", "tolist"):  # These read values without the dispatcher.
+            method = getattr(torch.Tensor, name)
+
+            def read(tensor, *args, name=name, method=method, **kwargs):
+                self.waits.append(name)
+                return method(tensor, *args, **kwargs)
+
+            self.patches.enter_context(mock.patch.object(torch.Tensor, name, read))
+        return super().__enter__()
+
+    def __exit__(self, *details):
+        self.patches.close()
+        return super().__exit__(*details)
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if not self.inside and name in self.READS:
+            self.waits.append(name)
+        elif not (self.inside or func.is_view or name in self.FREE):
+            self.launches.append(name)
+        return func(*args, **(kwargs or {}))

@@ -7,6 +7,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ._foundations.arrays import ArrayLike, as_tensor, column_names, placement
+from ._foundations.host import moved
 from ._foundations.linalg import diagonal
 from ._problem.grid import AlongGrid, default_grid, given_grid, walk, weighted
 from ._problem.problem import Problem, as_finite_problem
@@ -34,7 +35,9 @@ class Path(AlongGrid[Result]):
         return answer
 
     def __repr__(self) -> str:
-        converged = torch.stack([result.converged for result in self._answers] or [torch.ones(0)])
+        converged = torch.stack(
+            [result.converged for result in self._answers] or [torch.ones(0, device="cpu")]
+        )
         return f"Path(n_alphas={len(self)}, converged={int(converged.sum())}/{converged.numel()})"
 
     def _stored(self) -> dict[str, str]:
@@ -97,17 +100,18 @@ def path(
     """
     check_name(solver)
     settings = Settings.of(options, solver=solver)
+    settings.require_waiting("path")
     named = column_names(S) is not None
     matrices = as_tensor(S, "S")
     device, dtype = placement(matrices, settings.device, settings.dtype)
     if alphas is None:
         grid = default_grid(_alpha_max(S, weights, settings), n_alphas, min_ratio)
     else:
-        grid = given_grid(alphas).to(device, dtype)
+        grid = moved(given_grid(alphas), device, dtype)
     if weights is not None:
         if alphas is not None:  # Check them, before a factor of 0 can hide a fault.
             as_finite_problem(S, weights, settings)
-        weights = as_tensor(weights, "weights").to(device, dtype)
+        weights = moved(as_tensor(weights, "weights"), device, dtype)
 
     def fit(alpha: Tensor, latest: ArrayLike) -> tuple[Result, str | None]:
         own = replace(settings, init=latest, progress=False)

@@ -16,7 +16,7 @@ from torch import Tensor
 from ._foundations import memory
 from ._foundations.arrays import ArrayLike, as_tensor
 from ._foundations.errors import check_count
-from ._foundations.host import CPU
+from ._foundations.host import CPU, moved
 from ._foundations.random import generator_from
 
 __all__ = [
@@ -135,7 +135,7 @@ def cliques(p: int, *, n_cliques: int | None = None, size: int = 7, value: float
 def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     """Draw ``(..., n, p)`` samples from the centred Gaussians with ``(..., p, p)`` precisions."""
     check_count("n", n, 1)
-    precision = as_tensor(precision, "precision").to("cpu", torch.float64)
+    precision = moved(as_tensor(precision, "precision"), CPU, torch.float64)
     if precision.ndim < 2 or precision.shape[-1] != precision.shape[-2]:
         raise ValueError(f"precision has shape {tuple(precision.shape)}, but must be (..., p, p)")
     needed = precision.nbytes * (1 + 3 * n / max(1, precision.shape[-1]))

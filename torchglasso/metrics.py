@@ -53,11 +53,12 @@ def fractional_auc(scores: ArrayLike, truth: ArrayLike) -> Tensor:
     if isinstance(scores, Path | GraphPath):
         scores = entry_order(scores)
     elif isinstance(scores, Graph) and scores.order is not None:
-        scores = scores.order.double().reciprocal().where(scores.order > 0, 0)
+        order = scores.order.cpu()
+        scores = order.double().reciprocal().where(order > 0, 0)
     ranks, real = _aligned(scores, truth)
     shape, pairs = ranks.shape[:-1], ranks.shape[-1]
     flat = (x.reshape(math.prod(shape), pairs).numpy() for x in (ranks, real != 0))
-    return torch.tensor(list(map(_area, *flat)), dtype=torch.float64).view(shape)
+    return torch.tensor(list(map(_area, *flat)), dtype=torch.float64, device="cpu").view(shape)
 
 
 def entry_order(path: Path | GraphPath) -> Tensor:
@@ -66,7 +67,7 @@ def entry_order(path: Path | GraphPath) -> Tensor:
     Pairs that enter together are ranked by their size.
     """
     order = descending(path.alphas)
-    scores = torch.zeros((), dtype=torch.float64)
+    scores = torch.zeros((), dtype=torch.float64, device="cpu")
     for place, index in enumerate(order):
         size = _sizes(path[index], "path")
         scores = scores.where((scores > 0) | (size == 0), len(order) - place + size / (1 + size))
@@ -108,7 +109,7 @@ def _aligned(estimate: ArrayLike, truth: ArrayLike) -> tuple[Tensor, Tensor]:
             f"The estimate has shape {tuple(found.shape)} and truth {tuple(real.shape)}: they must "
             "be graphs on the same variables, in batches that broadcast."
         )
-    row, column = torch.triu_indices(found.shape[-1], found.shape[-1], 1)
+    row, column = torch.triu_indices(found.shape[-1], found.shape[-1], 1, device=found.device)
     return torch.broadcast_tensors(found[..., row, column], real[..., row, column])
 
 

@@ -4,7 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .tiles import diagonal_product, launch, load, load_penalty, locate, sign_of, store_sum
+from .formulas import off_boundary
+from .tiles import diagonal_product, launch, load, load_penalty, locate, store_sum
 
 
 @triton.jit(do_not_specialize=["p"])
@@ -25,11 +26,11 @@ def kernel(
     penalty = load_penalty(penalty_ptr, member, at, inside, PER_EDGE)
 
     metric = diagonal_product(inverse_ptr, member, rows, columns, p)
-    slack = tl.where(load(offset_ptr, at, inside) != penalty * sign_of(inverse), inverse, 0.0)
+    slack = off_boundary(load(offset_ptr, at, inside), inverse, penalty)
     store_sum(sums_ptr, 0, move * move * metric)
     store_sum(sums_ptr, 1, move * change)
     store_sum(sums_ptr, 2, change * change / metric)
-    store_sum(sums_ptr, 3, slack * slack)
+    store_sum(sums_ptr, 3, slack * slack * 0.5)
 
 
 def dual_curvature(

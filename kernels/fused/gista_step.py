@@ -4,7 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .tiles import launch, load, load_penalty, locate, soft_threshold, store_sum
+from .formulas import gista_point
+from .tiles import batch_entries, launch, load, load_penalty, locate, store_sum
 
 
 @triton.jit(do_not_specialize=["p"])
@@ -18,6 +19,7 @@ def kernel(
     sums_ptr: tl.tensor,
     p: tl.int32,
     PER_EDGE: tl.constexpr,
+    TRIALS: tl.constexpr,
 ) -> None:
     member, _, _, at, inside = locate(p)
     precision = load(precision_ptr, at, inside)
@@ -26,17 +28,20 @@ def kernel(
     penalty = load_penalty(penalty_ptr, member, at, inside, PER_EDGE)
     step = tl.load(step_ptr + member)
 
-    # Θ⁺ = soft(Θ − t(S − W), tΛ)
-    point = soft_threshold(precision + step * (covariance - S), step * penalty)
-    tl.store(point_ptr + at, point, mask=inside)
-    move = point - precision
-    store_sum(sums_ptr, 0, S * point + penalty * tl.abs(point))
-    store_sum(sums_ptr, 1, covariance * move)
-    store_sum(sums_ptr, 2, move * move)
+    for trial in tl.static_range(TRIALS):
+        point = gista_point(precision, S - covariance, penalty, step)
+        tl.store(point_ptr + trial * batch_entries(p) + at, point, mask=inside)
+        move = point - precision
+        store_sum(sums_ptr, trial, S * point + penalty * tl.abs(point))
+        store_sum(sums_ptr, TRIALS + trial, covariance * move)
+        store_sum(sums_ptr, 2 * TRIALS + trial, move * move)
+        step *= 0.5
 
 
 def gista_step(
-    precision: Tensor, covariance: Tensor, S: Tensor, penalty: Tensor, step: Tensor
+    precision: Tensor, covariance: Tensor, S: Tensor, penalty: Tensor, step: Tensor, trials: int = 1
 ) -> tuple[Tensor, ...]:
-    """See ``reference.gista_step``."""
-    return launch(kernel, [precision, covariance, S, step], penalty, n_matrices=1, n_sums=3)
+    """See ``reference.gista_step``. Each further trial halves the step."""
+    return launch(
+        kernel, [precision, covariance, S, step], penalty, n_matrices=1, n_sums=3, trials=trials
+    )

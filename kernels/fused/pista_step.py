@@ -4,7 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .tiles import diagonal_product, launch, load, load_penalty, locate, soft_threshold, store_sum
+from .formulas import pista_point
+from .tiles import batch_entries, diagonal_product, launch, load, load_penalty, locate, store_sum
 
 
 @triton.jit(do_not_specialize=["p"])
@@ -19,6 +20,7 @@ def kernel(
     sums_ptr: tl.tensor,
     p: tl.int32,
     PER_EDGE: tl.constexpr,
+    TRIALS: tl.constexpr,
 ) -> None:
     member, rows, columns, at, inside = locate(p)
     precision = load(precision_ptr, at, inside)
@@ -26,18 +28,32 @@ def kernel(
     penalty = load_penalty(penalty_ptr, member, at, inside, PER_EDGE)
     step = tl.load(step_ptr + member)
 
-    # Θ⁺ = |G|∘soft(Θ − t(P − C∘G), tC), with Cᵢⱼ = Λᵢⱼ(ΘᵢᵢΘⱼⱼ + [i ≠ j]Θᵢⱼ²).
+    # Cᵢⱼ = Λᵢⱼ(ΘᵢᵢΘⱼⱼ + [i ≠ j]Θᵢⱼ²).
     coupling = diagonal_product(precision_ptr, member, rows, columns, p)
     coupling += tl.where(rows == columns, 0.0, precision * precision)
-    threshold = coupling * (step * penalty)
-    point = precision - step * load(direction_ptr, at, inside) + threshold * sign
-    point = tl.where(sign != 0, soft_threshold(point, threshold), 0.0)
-    tl.store(point_ptr + at, point, mask=inside)
-    store_sum(sums_ptr, 0, load(S_ptr, at, inside) * point + penalty * tl.abs(point))
+    direction, S = load(direction_ptr, at, inside), load(S_ptr, at, inside)
+    for trial in tl.static_range(TRIALS):
+        point = pista_point(precision, direction, sign, coupling * (step * penalty), step)
+        tl.store(point_ptr + trial * batch_entries(p) + at, point, mask=inside)
+        store_sum(sums_ptr, trial, S * point + penalty * tl.abs(point))
+        step *= 0.5
 
 
 def pista_step(
-    precision: Tensor, direction: Tensor, sign: Tensor, S: Tensor, penalty: Tensor, step: Tensor
+    precision: Tensor,
+    direction: Tensor,
+    sign: Tensor,
+    S: Tensor,
+    penalty: Tensor,
+    step: Tensor,
+    trials: int = 1,
 ) -> tuple[Tensor, ...]:
-    """See ``reference.pista_step``."""
-    return launch(kernel, [precision, direction, sign, S, step], penalty, n_matrices=1, n_sums=1)
+    """See ``reference.pista_step``. Each further trial halves the step."""
+    return launch(
+        kernel,
+        [precision, direction, sign, S, step],
+        penalty,
+        n_matrices=1,
+        n_sums=1,
+        trials=trials,
+    )

@@ -4,7 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .tiles import clip, launch, load, load_penalty, locate, sign_of
+from .formulas import least_subgradient
+from .tiles import launch, load, load_penalty, locate
 
 
 @triton.jit(do_not_specialize=["p"])
@@ -23,11 +24,9 @@ def kernel(
     gradient = load(S_ptr, at, inside) - load(covariance_ptr, at, inside)
     penalty = load_penalty(penalty_ptr, member, at, inside, PER_EDGE)
 
-    # R = g + Λ∘sign(Θ) on the support, and soft(g, Λ) off it.
-    support = precision != 0
-    residual = gradient + tl.where(support, penalty * sign_of(precision), -clip(gradient, penalty))
+    residual, sign = least_subgradient(precision, gradient, penalty)
     tl.store(residual_ptr + at, residual, mask=inside)
-    tl.store(sign_ptr + at, sign_of(tl.where(support, precision, -residual)), mask=inside)
+    tl.store(sign_ptr + at, sign, mask=inside)
 
 
 def subgradient(

@@ -3,12 +3,13 @@
 import contextlib
 from typing import Any
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-TILE_SIZE = 32
+TILE_SIZE = 64
 # Unfused arithmetic rounds as the references do.
 OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
 _TILE = tl.constexpr(TILE_SIZE)
@@ -23,6 +24,13 @@ def locate(p: tl.tensor) -> tuple[tl.tensor, ...]:
     rows = (program // side % side * _TILE + tl.arange(0, _TILE))[:, None]
     columns = (program % side * _TILE + tl.arange(0, _TILE))[None, :]
     return member, rows, columns, (member * p + rows) * p + columns, (rows < p) & (columns < p)
+
+
+@triton.jit
+def batch_entries(p: tl.tensor) -> tl.tensor:
+    """Return the entries in the whole batch, which is the distance between two trials' outputs."""
+    side = tl.cdiv(p, _TILE)
+    return (tl.num_programs(0) // (side * side)).to(tl.int64) * p * p
 
 
 @triton.jit
@@ -50,43 +58,41 @@ def diagonal_product(
 
 
 @triton.jit
-def clip(value: tl.tensor, bound: tl.tensor) -> tl.tensor:
-    """Clip to ±bound. NaN stays NaN, so that the line search rejects it."""
-    return tl.where(value > bound, bound, tl.where(value < -bound, -bound, value))
-
-
-@triton.jit
-def soft_threshold(value: tl.tensor, threshold: tl.tensor) -> tl.tensor:
-    """Shrink towards zero."""
-    return value - clip(value, threshold)
-
-
-@triton.jit
-def sign_of(value: tl.tensor) -> tl.tensor:
-    """Return −1, 0 or 1 in the value's type."""
-    return (value > 0).to(value.dtype) - (value < 0).to(value.dtype)
-
-
-@triton.jit
 def store_sum(sums: tl.tensor, which: tl.constexpr, terms: tl.tensor) -> None:
     """Store the tile's share of a sum. Shares are added later: atomics would not be repeatable."""
     share = tl.sum(tl.sum(terms, axis=1).to(tl.float64), axis=0)
     tl.store(sums + tl.num_programs(0).to(tl.int64) * which + tl.program_id(0), share)
 
 
+def launching_on(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Triton launches on the current device, not on its arguments'.
+
+    Its interpreter computes in NumPy, which would warn of the inf and NaN that the kernels expect.
+    """
+    return torch.cuda.device(device) if device.type == "cuda" else np.errstate(all="ignore")
+
+
 def launch(
-    kernel: Any, inputs: list[Tensor], penalty: Tensor, n_matrices: int, n_sums: int
+    kernel: Any,
+    inputs: list[Tensor],
+    penalty: Tensor | None,
+    n_matrices: int,
+    n_sums: int,
+    trials: int | None = None,
 ) -> tuple[Tensor, ...]:
-    """Run ``kernel(*inputs, penalty, *matrices, [sums], p, PER_EDGE)``; return its outputs."""
-    inputs = [tensor.contiguous() for tensor in (*inputs, penalty)]
+    """Run ``kernel(*inputs, [penalty], *matrices, [sums], p)``, and return its outputs.
+
+    With ``trials``, each output holds that many batches, one after another.
+    """
+    constants: dict[str, object] = {} if trials is None else {"TRIALS": trials}
+    if penalty is not None:
+        inputs, constants["PER_EDGE"] = [*inputs, penalty], penalty.shape[-1] > 1
+    inputs = [tensor.contiguous() for tensor in inputs]
     like = inputs[0]
     batch, p, _ = like.shape
-    tiles = triton.cdiv(p, TILE_SIZE) ** 2
-    matrices = [torch.empty_like(like) for _ in range(n_matrices)]
-    shares = [like.new_empty((n_sums, batch, tiles), dtype=torch.float64)] if n_sums else []
-    # Triton launches on the current device, not on its arguments'.
-    with torch.cuda.device(like.device) if like.is_cuda else contextlib.nullcontext():
-        kernel[(batch * tiles,)](
-            *inputs, *matrices, *shares, p, PER_EDGE=penalty.shape[-1] > 1, **OPTIONS
-        )
+    count, tiles = batch * (trials or 1), triton.cdiv(p, TILE_SIZE) ** 2
+    matrices = [like.new_empty((count, p, p)) for _ in range(n_matrices)]
+    shares = [like.new_empty((n_sums, count, tiles), dtype=torch.float64)] if n_sums else []
+    with launching_on(like.device):
+        kernel[(batch * tiles,)](*inputs, *matrices, *shares, p, **constants, **OPTIONS)
     return (*matrices, *(shares[0].sum(-1) if shares else ()))

@@ -14,8 +14,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchglasso as tg
-from torchglasso._engines.adjoint import input_gradients
 from torchglasso._foundations import host
+from torchglasso._problem import screening
+from torchglasso._solve.gradients import Manner, input_gradients
 from torchglasso._solvers.dual_gradient import DualGradient
 from torchglasso._solvers.gista import Gista
 from torchglasso._solvers.pista import Pista
@@ -67,6 +68,7 @@ def transfers(monkeypatch):
         return download(tensor)
 
     monkeypatch.setenv("TORCHGLASSO_KERNELS", "torch")
+    monkeypatch.setattr(screening, "_GROUP_OVERHEAD", 0)  # Split as the CPU does.
     monkeypatch.setattr(host, "_download", record)
     return recorded
 
@@ -112,7 +114,9 @@ def test_nothing_leaves_the_device(solver, call, dtype, transfers, monkeypatch):
 def test_refitting_and_the_backward_pass_stay_on_the_device(dtype, transfers, monkeypatch):
     def run(S, support):
         precision = tg.refit(S, support).precision
-        return input_gradients(precision, S, support, False, S, S[:, 0, 0], traced=False)
+        return input_gradients(
+            precision, S, support, S, S[:, 0, 0], Manner("refit", False, True, False)
+        )
 
     S = torch.tensor(BATCH[:2], dtype=dtype)
     run(S, (S.abs() > 0.5).to(dtype))

@@ -125,7 +125,7 @@ def test_pausing_changes_nothing(solver, monkeypatch):
 def test_the_shortcut_gives_the_pipelines_result(penalize_diagonal, dtype, monkeypatch):
     S = torch.tensor(PROBLEMS["strong"][0] * 3, dtype=dtype)
     with monkeypatch.context() as patch:
-        patch.delattr(pipeline, "as_problem")
+        patch.delattr(pipeline, "read_arguments")
         short = tg.solve(S, 0.2, penalize_diagonal=penalize_diagonal)
     monkeypatch.setattr(pipeline, "try_glasso", lambda *_: None)
     long = tg.solve(S, 0.2, penalize_diagonal=penalize_diagonal)

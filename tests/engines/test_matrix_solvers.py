@@ -95,7 +95,7 @@ def test_the_primal_solvers_converge_unaided(solver, name, dtype, device):
 
 
 def test_pistas_safe_step_descends(monkeypatch):
-    monkeypatch.setattr("torchglasso._solvers.pista._HALVINGS", 0)
+    monkeypatch.setattr("torchglasso._kernels.rules.PISTA_HALVINGS", 0)
     seen, steps = [], []
     step_length = Pista._step_length
     monkeypatch.setattr(

@@ -158,7 +158,7 @@ def test_the_graph_holds_no_iterates():
 
 
 def test_a_backward_pass_that_falls_short_warns(monkeypatch):
-    monkeypatch.setattr("torchglasso._engines.adjoint._MAX_STEPS", 2)
+    monkeypatch.setattr("torchglasso._engines.adjoint.MAX_STEPS", 2)
     result = tg.solve(torch.tensor(PROBLEMS["strong"][0], requires_grad=True), 0.1)
     with pytest.warns(tg.ConvergenceWarning, match="backward pass"):
         probe(result).backward()

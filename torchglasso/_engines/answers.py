@@ -1,36 +1,19 @@
 """The best answer so far for each block of a group."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations.host import Batch, members_of, put, to_host
-from .._foundations.linalg import invert_definite
+from .._foundations.host import members_of, put, to_host
+from .._foundations.linalg import diagonal, invert_definite
 from .._kernels import native
 from .._kernels.dispatch import kernels_for
 from .._kernels.reference import outer, total
 from .._problem.blocks import Blocks
-from .._problem.certificate import Certificate, is_unbounded, rounding
+from .._problem.certificate import Certificate, Reading
 from .._problem.dual_point import Start
 from .._problem.result import DualBlocks
 from .._problem.settings import Stop
-
-
-@dataclass
-class Reading(Batch):
-    """A certificate's numbers, on the host."""
-
-    linear: np.ndarray
-    objective: np.ndarray
-    gap: np.ndarray
-    rounding: np.ndarray
-    unbounded: np.ndarray
-    ratio: np.ndarray  # ‖subgradient‖₁ / ‖Θ‖₁, if that is the stopping rule.
-
-    def __post_init__(self) -> None:
-        self.unbounded = (self.unbounded > 0) & np.isfinite(self.objective)
 
 
 class Answers:
@@ -49,6 +32,8 @@ class Answers:
         self.n_iter = np.zeros(count, dtype=np.int64)
         self.converged = np.zeros(count, dtype=bool)
         self.unbounded = np.zeros(count, dtype=bool)
+        # Where an engine kept no precision to show it, the slot of the variable that is unbounded.
+        self._culprits: dict[int, int] = {}
         self.hint: native.Start | None = None  # Unchecked, for a solver that repairs its start.
         # Blocks that C++ has solved stay there, sparse: the job, its blocks here, and which to use.
         self.native: list[tuple[native.Job, np.ndarray, np.ndarray]] = []
@@ -70,34 +55,34 @@ class Answers:
             return None
         return Start(self.precision, self.dual).take(mask)
 
-    def measure(self, blocks: Blocks, certificate: Certificate) -> list[Tensor]:
-        """Return the fields of a ``Reading``, still on the device."""
-        precision, linear, gap = certificate.precision, certificate.linear, certificate.gap
-        ratio = _subgradient_ratio(blocks, certificate) if self.stop == "subgradient" else gap
-        unbounded = is_unbounded(precision, linear)
-        return [linear, certificate.objective, gap, rounding(precision), unbounded, ratio]
+    def read(
+        self, blocks: Blocks, certificate: Certificate, *others: Tensor
+    ) -> tuple[Reading, list[np.ndarray]]:
+        """Bring a certificate to the host, and any other tensors in the same transfer."""
+        if self.stop == "subgradient":
+            certificate.ratio = _subgradient_ratio(blocks, certificate)
+        numbers = to_host(*others, *certificate.sums())
+        return certificate.read(*numbers[len(others) :]), numbers[: len(others)]
 
     def passes(self, index: np.ndarray, reading: Reading) -> np.ndarray:
-        if self.stop == "subgradient":
+        if reading.ratio is not None:
             return (reading.ratio < self.tol) & np.isfinite(reading.objective)
         return reading.gap <= self.tol * self.blocks.layout.size[index]
 
     def submit(self, index: np.ndarray, blocks: Blocks, certificate: Certificate) -> None:
         """Read and record a certificate for the blocks at the index."""
-        reading = Reading(*to_host(*self.measure(blocks, certificate)))
-        self.record(index, certificate, reading)
+        reading, _ = self.read(blocks, certificate)
+        self.record(index, Start(certificate.precision, certificate.dual), reading)
 
-    def record(self, index: np.ndarray, certificate: Certificate, reading: Reading) -> None:
+    def record(self, index: np.ndarray, found: Start, reading: Reading) -> None:
         """Keep whichever is better for each block at the index: this answer or the last."""
         passes = self.passes(index, reading)
         self.converged[index] |= passes
         self.unbounded[index] |= reading.unbounded & ~passes
-        if certificate.dual is not None:
+        if found.dual is not None:
             if self.dual is None and len(index) < len(self.blocks):
                 self.dual = torch.full_like(self.blocks.S, torch.nan)
-            self.dual = (
-                certificate.dual if self.dual is None else put(self.dual, index, certificate.dual)
-            )
+            self.dual = found.dual if self.dual is None else put(self.dual, index, found.dual)
 
         # Compare objectives, or gaps where rounding hides which objective is lower.
         gain = self.objective[index] - reading.objective
@@ -110,9 +95,23 @@ class Answers:
             index, reading = index[better], reading.take(better)
             self.linear[index], self.objective[index] = reading.linear, reading.objective
             self.gap[index] = reading.gap
-            precision = members_of(certificate.precision, better)
+            precision = members_of(found.precision, better)
             whole = len(index) == len(self.blocks)
             self._precision = precision if whole else put(self.precision, index, precision)
+
+    def blame(self, index: np.ndarray, slots: np.ndarray) -> None:
+        """Mark as unbounded the blocks at the index for which a variable's slot is not −1."""
+        self.unbounded[index] |= slots >= 0
+        self._culprits.update(
+            zip(index[slots >= 0].tolist(), slots[slots >= 0].tolist(), strict=True)
+        )
+
+    def culprit(self, block: int) -> int:
+        """Return the variable of an unbounded block whose precision grows the most."""
+        slot = self._culprits.get(block)
+        if slot is None:
+            slot = int(diagonal(self.precision[block]).argmax())
+        return int(self.blocks.layout.variables[block, slot])
 
     def record_native(
         self, job: native.Job, index: np.ndarray, converged: np.ndarray, reports: native.Reports
@@ -125,9 +124,8 @@ class Answers:
         padding = self.blocks.size - self.blocks.layout.size[index]  # C++ has none.
         self.linear[index] = reports.linear[converged] + padding
         if self._precision is not None:  # Leave nothing for the sparse answer to miss.
-            self._precision[torch.from_numpy(index)] = torch.eye(self.blocks.size).to(
-                self._precision
-            )
+            identity = torch.eye(self.blocks.size, dtype=self._precision.dtype, device="cpu")
+            self._precision[torch.from_numpy(index)] = identity
 
     def write(self, matrices: Tensor) -> Tensor:
         """Put the precisions, in the user's units, into ``(B, p, p)`` diagonal matrices."""

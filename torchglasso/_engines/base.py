@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from .._problem.dual_point import Start
+from .adjoint import Adjoint, dense_adjoint
 from .answers import Answers
 from .monitor import Monitor
 
@@ -35,6 +37,12 @@ class Engine(ABC):
 
         Yield an estimate of the worst gap per variable whenever there is progress to show.
         """
+
+    def adjoint(
+        self, precision: Tensor, S: Tensor, alpha: Tensor, upstream: Tensor, penalize_diagonal: bool
+    ) -> Adjoint:
+        """Solve the backward pass's system for a flat batch. By default, by dense algebra."""
+        return dense_adjoint(precision, S, alpha, upstream, penalize_diagonal)
 
     def adopt(self, answers: Answers, start: Start) -> bool:
         """Take a start as the user gave it, or return False to have it certified first."""

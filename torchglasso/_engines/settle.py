@@ -12,12 +12,9 @@ from torch import Tensor
 
 from .._foundations.host import some, to_host
 from .._foundations.linalg import invert_definite, symmetric_part
+from .._kernels import rules
 from .._kernels.reference import total
 from .._solvers.hessian import solve_on_support
-
-_MAX_ROUNDS = 4
-_RTOL = 0.1
-_MAX_STEPS = 100
 
 
 def settle(precision: Tensor, S: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,12 +25,13 @@ def settle(precision: Tensor, S: Tensor, penalty: Tensor) -> tuple[Tensor, Tenso
     point, sign = precision, precision.sign()
     penalised = penalty > 0
     near = torch.ones(len(S), 1, 1, dtype=torch.bool, device=S.device)
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(rules.SETTLE_ROUNDS):
         W, _ = invert_definite(point)
         support = sign.abs().where(penalised, 1)
         dropped = point * (support - 1)
         rhs = symmetric_part(W - S - penalty * sign - W @ dropped @ W).mul_(support)
-        move = solve_on_support(point, W, support, rhs, _RTOL, _MAX_STEPS)[0].add_(dropped)
+        move, _ = solve_on_support(point, W, support, rhs, rules.SETTLE_RTOL, rules.SETTLE_STEPS)
+        move += dropped
         change = symmetric_part(W @ move @ W)
         # A step shorter than 1 in the Hessian's norm keeps Θ positive definite.
         near = near & (total(move * change) < 0.5).view(-1, 1, 1)

@@ -46,6 +46,31 @@ def to_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None
     return tensor if device == CPU else tensor.to(device, non_blocking=device.type == "cuda")
 
 
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Convert a tensor. Going from the host to CUDA does not wait for the device.
+
+    Between the host and a device, the type changes on the host: MPS has no float64.
+    """
+    if tensor.device == device:
+        return tensor if tensor.dtype == dtype else tensor.to(dtype)
+    if not tensor.is_cpu:
+        return tensor.to(device).to(dtype) if device.type == "cpu" else tensor.to(dtype).to(device)
+    tensor = tensor.to(dtype)
+    if device.type == "cuda" and tensor.numel() == 1 and not tensor.requires_grad:
+        # Unlike a copy from the host, a fill can be captured in a CUDA graph.
+        return torch.empty(tensor.shape, dtype=dtype, device=device).fill_(tensor.reshape(()))
+    return tensor.to(device, non_blocking=device.type == "cuda")
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Say whether work for the device is being recorded in a CUDA graph, and not run."""
+    return (
+        device.type == "cuda"
+        and torch.cuda.is_initialized()
+        and torch.cuda.is_current_stream_capturing()
+    )
+
+
 class Batch:
     """An object whose tensors, arrays and nested batches have members on their first axis."""
 

@@ -1,8 +1,4 @@
-"""Factorisations that avoid waiting for the device, and the arithmetic mode that they need."""
-
-import contextlib
-import threading
-from typing import Any
+"""Factorisations that avoid waiting for the device."""
 
 import numpy as np
 import torch
@@ -10,6 +6,7 @@ from torch import Tensor
 
 from .._kernels.reference import wide_dtype
 from . import memory
+from .arithmetic import full_precision
 
 # Up to this size, a CPU inverts a batch faster by a triangular solve and a product than by LAPACK.
 _SMALL = 256
@@ -48,7 +45,8 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
     factor, info = torch.linalg.cholesky_ex(matrix)
     logdet = 2 * diagonal(factor).to(wide_dtype(matrix)).log().sum(-1)
     # CUDA can report success on NaN input.
-    return factor, logdet.where((info == 0) & logdet.isfinite(), -torch.inf)
+    logdet = logdet.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    return factor, logdet.masked_fill(info != 0, -torch.inf)
 
 
 def invert(factor: Tensor) -> Tensor:
@@ -88,50 +86,3 @@ def accurate_inverse(matrix: Tensor) -> Tensor:
         inverse, logdet = invert_definite(wide)
     inverse = inverse.where(logdet.isfinite().view(-1, 1, 1), torch.nan)
     return inverse.to(matrix.dtype).reshape(matrix.shape)
-
-
-def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
-    """Switch off autocast, TF32 and bfloat16 products, any of which would void a certificate."""
-    if torch.compiler.is_compiling():
-        return torch.autocast(like.device.type, enabled=False)
-    stack, kind = contextlib.ExitStack(), like.device.type
-    if like.dtype == torch.float64:  # None of them touches it.
-        return stack
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-        stack.enter_context(torch.autocast(kind, enabled=False))
-    if kind in _IEEE_PRODUCTS:
-        stack.enter_context(_IEEE_PRODUCTS[kind])
-    return stack
-
-
-class _IeeeProducts:
-    """Hold a process-wide ``fp32_precision`` flag at "ieee" while any thread is solving."""
-
-    def __init__(self, flags: Any) -> None:
-        self._flags = flags
-        self._lock = threading.Lock()
-        self._users = 0
-        self._saved: str | None = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._flags.fp32_precision not in ("none", "ieee"):
-                self._saved = self._flags.fp32_precision
-                self._flags.fp32_precision = "ieee"
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0 and self._saved is not None:
-                # A flag that was inherited from torch.backends must go on inheriting.
-                self._flags.fp32_precision = "none"
-                if self._flags.fp32_precision != self._saved:
-                    self._flags.fp32_precision = self._saved
-                self._saved = None
-
-
-_IEEE_PRODUCTS = {
-    "cuda": _IeeeProducts(torch.backends.cuda.matmul),
-    "cpu": _IeeeProducts(torch.backends.mkldnn.matmul),  # type: ignore[attr-defined]
-}

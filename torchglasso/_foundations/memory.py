@@ -4,17 +4,27 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import torch
+
+from .host import is_capturing
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Asking the system takes longer than a small solve, so less than this is taken on trust.
 TRIFLE = 2**24
 USE_STING = "torchglasso.sting(X, alpha) works from the samples, and holds no p × p matrix."
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIPS = Path("/proc/self/cgroup")
+
+
+class OutOfMemoryError(MemoryError, torch.OutOfMemoryError):
+    """Caught as Python's error, and as torch's by loops that retry with a smaller batch."""
 
 
 def available(device: torch.device) -> float:
@@ -27,6 +37,10 @@ def available(device: torch.device) -> float:
             raise ValueError(
                 f"TORCHGLASSO_MEMORY is {setting!r}: use a number of bytes, such as 8e9, or inf."
             ) from None
+    if is_capturing(
+        device
+    ):  # A CUDA graph has a pool of its own, and the driver is not to be asked.
+        return math.inf
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
@@ -36,12 +50,31 @@ def available(device: torch.device) -> float:
     return max(0, min([system, *_container_room(system), *_address_room()]))
 
 
+def fits(needed: float, device: torch.device) -> bool:
+    return needed <= TRIFLE or torch.compiler.is_compiling() or needed <= available(device)
+
+
 def require(needed: float, device: torch.device, subject: str, remedy: str) -> None:
     """Raise ``MemoryError`` unless so many more bytes fit on the device."""
-    if needed > TRIFLE and not torch.compiler.is_compiling():
-        room = available(device)
-        if needed > room:
-            raise refusal(needed, room, device, subject, remedy)
+    if not fits(needed, device):
+        raise refusal(needed, available(device), device, subject, remedy)
+
+
+def guarded(function: Callable[P, T]) -> Callable[P, T]:
+    """Make an allocation that fails after all raise what a refusal does."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except OutOfMemoryError:
+            raise
+        except torch.OutOfMemoryError as error:
+            raise OutOfMemoryError(
+                f"{error} Take a part of the batch at a time, or use float32."
+            ) from None
+
+    return call
 
 
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
@@ -54,7 +87,7 @@ def zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> t
 def refusal(
     needed: float, room: float, device: torch.device, subject: str, remedy: str
 ) -> MemoryError:
-    return MemoryError(
+    return OutOfMemoryError(
         f"{subject} needs about {_size(needed)} of memory, but {_size(room)} is available on "
         f"{device}. {remedy}"
     )

@@ -67,10 +67,8 @@ class Team:
         return tensor if self.size == 1 else _Sum.apply(tensor, self.group)
 
     def max(self, tensor: Tensor) -> Tensor:
-        tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
-        if self.size > 1:
-            dist.all_reduce(tensor, dist.ReduceOp.MAX, self.group)
-        return tensor
+        tensor = tensor.detach()
+        return tensor if self.size == 1 else _reduced(tensor, dist.ReduceOp.MAX, self.group)
 
     def share(self, costs: np.ndarray) -> np.ndarray:
         """Return a mask of this rank's items. The dearest left goes to the least loaded rank."""
@@ -89,6 +87,15 @@ class Team:
         return items
 
 
+def _reduced(tensor: Tensor, operation: Any, group: Any) -> Tensor:
+    """Reduce a copy, on a device that the group serves: one with only NCCL takes no CPU tensor."""
+    served = [entry.partition(":")[0] for entry in dist.get_backend_config(group).split(",")]
+    device = tensor.device if tensor.device.type in served else torch.device(served[0])
+    total = tensor.to(device, copy=True, memory_format=torch.contiguous_format)
+    dist.all_reduce(total, operation, group)
+    return total.to(tensor.device)
+
+
 def _portable(error: Exception, rank: int) -> Exception:
     """Return an error for the other ranks to raise: of the same type, if that can travel."""
     try:
@@ -101,9 +108,7 @@ class _Sum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, group: Any) -> Tensor:
         ctx.group = group
-        total = tensor.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total, group=group)
-        return total
+        return _reduced(tensor, dist.ReduceOp.SUM, group)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]

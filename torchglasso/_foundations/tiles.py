@@ -41,7 +41,8 @@ def pairs_above(values: Tensor, threshold: float, tile: Tile) -> tuple[Tensor, T
     width = values.shape[1]
     if rows == columns:
         places = places[places // width < places % width]
-    return places // width + rows.start, places % width + columns.start, values.take(places)
+    row, column = places // width, places % width
+    return row + rows.start, column + columns.start, values[row, column]
 
 
 def label_components(p: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -62,7 +63,7 @@ def splitting_threshold(
         kept.append(pairs_above(values.abs_(), floor, tile))
         if sum(len(part[0]) for part in kept) > 2 * _STRONGEST:
             edges = [torch.cat(column) for column in zip(*kept, strict=True)]
-            floor = float(edges[2].kthvalue(len(edges[2]) - _STRONGEST).values)
+            floor = float(edges[2].cpu().kthvalue(len(edges[2]) - _STRONGEST).values)
             kept = [tuple(column[edges[2] > floor] for column in edges)]
     first, second, strength = (torch.cat(x).cpu().numpy() for x in zip(*kept, strict=True))
 

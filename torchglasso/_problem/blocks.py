@@ -13,11 +13,9 @@ from .._foundations import memory
 from .._foundations.host import Batch, to_device
 from .._foundations.linalg import diagonal, symmetric_part
 from .._kernels.reference import outer
+from .._kernels.rules import FORCED_ZERO
 from .layout import Layout
 from .problem import Problem
-
-# Stands for an infinite penalty: nothing reaches it, yet 0 times it is 0 and float32 has room.
-FORCED_ZERO = 1e18
 
 
 class Blocks(Batch):

@@ -12,25 +12,80 @@ needs no factorisation, and does not drown in rounding as a difference of log-de
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._foundations.host import Batch
 from .._foundations.linalg import diagonal, factorise, trace
-from .._kernels.reference import linear_terms, total
+from .._kernels import rules
+from .._kernels.dispatch import kernels_for
+from .._kernels.reference import total
 from .blocks import Blocks
 
 
 @dataclass
+class Reading(Batch):
+    """What a certificate shows, on the host."""
+
+    linear: np.ndarray
+    objective: np.ndarray
+    gap: np.ndarray  # Of the whole block; inf where there is no bound.
+    rounding: np.ndarray
+    unbounded: np.ndarray
+    ratio: np.ndarray | None = None  # ‖subgradient‖₁ / ‖Θ‖₁, if that is the stopping rule.
+
+
+@dataclass
 class Certificate(Batch):
-    """A positive definite precision for each block, with a bound on its excess."""
+    """A precision for each block, with the sums that bound its excess.
+
+    The device forms the sums. The bound is arithmetic on a few numbers, which the host does sooner
+    than it could launch it.
+    """
 
     precision: Tensor
     linear: Tensor  # tr(SΘ) + ΣΛ∘|Θ|
-    objective: Tensor
-    gap: Tensor  # Of the whole block; inf where there is no bound.
+    logdet: Tensor  # −inf where the precision is indefinite.
+    logdet_dual: Tensor | None = None
+    delta_squared: Tensor | None = None
+    residual_norm: Tensor | None = None  # Of E = ΘW′ − I, if δ² was summed from E's entries.
+    slack: Tensor | None = None  # Σ(Λ∘|Θ| − Θ∘U), unless that is zero by construction.
+    ratio: Tensor | None = None  # As in Reading.
     dual: Tensor | None = None  # W′, if it says more than the precision's inverse does.
     subgradient: Tensor | None = None  # The one of minimum norm, if the solver has it anyway.
+
+    def sums(self) -> list[Tensor]:
+        """Return what ``read`` needs on the host."""
+        own = [trace(self.precision), diagonal(self.precision).amax(-1)]
+        return own + [getattr(self, name) for name in self._present()]
+
+    def read(self, total: np.ndarray, largest: np.ndarray, *numbers: np.ndarray) -> Reading:
+        """Turn the sums, which begin with tr Θ and max Θᵢᵢ, into bounds."""
+        sums = dict(zip(self._present(), numbers, strict=True))
+        m, eps = self.precision.shape[-1], torch.finfo(self.precision.dtype).eps
+        allowance = rules.ROUNDING * eps * total
+        with np.errstate(all="ignore"):
+            objective = sums["linear"] - sums["logdet"]
+            # W′ may be far worse conditioned than Θ, but only by as much as the gap is large.
+            excess = objective - sums.get("logdet_dual", -np.inf) - m
+            gap = 1.01 * np.maximum(excess, 0) + allowance
+            if "delta_squared" in sums:
+                # E's entries can be far larger than δ. Each is out by about eps·Θᵢᵢ, and the sum
+                # cancels.
+                lost = rules.ROUNDING * eps * largest * sums.get("residual_norm", 0)
+                delta = np.sqrt(abs(sums["delta_squared"]) + lost) + allowance
+                gap = np.fmin(gap, _gap_from_residual(delta) + sums.get("slack", 0))
+        valid = np.isfinite(objective)
+        gap = np.where(valid & ~np.isnan(gap), gap, np.inf)
+        unbounded = valid & (sums["linear"] <= rules.UNBOUNDED * eps * m * largest)
+        return Reading(sums["linear"], objective, gap, allowance, unbounded, sums.get("ratio"))
+
+    def _present(self) -> list[str]:
+        return [name for name in _SUMS if getattr(self, name) is not None]
+
+
+_SUMS = ("linear", "logdet", "logdet_dual", "delta_squared", "residual_norm", "slack", "ratio")
 
 
 def rounding(precision: Tensor) -> Tensor:
@@ -39,15 +94,14 @@ def rounding(precision: Tensor) -> Tensor:
     Scaling, and the backward error of a factorisation, move each entry of a unit-diagonal W′ by
     about eps. That moves logdet W′, and δ, by about eps·tr Θ.
     """
-    return 4 * torch.finfo(precision.dtype).eps * trace(precision)
+    return rules.ROUNDING * torch.finfo(precision.dtype).eps * trace(precision)
 
 
-def gap_from_residual(delta_squared: Tensor, precision: Tensor) -> Tensor:
+def _gap_from_residual(delta: np.ndarray) -> np.ndarray:
     """Return −δ − log(1 − δ), or inf if δ ≥ 1."""
-    delta = delta_squared.abs().sqrt() + rounding(precision)
     # The series δ²/2 + δ³/3 + … is below this geometric one, which does not cancel for small δ.
-    series = delta.square() * (0.5 + delta / (3 * (1 - delta)))
-    return series.where(delta < 0.01, -delta - (-delta).log1p()).where(delta < 1, torch.inf)
+    series = delta**2 * (0.5 + delta / (3 * (1 - delta)))
+    return np.where(delta < 0.01, series, np.where(delta < 1, -delta - np.log1p(-delta), np.inf))
 
 
 def certify_pair(
@@ -59,23 +113,17 @@ def certify_pair(
     logdet_dual: Tensor | None = None,
 ) -> Certificate:
     """Certify Θ by W′ = S + U. Either may be indefinite, which gives a gap of inf."""
-    linear = linear_terms(precision, blocks.S, blocks.penalty)
-    objective = linear - logdet_precision
-    dual = blocks.S + offset
+    kernels = kernels_for(precision.device)
+    dual, linear, slack = kernels.pair_terms(precision, offset, blocks.S, blocks.penalty)
     if logdet_dual is None:
         _, logdet_dual = factorise(dual)
-    # W′ may be far worse conditioned than Θ, but only by as much as the gap itself is large.
-    gap = 1.01 * (objective - logdet_dual - dual.shape[-1]).clamp_min(0) + rounding(precision)
+    certificate = Certificate(precision, linear, logdet_precision, logdet_dual, dual=dual)
     if tol < 1e6 * blocks.eps:  # Rounding may then keep the log-determinants from showing tol.
-        slack = total(precision.sign().mul_(blocks.penalty).sub_(offset).mul_(precision))
         residual = precision @ dual
         diagonal(residual).sub_(1)
-        # E's entries can be far larger than δ. Each is out by about eps·Θᵢᵢ, and the sum cancels.
-        lost = 4 * blocks.eps * diagonal(precision).amax(-1) * torch.linalg.matrix_norm(residual)
-        bound = gap_from_residual(total(residual * residual.mT).abs() + lost, precision) + slack
-        gap = gap.fmin(bound)
-    gap = gap.where(objective.isfinite() & ~gap.isnan(), torch.inf)
-    return Certificate(precision, linear, objective, gap, dual)
+        certificate.delta_squared = total(residual * residual.mT)
+        certificate.residual_norm, certificate.slack = torch.linalg.matrix_norm(residual), slack
+    return certificate
 
 
 def is_unbounded(precision: Tensor, linear: Tensor) -> Tensor:
@@ -85,4 +133,5 @@ def is_unbounded(precision: Tensor, linear: Tensor) -> Tensor:
     scaled to match, has an entry near 1 / eps, then every feasible W′ is singular to rounding.
     """
     largest = diagonal(precision).amax(-1)
-    return linear <= 16 * torch.finfo(precision.dtype).eps * precision.shape[-1] * largest
+    eps = torch.finfo(precision.dtype).eps
+    return linear <= rules.UNBOUNDED * eps * precision.shape[-1] * largest

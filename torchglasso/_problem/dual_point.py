@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._foundations.host import Batch
 from .._foundations.linalg import diagonal, factorise, invert_definite
+from .._kernels import rules
 from .._kernels.reference import clip_, pin_and_clip_
 from .blocks import Blocks
 from .certificate import Certificate, certify_pair
@@ -28,7 +29,8 @@ def best_offset(blocks: Blocks, start: Start | None) -> tuple[Tensor, Tensor]:
         diagonal(offset).copy_(diagonal(blocks.penalty))
         factor, logdet = factorise(blocks.S + offset)
         # A singular matrix can pass the factorisation by luck of rounding.
-        logdet = logdet.where(diagonal(factor).amin(-1).square() > 1e3 * blocks.eps, -torch.inf)
+        least_pivot = diagonal(factor).amin(-1).square()
+        logdet = logdet.where(least_pivot > rules.SINGULAR * blocks.eps, -torch.inf)
         del factor
         if best is None or best_logdet is None:
             best, best_logdet = offset, logdet

@@ -66,26 +66,52 @@ def _square_index(
     return to_device(member, device).view(-1, 1, 1), index.unsqueeze(-1), index.unsqueeze(-2)
 
 
-def group_by_size(labels: np.ndarray, valid: np.ndarray) -> list[Layout]:
-    """Group the valid members' components of two or more variables, the largest first."""
+def group_by_size(labels: np.ndarray, valid: np.ndarray, overhead: float = 0) -> list[Layout]:
+    """Group the valid members' components of two or more variables, the largest first.
+
+    A group of b blocks of size m costs b·m³, and an ``overhead`` for its launches. Groups are
+    joined, or the members left whole, where that is cheaper.
+    """
     count, p = labels.shape
     if count and p > 1 and every(valid) and every(labels == labels[:, :1]):
-        return [
-            Layout(np.arange(count), np.array([p] * count), np.arange(p)[None].repeat(count, 0))
-        ]
+        return whole_members(valid, p)
     order = np.argsort(labels, axis=None, kind="stable")
     _, first, size = np.unique(labels.ravel()[order], return_index=True, return_counts=True)
     member = order[first] // p
-    waiting = (size > 1) & valid[member]
     groups = []
+    for mask in _size_classes(size, (size > 1) & valid[member], overhead):
+        chosen = np.flatnonzero(mask)
+        chosen = chosen[np.argsort(member[chosen], kind="stable")]
+        slots = np.minimum(np.arange(size[chosen].max()), size[chosen, None] - 1)
+        groups.append(Layout(member[chosen], size[chosen], order[first[chosen, None] + slots] % p))
+    if overhead:
+        work = sum(len(group.size) * float(group.size.max()) ** 3 for group in groups)
+        if len(groups) > 1 and work + (len(groups) - 1) * overhead > valid.sum() * float(p) ** 3:
+            return whole_members(valid, p)
+    return groups
+
+
+def whole_members(valid: np.ndarray, p: int) -> list[Layout]:
+    """Return the one group in which each valid member is a block, if there is any to solve."""
+    (member,) = valid.nonzero()
+    if len(member) == 0 or p == 1:
+        return []
+    return [Layout(member, np.array([p] * len(member)), np.arange(p)[None].repeat(len(member), 0))]
+
+
+def _size_classes(size: np.ndarray, waiting: np.ndarray, overhead: float) -> list[np.ndarray]:
+    """Return a mask of the components in each group."""
+    classes: list[np.ndarray] = []
     while waiting.any():
         m = size[waiting].max()
-        chosen = np.flatnonzero(waiting & ((size >= _LIKE_SIZE * m) | (m <= _TINY)))
-        chosen = chosen[np.argsort(member[chosen], kind="stable")]
-        slots = first[chosen, None] + np.minimum(np.arange(m), size[chosen, None] - 1)
-        groups.append(Layout(member[chosen], size[chosen], order[slots] % p))
-        waiting[chosen] = False
-    return groups
+        chosen = waiting & ((size >= _LIKE_SIZE * m) | (m <= _TINY))
+        waiting = waiting & ~chosen
+        above = float(size[classes[-1]].max()) if classes and overhead else np.inf
+        if chosen.sum() * (above**3 - float(m) ** 3) < overhead:
+            classes[-1] |= chosen
+        else:
+            classes.append(chosen)
+    return classes
 
 
 def batches_of(layouts: list[Layout], entries: float) -> Iterator[Layout]:

@@ -1,19 +1,17 @@
-"""Check and normalise the input: whatever came in leaves as a flat batch of valid problems."""
+"""Check the arguments' values: a flat batch comes in, and leaves as valid problems."""
 
-import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor, column_names, placement
-from .._foundations.errors import Labels
-from .._foundations.host import CPU, every, some, to_host
+from .._foundations.arrays import ArrayLike
+from .._foundations.host import every, some, to_host
 from .._foundations.linalg import diagonal, symmetric_part
 from .._kernels.native import survey
+from .arguments import Arguments, read_arguments
 from .faults import (
     Members,
     bad_entry,
@@ -23,9 +21,6 @@ from .faults import (
     usable_diagonal,
 )
 from .settings import Settings
-
-# |Sᵢⱼ − Sⱼᵢ| / √(SᵢᵢSⱼⱼ) up to this is taken for rounding, even if S has since left float32.
-_ROUNDING_ASYMMETRY = 1e-4
 
 
 @dataclass
@@ -50,43 +45,27 @@ class Problem(Members):
 
 
 def as_problem(S: ArrayLike, alpha: ArrayLike, settings: Settings, native: bool = False) -> Problem:
-    """Convert, broadcast and check a solver's arguments: in C++ on the CPU, if ``native``."""
-    problem = as_finite_problem(S, alpha, settings, native)
+    """Read and check a solver's arguments: in C++ on the CPU, if ``native``."""
+    return checked(read_arguments(S, alpha, settings, native), settings, native)
+
+
+def as_finite_problem(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Problem:
+    """Do all that ``as_problem`` does, but let through a diagonal that rules out a solution."""
+    return _checked_entries(read_arguments(S, alpha, settings), settings, native=False)
+
+
+def checked(arguments: Arguments, settings: Settings, native: bool = False) -> Problem:
+    """Check the values, which waits for the device."""
+    problem = _checked_entries(arguments, settings, native)
     _check_diagonal(problem)
     return problem
 
 
-def as_finite_problem(
-    S: ArrayLike, alpha: ArrayLike, settings: Settings, native: bool = False
-) -> Problem:
-    """Do all that ``as_problem`` does, but let through a diagonal that rules out a solution."""
-    names = column_names(S)
-    if names is not None:
-        _check_order(names, column_names(alpha))
-    S = as_tensor(S, "S")
-    rounding = torch.finfo(S.dtype).eps if S.is_floating_point() else 0.0
-    home, dtype = placement(S, settings.device, settings.dtype)
-    device = CPU if native else home
-    penalty = as_tensor(alpha, "alpha")
-    batch_shape = broadcast_batch(S.shape, penalty.shape)
-    p = S.shape[-1]
-    side = 1 if math.prod(penalty.shape[-2:]) == 1 else p
-    entries = math.prod(batch_shape) * p * p
-    if entries > memory.TRIFLE // 64:
-        in_place = S.is_contiguous() and (S.numel(), S.device, S.dtype) == (entries, device, dtype)
-        copies = 1 + (not in_place) + (not native) + 3 * (side > 1)
-        memory.require(
-            copies * entries * dtype.itemsize,
-            device,
-            f"A problem of shape {(*batch_shape, p, p)}",
-            "Solve a part of the batch at a time." if entries > p * p else memory.USE_STING,
-        )
-    penalty = _plain(penalty, device, dtype)
-    S = _flat_batch(_plain(S, device, dtype), batch_shape, p)
-    given = _flat_batch(penalty, batch_shape, side)
-    if side > 1:  # ΣΛ∘|Θ| sees no other part.
-        penalty = symmetric_part(penalty.expand(*penalty.shape[:-2], p, p))
-    penalty = _flat_batch(penalty, batch_shape, side) if side > 1 else given
+def _checked_entries(arguments: Arguments, settings: Settings, native: bool) -> Problem:
+    S, given = arguments.S, arguments.alpha
+    side, penalty = given.shape[-1], given
+    if side > 1:  # ΣΛ∘|Θ| sees no other part. One matrix for the whole batch stays one.
+        penalty = symmetric_part(given[:1] if given.stride(0) == 0 else given).expand_as(given)
 
     labels = None
     if native:
@@ -108,11 +87,11 @@ def as_finite_problem(
         diagonal=variance,
         components=labels,
         valid=~np.zeros(len(variance), dtype=bool),
-        labels=Labels(batch_shape, names),
+        labels=arguments.labels,
         on_error=settings.on_error,
-        home=home,
+        home=arguments.home,
     )
-    allowed = max(_ROUNDING_ASYMMETRY, 4 * rounding)
+    allowed = arguments.asymmetry
     if not every((asymmetry <= allowed) & (least >= 0)):
         problem.reject(
             ~(asymmetry <= allowed), lambda member: bad_entry(S[member], problem.labels, member)
@@ -121,59 +100,9 @@ def as_finite_problem(
     if settings.penalize_diagonal:  # By now any NaN or inf in S has been replaced.
         problem.diagonal += own
     # C++ reads either triangle, so they must agree as closely as its certificate assumes.
-    if native and some(asymmetry > 2 * torch.finfo(dtype).eps):
+    if native and some(asymmetry > 2 * torch.finfo(S.dtype).eps):
         problem.S = symmetric_part(S)
     return problem
-
-
-def _check_order(names: tuple[Hashable, ...], theirs: tuple[Hashable, ...] | None) -> None:
-    if theirs is not None and theirs != names and set(theirs) == set(names):
-        raise ValueError(
-            "The penalty names the variables in another order than S does. Reorder it: "
-            "penalty.loc[names, names]."
-        )
-
-
-def _plain(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    if tensor.requires_grad:
-        tensor = tensor.detach()
-    return tensor if (tensor.device, tensor.dtype) == (device, dtype) else tensor.to(device, dtype)
-
-
-def _flat_batch(matrices: Tensor, batch_shape: tuple[int, ...], side: int) -> Tensor:
-    if matrices.numel() != math.prod(batch_shape) * side * side:
-        matrices = matrices.expand(*batch_shape, side, side)
-    return matrices.reshape((-1, side, side))
-
-
-def broadcast_batch(S: torch.Size, alpha: torch.Size) -> tuple[int, ...]:
-    """Return the batch's shape, from the shapes of the two arguments."""
-    if len(S) < 2 or S[-1] != S[-2] or S[-1] == 0:
-        raise ValueError(
-            f"S has shape {tuple(S)}, but must be a square (..., p, p) with p ≥ 1. For samples X, "
-            "pass torchglasso.empirical_covariance(X) or torchglasso.correlation(X)."
-        )
-    p = S[-1]
-    if len(alpha) == 0:
-        return tuple(S[:-2])
-    if len(alpha) == 1:
-        raise ValueError(
-            "A 1-D alpha is ambiguous. For one value per problem write alpha[:, None, None]; for "
-            f"one per edge pass a ({p}, {p}) matrix."
-        )
-    rank = max(len(S), len(alpha))
-    pairs = list(
-        zip(*((1,) * (rank - len(shape)) + tuple(shape) for shape in (S, alpha)), strict=True)
-    )
-    shape = tuple(theirs if ours == 1 else ours for ours, theirs in pairs)
-    if shape[-2:] != (p, p) or any(
-        theirs not in (1, size) for (_, theirs), size in zip(pairs, shape, strict=True)
-    ):
-        raise ValueError(
-            f"alpha has shape {tuple(alpha)}, which does not broadcast against S of shape "
-            f"{tuple(S)}. Use a number, ({p}, {p}) per edge, or (B, 1, 1) per problem."
-        )
-    return shape[:-2]
 
 
 def _check_diagonal(problem: Problem) -> None:

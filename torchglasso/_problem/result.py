@@ -37,6 +37,14 @@ class DualBlocks(Batch):
     dual: Tensor  # May have spare rows and columns.
 
 
+class DenseDuals(NamedTuple):
+    """The dual points of whole members, in the user's units. They never left the device."""
+
+    dual: Tensor  # (B, p, p): NaN for the members that have none.
+    solver: str  # The one that was asked for.
+    fell_back: Tensor  # (B,): 1 for the members that it left to the dual method.
+
+
 def on_demand(compute: Callable[[Any], Tensor]) -> Tensor:
     """Make a property that is computed when first read, and kept unless it has a gradient."""
 
@@ -108,7 +116,7 @@ class Result(Stored):
     # tr(SΘ) + ΣΛ∘|Θ|, which spares keeping S. It carries the whole objective's gradient.
     _linear: Tensor
     # They only make a warm start better, so pickles and pytree maps leave them out.
-    _duals: tuple[DualBlocks, ...] | None = None
+    _duals: tuple[DualBlocks, ...] | DenseDuals | None = None
 
     @on_demand
     def covariance(self) -> Tensor:

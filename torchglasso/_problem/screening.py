@@ -7,7 +7,22 @@ from torch import Tensor
 from .._foundations.host import to_device, to_host
 from .._foundations.linalg import diagonal
 from .._foundations.tiles import label_components
+from .._kernels.dispatch import uses_triton
 from .problem import Problem
+
+# An iteration's launches take about 15 × 8 µs, in which a GPU does about 1e9 operations. That is
+# the dense algebra of this much b·m³. It is an estimate: no GPU has measured it.
+_GROUP_OVERHEAD = 2**27
+
+
+def group_overhead(S: Tensor) -> float:
+    """Return what one more group of blocks costs on the matrices' device, in units of b·m³."""
+    return 0 if S.is_cpu and not uses_triton(S.device) else _GROUP_OVERHEAD
+
+
+def can_gain_by_splitting(S: Tensor, overhead: float) -> bool:
+    """If the whole batch costs less than one group's launches, screening has nothing to save."""
+    return S.numel() * S.shape[-1] > overhead
 
 
 def components(problem: Problem) -> np.ndarray:

@@ -36,6 +36,7 @@ class Options(TypedDict, total=False):
     on_error: Literal["raise", "nan"]
     progress: bool
     callback: Callable[[Progress], object] | None
+    wait: bool
 
 
 def check_options(options: Mapping[str, object], kind: type, subject: str) -> None:
@@ -60,6 +61,7 @@ class Settings:
     on_error: Literal["raise", "nan"] = "raise"
     progress: bool = False
     callback: Callable[[Progress], object] | None = None
+    wait: bool = True
     solver: str = "auto"
     fallback: bool = True
     stop: Stop = "gap"
@@ -83,6 +85,17 @@ class Settings:
             raise ValueError(f"stop is {self.stop!r}: use 'gap' or 'subgradient'")
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback is {self.callback!r}: use a function of one argument")
+        if not self.wait:
+            if self.callback is not None or self.progress:
+                raise ValueError(
+                    "A callback or progress bar has to wait for the device: drop it, or wait=False."
+                )
+            self.on_error = "nan"
+
+    def require_waiting(self, subject: str) -> None:
+        """Refuse ``wait=False`` in a function that takes its own decisions on the host."""
+        if not self.wait:
+            raise ValueError(f"{subject} has to wait for the device: for wait=False, call solve.")
 
     def budget(self, default: int) -> int:
         return default if self.max_iter is None else self.max_iter

@@ -83,7 +83,9 @@ class SparseResult(Result):
 
     def _like_precision(self, indices: Tensor, values: Tensor) -> Tensor:
         shape = self.precision.shape
-        return torch.sparse_coo_tensor(indices, values, shape, check_invariants=False).coalesce()
+        return torch.sparse_coo_tensor(
+            indices, values, shape, device=values.device, check_invariants=False
+        ).coalesce()
 
     def _dense_blocks(self) -> Iterator[tuple[Layout, Tensor]]:
         """Yield the precision's blocks of two or more variables, padded with the identity."""

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, DeviceLike, can_read_values, with_names
 from .._foundations.errors import Labels
-from .._foundations.linalg import diagonal, full_precision
+from .._foundations.linalg import diagonal
 from .._kernels.reference import wide_dtype
 from .covariance import (
     bounded_,
@@ -32,6 +33,7 @@ def correlation(
     missing: Missing = "raise",
     device: DeviceLike = None,
     dtype: torch.dtype | None = None,
+    wait: bool = True,
 ) -> Tensor:
     """Return the correlation matrix, ``(..., p, p)``, of ``(..., n, p)`` samples.
 
@@ -47,6 +49,9 @@ def correlation(
         A pairwise matrix can be indefinite, and then needs a large enough α.
     device, dtype : optional
         As for the solvers.
+    wait : bool
+        With False, never wait for the device: invalid values give NaN, and nothing warns. This
+        rules out Kendall's method and ``missing``.
 
     Returns
     -------
@@ -54,7 +59,7 @@ def correlation(
         Exactly symmetric, with a unit diagonal. A constant variable is uncorrelated with the
         others, with a warning.
     """
-    samples, labels, dtype = usable_samples(X, method, missing, device, dtype)
+    samples, labels, dtype = usable_samples(X, method, missing, device, dtype, wait)
     check_room(samples, None, dtype, copies=3 if missing == "raise" else 12)
     return with_names(correlate(samples, method, dtype, missing != "raise"), labels.names)
 
@@ -68,13 +73,22 @@ def nonparanormal(
 
 
 def usable_samples(
-    X: ArrayLike, method: Method, missing: Missing, device: DeviceLike, dtype: torch.dtype | None
+    X: ArrayLike,
+    method: Method,
+    missing: Missing,
+    device: DeviceLike,
+    dtype: torch.dtype | None,
+    wait: bool = True,
 ) -> tuple[Tensor, Labels, torch.dtype]:
     """Check the arguments of ``correlation``. A dropped row goes, or in a batch becomes all NaN."""
     for name, value, kind in (("method", method, Method), ("missing", missing, Missing)):
         if value not in get_args(kind):
             raise ValueError(f"{name} is {value!r}: use {' or '.join(map(repr, get_args(kind)))}")
-    samples, labels, dtype = checked_samples(X, device, dtype, gaps=missing != "raise")
+    if not wait and (method == "kendall" or missing != "raise"):
+        raise ValueError(
+            "Kendall's method and missing= have to look at the values: drop wait=False."
+        )
+    samples, labels, dtype = checked_samples(X, device, dtype, gaps=missing != "raise", wait=wait)
     if samples.shape[-2] < 2:
         raise ValueError("X has one sample (row), but a correlation needs at least two.")
     if missing != "raise":
@@ -86,7 +100,7 @@ def usable_samples(
                 if samples.ndim == 2
                 else samples.where(complete[..., None], torch.nan)
             )
-    if can_read_values():
+    if wait and can_read_values():
         least, greatest = _range(samples.detach())
         warn_of_constants((least == greatest).squeeze(-2), labels)
     return samples, labels, dtype

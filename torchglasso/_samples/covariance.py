@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._foundations import memory
+from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
@@ -17,7 +18,8 @@ from .._foundations.arrays import (
     with_names,
 )
 from .._foundations.errors import Labels, warn
-from .._foundations.linalg import diagonal, full_precision, symmetric_part
+from .._foundations.host import moved
+from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.tiles import upper_tiles
 from .._kernels.reference import outer
 
@@ -32,6 +34,7 @@ def empirical_covariance(
     assume_centered: bool = False,
     device: DeviceLike = None,
     dtype: torch.dtype | None = None,
+    wait: bool = True,
 ) -> Tensor:
     """Return the maximum-likelihood covariance: normalised by n, not n − 1. Differentiable.
 
@@ -46,18 +49,20 @@ def empirical_covariance(
         Take the mean to be zero instead of estimating it.
     device, dtype : optional
         As for the solvers.
+    wait : bool
+        With False, never wait for the device: invalid values give NaN, and not an error.
 
     Returns
     -------
     Tensor, ``(..., p, p)``
         Exactly symmetric. A constant variable's row is exactly zero.
     """
-    samples, labels, dtype = checked_samples(X, device, dtype)
-    shares = None if weights is None else checked_weights(weights, samples)
+    samples, labels, dtype = checked_samples(X, device, dtype, wait=wait)
+    shares = None if weights is None else checked_weights(weights, samples, wait)
     check_room(samples, shares, dtype)
     if shares is not None:
         mass = shares.sum(-2, keepdim=True)
-        if can_read_values() and not (mass > 0).all():
+        if wait and can_read_values() and not (mass > 0).all():
             raise ValueError(_WEIGHTS)
         shares = shares / mass
     if not assume_centered:
@@ -101,7 +106,12 @@ def warn_of_constants(constant: Tensor, labels: Labels) -> None:
 
 
 def checked_samples(
-    X: ArrayLike, device: DeviceLike, dtype: torch.dtype | None, least: int = 1, gaps: bool = False
+    X: ArrayLike,
+    device: DeviceLike,
+    dtype: torch.dtype | None,
+    least: int = 1,
+    gaps: bool = False,
+    wait: bool = True,
 ) -> tuple[Tensor, Labels, torch.dtype]:
     """Check the samples. They are not narrowed to ``dtype`` before an offset has been taken off."""
     samples = as_tensor(X, "X")
@@ -114,8 +124,10 @@ def checked_samples(
     narrow = samples.is_floating_point() and samples.dtype != torch.float64
     kind = dtype if narrow or device.type == "mps" else torch.float64
     memory.require(3 * samples.numel() * kind.itemsize, device, "Centring X", memory.USE_STING)
-    samples, labels = samples.to(device, kind), Labels(tuple(samples.shape[:-2]), column_names(X))
-    check_finite(samples.where(~samples.isnan(), 0) if gaps else samples, labels)
+    samples = moved(samples, device, kind)
+    labels = Labels(tuple(samples.shape[:-2]), column_names(X))
+    if wait:
+        check_finite(samples.where(~samples.isnan(), 0) if gaps else samples, labels)
     return samples, labels, dtype
 
 
@@ -159,9 +171,9 @@ def weighted_moments(samples: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     return (shares * samples).sum(-2), second_moment(_centre(samples, shares), shares)
 
 
-def checked_weights(weights: ArrayLike, samples: Tensor) -> Tensor:
+def checked_weights(weights: ArrayLike, samples: Tensor, wait: bool = True) -> Tensor:
     """Return the weights as ``(..., n, 1)``."""
-    shares = as_tensor(weights, "weights").to(samples)
+    shares = moved(as_tensor(weights, "weights"), samples.device, samples.dtype)
     n = samples.shape[-2]
     batches = zip(reversed(shares.shape[:-1]), reversed(samples.shape[:-2]), strict=False)
     if shares.shape[-1:] != (n,) or any(a != b and 1 not in (a, b) for a, b in batches):
@@ -169,7 +181,9 @@ def checked_weights(weights: ArrayLike, samples: Tensor) -> Tensor:
             f"weights has shape {tuple(shares.shape)}, but X has shape {tuple(samples.shape)}: "
             f"pass one weight per sample, (..., {n})."
         )
-    if can_read_values() and not ((shares >= 0).all() & shares.sum(-1).isfinite().all()):
+    if not wait:
+        shares = shares.where(shares >= 0, torch.nan)
+    elif can_read_values() and not ((shares >= 0).all() & shares.sum(-1).isfinite().all()):
         raise ValueError(_WEIGHTS)
     return shares.unsqueeze(-1)
 

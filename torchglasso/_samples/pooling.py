@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._foundations.linalg import full_precision, symmetric_part
+from .._foundations.arithmetic import full_precision
+from .._foundations.linalg import symmetric_part
 from .._foundations.team import Team
 
 

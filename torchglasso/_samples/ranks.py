@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._foundations.linalg import full_precision
+from .._foundations.arithmetic import full_precision
 from .._kernels.reference import wide_dtype
 
 _SIGNS = 2**21  # How many signs are formed at a time. float32 adds up that many exactly.
@@ -32,7 +32,9 @@ class Ranks:
 
 def normal_scores(samples: Tensor) -> Tensor:
     count = (~samples.isnan()).sum(-2, keepdim=True)
-    return torch.special.ndtri(Ranks(samples).among() / (count + 1))
+    shares = Ranks(samples).among() / (count + 1)
+    # Only the CPU and CUDA are sure to have ndtri.
+    return torch.special.ndtri(shares if shares.is_cuda else shares.cpu()).to(shares.device)
 
 
 def kendall_by_products(samples: Tensor) -> Tensor:

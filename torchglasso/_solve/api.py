@@ -45,6 +45,10 @@ progress : bool
 callback : callable, optional
     Gets a ``Progress(iteration, objective, gap)`` after each iteration, describing the best answer
     so far. Returning True stops the run.
+wait : bool
+    With False, never wait for the device, so that the call can be queued ahead or captured in a
+    CUDA graph. An invalid member then gets NaN, and nothing warns: look at ``converged``. On a GPU
+    this needs the on-chip engine.
 
 Returns
 -------

@@ -55,9 +55,13 @@ def trimmed(chain: Chain, S: torch.Tensor, init: object) -> Chain:
     """Drop the links that cannot help."""
     if chain[-1] is _WIDE_DUAL and S.dtype == wide_dtype(S):
         chain = chain[:-1]
-    # A primal method that stalled on the start's problem would stall again on one so like it.
-    fell_back = isinstance(init, Result) and init.solver == f"{chain[0].name}+dual_gradient"
-    return chain[1:] if fell_back and len(chain) > 1 and chain[1] is _NARROW_DUAL else chain
+    skips = fell_back(init, chain[0].name) and len(chain) > 1 and chain[1] is _NARROW_DUAL
+    return chain[1:] if skips else chain
+
+
+def fell_back(init: object, primal: str) -> bool:
+    """A primal method that stalled on the start's problem would stall again on one so like it."""
+    return isinstance(init, Result) and init.solver == f"{primal}+dual_gradient"
 
 
 def joined_names(names: Iterable[str]) -> str:

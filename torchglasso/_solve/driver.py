@@ -9,15 +9,14 @@ from .._engines.base import Turn
 from .._engines.monitor import Monitor
 from .._foundations.host import every, some, to_host
 from .._foundations.linalg import diagonal
+from .._kernels import rules
 from .._problem.dual_point import Start, certify_start
 from .chains import Chain
 
-_RUNAWAY = 1e5  # Of ΘᵢᵢSᵢᵢ: the others explain variable i to one part in this many.
 
-
-def drive(groups: list[Answers], chain: Chain, max_iter: int, monitor: Monitor) -> None:
+def drive(groups: list[Answers], chains: list[Chain], max_iter: int, monitor: Monitor) -> None:
     """Solve every group. They advance in step, so that the monitor sees whole problems."""
-    runs = [_run_chain(answers, chain, max_iter, monitor) for answers in groups]
+    runs = [_run_chain(*pair, max_iter, monitor) for pair in zip(groups, chains, strict=True)]
     while runs:
         estimates = [next(run, None) for run in runs]
         runs = [run for run, estimate in zip(runs, estimates, strict=True) if estimate is not None]
@@ -46,4 +45,4 @@ def _run_chain(answers: Answers, chain: Chain, max_iter: int, monitor: Monitor) 
         # On the very edge of having a solution, rounding ends the growth of Θ before it is a proof.
         (largest,) = to_host(diagonal(answers.precision).amax(-1))
         stalled = np.isinf(answers.gap) & (answers.n_iter < max_iter) & (not monitor.stopped)
-        answers.unbounded |= stalled & answers.open & (largest > _RUNAWAY)
+        answers.unbounded |= stalled & answers.open & (largest > rules.RUNAWAY)

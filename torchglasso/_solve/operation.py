@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engines.adjoint import input_gradients
 from .._foundations.arrays import (
     ArrayLike,
     as_tensor,
@@ -19,10 +18,12 @@ from .._foundations.arrays import (
     placement,
 )
 from .._foundations.errors import ConvergenceWarning, warn
+from .._foundations.host import moved
 from .._kernels.reference import wide_dtype
-from .._problem.problem import broadcast_batch
+from .._problem.arguments import broadcast_batch
 from .._problem.result import Result
 from .._problem.settings import Settings
+from .gradients import Manner, input_gradients
 from .pipeline import run_pipeline
 
 # The settings that a compiled graph carries, with their types in the operator's schema.
@@ -82,20 +83,22 @@ def _fields(*outputs: Tensor) -> dict[str, Any]:
     return dict(zip(("precision", "_linear", "gap", "converged", "n_iter"), outputs, strict=True))
 
 
-def _remember(ctx: Any, S: Tensor, alpha: Tensor, output: tuple[Tensor, ...]) -> None:
+def _remember(
+    ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...], settings: Settings, traced: bool
+) -> None:
     """Keep Θ, S and Λ, and no iterate, for the backward pass."""
-    ctx.save_for_backward(output[0], S, alpha)
+    ctx.save_for_backward(output[0], *inputs[:2])
+    ctx.manner = Manner(settings.solver, settings.penalize_diagonal, settings.wait, traced)
+    ctx.n_inputs = len(inputs)
     ctx.mark_non_differentiable(*output[2:])
     ctx.set_materialize_grads(False)
 
 
 def _backward(ctx: Any, to_precision: Tensor | None, to_objective: Tensor | None, *_: Any) -> Any:
     precision, S, alpha = ctx.saved_tensors
-    gradients = input_gradients(
-        precision, S, alpha, ctx.penalize_diagonal, to_precision, to_objective, ctx.traced
-    )
+    gradients = input_gradients(precision, S, alpha, to_precision, to_objective, ctx.manner)
     fitted = [
-        gradient.sum_to_size(x.shape).to(x) if needed else None
+        moved(gradient.sum_to_size(x.shape), x.device, x.dtype) if needed else None
         for gradient, x, needed in zip(gradients, (S, alpha), ctx.needs_input_grad, strict=False)
     ]
     return *fitted, *[None] * (ctx.n_inputs - 2)
@@ -120,9 +123,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        _remember(ctx, inputs[0], inputs[1], output)
-        ctx.penalize_diagonal, ctx.n_inputs = inputs[3].settings.penalize_diagonal, len(inputs)
-        ctx.traced = False
+        _remember(ctx, inputs, output, inputs[3].settings, traced=False)
 
     backward = staticmethod(_backward)  # type: ignore[assignment]
 
@@ -130,14 +131,14 @@ class _Solve(torch.autograd.Function):
     def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, Any]:
         """Make the mapped dimension the first of the batch."""
         *tensors, call = inputs
-        moved: list[Any] = [
+        fronted: list[Any] = [
             x if x is None else x.unsqueeze(0) if dim is None else x.movedim(dim, 0)
             for x, dim in zip(tensors, in_dims, strict=False)
         ]
-        rank = 3 + len(broadcast_batch(moved[0].shape[1:], moved[1].shape[1:]))
+        rank = 3 + len(broadcast_batch(fronted[0].shape[1:], fronted[1].shape[1:]))
         aligned: list[Any] = [
             x if x is None else x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:])
-            for x in moved
+            for x in fronted
         ]
         S, alpha, init = aligned
         outputs = _Solve.apply(S.expand(info.batch_size, *S.shape[1:]), alpha, init, call)
@@ -150,50 +151,52 @@ def _run_traced(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
         raise ValueError(
             "A callback cannot run inside torch.compile: solve outside it, or drop it."
         )
-    if not isinstance(alpha, Tensor):
-        alpha = torch.tensor(alpha, dtype=torch.float64)
+    if isinstance(alpha, int | float) and not settings.wait:  # A CUDA graph takes no host tensor.
+        alpha = S.new_full((), alpha, dtype=wide_dtype(S))
+    elif not isinstance(alpha, Tensor):
+        alpha = torch.tensor(alpha, dtype=torch.float64, device="cpu")
     init = None if settings.init is None else _init_tensor(settings.init)
     plain = {name: getattr(settings, name) for name in _PLAIN_SETTINGS}
     plain["device"] = None if settings.device is None else torch.device(settings.device)
-    outputs = _traced_solve(S, alpha, init, *plain.values())
+    outputs = (_waiting_solve if settings.wait else _queued_solve)(S, alpha, init, *plain.values())
     return Result(solver=settings.solver, names=None, **_fields(*outputs))
 
 
-@torch.library.custom_op(
-    "torchglasso_traced::solve",
-    mutates_args=(),
-    schema="(Tensor S, Tensor alpha, Tensor? init, "
-    + ", ".join(f"{kind} {name}" for name, kind in _PLAIN_SETTINGS.items())
-    + ") -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    tags=(torch.Tag.cudagraph_unsafe,),
-)
-def _traced_solve(
-    S: Tensor, alpha: Tensor, init: Tensor | None, *values: Any
-) -> tuple[Tensor, ...]:
-    result, complaint = run_pipeline(S, alpha, _traced_settings(init, *values))
-    if complaint:
-        warn(complaint, ConvergenceWarning)
-    return tuple(output.contiguous() for output in _outputs(result))
+def _operator(name: str, wait: bool) -> Any:
+    """Make the solve an operator. One that waits for the device must stay out of CUDA graphs."""
+
+    def settings_of(init: Tensor | None, *values: Any) -> Settings:
+        return Settings(init=init, wait=wait, **dict(zip(_PLAIN_SETTINGS, values, strict=True)))
+
+    @torch.library.custom_op(
+        f"torchglasso_traced::{name}",
+        mutates_args=(),
+        schema="(Tensor S, Tensor alpha, Tensor? init, "
+        + ", ".join(f"{kind} {setting}" for setting, kind in _PLAIN_SETTINGS.items())
+        + ") -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+        tags=(torch.Tag.cudagraph_unsafe,) if wait else (),
+    )
+    def operator(S: Tensor, alpha: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+        result, complaint = run_pipeline(S, alpha, settings_of(*rest))
+        if complaint:
+            warn(complaint, ConvergenceWarning)
+        return tuple(output.contiguous() for output in _outputs(result))
+
+    @operator.register_fake
+    def _(S: Tensor, alpha: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+        settings = settings_of(*rest)
+        device, dtype = placement(S, settings.device, settings.dtype)
+        batch = broadcast_batch(S.shape, alpha.shape)
+        precision = torch.empty(*batch, *S.shape[-2:], dtype=dtype, device=device)
+        types = wide_dtype(precision), dtype, torch.bool, torch.int64
+        return precision, *(precision.new_empty(batch, dtype=kind) for kind in types)
+
+    def remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        _remember(ctx, inputs, output, settings_of(*inputs[2:]), traced=True)
+
+    operator.register_autograd(_backward, setup_context=remember)
+    return operator
 
 
-def _traced_settings(init: Tensor | None, *values: Any) -> Settings:
-    return Settings(init=init, **dict(zip(_PLAIN_SETTINGS, values, strict=True)))
-
-
-@_traced_solve.register_fake
-def _(S: Tensor, alpha: Tensor, init: Tensor | None, *values: Any) -> tuple[Tensor, ...]:
-    settings = _traced_settings(init, *values)
-    device, dtype = placement(S, settings.device, settings.dtype)
-    batch = broadcast_batch(S.shape, alpha.shape)
-    precision = torch.empty(*batch, *S.shape[-2:], dtype=dtype, device=device)
-    types = wide_dtype(precision), dtype, torch.bool, torch.int64
-    return precision, *(precision.new_empty(batch, dtype=kind) for kind in types)
-
-
-def _remember_traced(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    _remember(ctx, inputs[0], inputs[1], output)
-    ctx.penalize_diagonal, ctx.n_inputs = inputs[3], len(inputs)
-    ctx.traced = True
-
-
-_traced_solve.register_autograd(_backward, setup_context=_remember_traced)
+_waiting_solve = _operator("solve", wait=True)
+_queued_solve = _operator("queued_solve", wait=False)

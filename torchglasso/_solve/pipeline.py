@@ -1,60 +1,67 @@
-"""How every call flows: check, screen, rescale, iterate, assemble."""
+"""How every call flows: read the arguments, choose the engines, and run them."""
 
-import contextlib
-import functools
+import torch
+from torch import Tensor
 
-import numpy as np
-
-from .._engines.answers import Answers
-from .._engines.monitor import Monitor
+from .._engines.base import Engine
 from .._engines.native import GLASSO
+from .._engines.on_chip import OnChip
+from .._foundations import memory
 from .._foundations.arrays import ArrayLike, home_device
-from .._foundations.linalg import full_precision
-from .._problem.blocks import Blocks
-from .._problem.layout import group_by_size
-from .._problem.problem import as_problem
+from .._kernels import dispatch
+from .._kernels.exchange import LARGEST, METHODS
+from .._problem.arguments import read_arguments
 from .._problem.result import Result
-from .._problem.screening import components
 from .._problem.settings import Settings
-from .._solvers.base import Solver
-from .assembly import add_up, assemble, snapshot
-from .chains import chain_for, joined_names, trimmed
-from .driver import drive
-from .footprint import check_blocks
+from .by_blocks import solve_by_blocks
+from .chains import Chain, chain_for
+from .first_use import check_tiled_kernels, on_chip_works
+from .in_one_launch import solve_in_one_launch
 from .shortcut import try_glasso
-from .verdict import reject_unbounded, shortfall
-from .warm_start import as_start, submit_start
 
 
+@memory.guarded
 def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Result, str | None]:
     """Return the result, and the text of the warning that it calls for."""
     chain = chain_for(settings.solver, home_device(S, settings.device), settings.fallback)
     if chain[0] is GLASSO and (result := try_glasso(S, alpha, settings)) is not None:
         return result, None
-    native = chain[0].on_host
-    problem = as_problem(S, alpha, settings, native)
-    tol = settings.tolerance(problem.S.dtype)
-    max_iter = settings.budget(chain[0].default_max_iter)
-    with full_precision(problem.S):
-        # The subgradient rule is about the whole matrix, so it rules screening out.
-        screened = settings.screen and settings.stop == "gap"
-        labels = components(problem) if screened else np.indices(problem.diagonal.shape)[0]
-        start = None if settings.init is None else as_start(settings.init, problem, native)
-        layouts = group_by_size(labels, problem.valid)
-        copies = chain[0].copies if start is None else max(chain[0].copies, Solver.copies)
-        check_blocks(problem, layouts, copies, screened)
-        groups = [Answers(Blocks(problem, layout), tol, settings.stop) for layout in layouts]
+    arguments = read_arguments(S, alpha, settings, chain[0].on_host)
+    like, name = arguments.S, chain[0].name
+    unobserved = settings.callback is None and not settings.progress and settings.stop == "gap"
+    engine = OnChip(name, settings.fallback) if name in METHODS and unobserved else None
 
-        if start is not None:
-            for answers in groups:
-                submit_start(answers, start, chain[0])
-        monitor = Monitor(settings, chain[0].name, functools.partial(snapshot, problem, groups))
-        with contextlib.closing(monitor):
-            drive(groups, trimmed(chain, problem.S, settings.init), max_iter, monitor)
+    if engine is not None and _fits_on_chip(like, like.shape[-1]):
+        return solve_in_one_launch(engine, arguments, settings)
+    if not settings.wait and len(like):
+        _refuse_to_wait(name, arguments.home, like.device)
+    if not chain[0].on_host:
+        check_tiled_kernels(chain, like)
 
-        reject_unbounded(problem, groups, settings)
-        totals = add_up(problem, groups)
-        used = {chain[0].name}.union(*(answers.solvers for answers in groups))
-        solver = joined_names(engine.name for engine in chain if engine.name in used)
-        result = assemble(problem, groups, totals, solver)
-    return result, shortfall(problem, totals, settings, max_iter, monitor.stopped)
+    def chain_at_size(size: int) -> Chain | None:
+        return (engine,) if engine is not None and _fits_on_chip(like, size) else None
+
+    return solve_by_blocks(chain, arguments, settings, chain_at_size)
+
+
+def adjoint_engine(solver: str, precision: Tensor) -> Engine:
+    """Return the engine for the backward pass of a solver's ``(B, p, p)`` precisions."""
+    engine = chain_for(solver, precision.device)[0]
+    if not engine.on_host and _fits_on_chip(precision, precision.shape[-1]):
+        return OnChip(engine.name)
+    return engine
+
+
+def _fits_on_chip(like: Tensor, size: int) -> bool:
+    return len(like) > 0 and size <= LARGEST[like.dtype] and on_chip_works(like, size)
+
+
+def _refuse_to_wait(name: str, home: torch.device, device: torch.device) -> None:
+    """The CPU has no queue to wait for. Where Triton has failed, the user has been warned."""
+    if home.type != "cpu" and not dispatch.has_failed(device):
+        raise ValueError(
+            f"wait=False needs the on-chip engine, but {name} would wait for {home} here. That "
+            f"engine runs {', '.join(METHODS)} with stop='gap', by Triton on CUDA, for up to "
+            f"{LARGEST[torch.float32]} variables in float32 and {LARGEST[torch.float64]} in "
+            "float64. Drop wait=False."
+        )

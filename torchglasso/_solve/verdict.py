@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from .._engines.answers import Answers
-from .._foundations.errors import UnboundedError
+from .._foundations.errors import Labels, UnboundedError
 from .._foundations.host import some
-from .._foundations.linalg import diagonal
+from .._problem.faults import Members
 from .._problem.problem import Problem
 from .._problem.settings import Settings
 from .assembly import Totals
@@ -19,26 +19,33 @@ def reject_unbounded(problem: Problem, groups: list[Answers], settings: Settings
     proofs = {
         int(answers.blocks.layout.member[block]): (answers, block)
         for answers in groups
-        for block in np.flatnonzero(answers.unbounded)
+        for block in np.flatnonzero(answers.unbounded).tolist()
     }
 
     def explain(member: int) -> ValueError:
         answers, block = proofs[member]
-        slot = int(diagonal(answers.precision[block]).argmax())
-        variable = problem.labels.variable(int(answers.blocks.layout.variables[block, slot]))
-        if settings.solver == "refit":
-            return UnboundedError(
-                f"No estimate exists on this support{problem.labels.in_member(member)}: S is "
-                f"singular there, or nearly so, and the precision of {variable} grows without "
-                "bound. Use fewer edges or more samples, or add a ridge to S."
-            )
-        return UnboundedError(
-            f"The problem has no solution{problem.labels.in_member(member)}: S is indefinite or "
-            f"singular (in {problem.S.dtype}), and alpha is too small to make up for it, so the "
-            f"precision of {variable} grows without bound. A larger alpha helps."
+        return no_solution(
+            problem.labels, member, answers.culprit(block), problem.S.dtype, settings
         )
 
     problem.reject(np.isin(np.arange(len(problem.valid)), list(proofs)), explain)
+
+
+def no_solution(
+    labels: Labels, member: int, culprit: int, dtype: torch.dtype, settings: Settings
+) -> UnboundedError:
+    variable = labels.variable(culprit)
+    if settings.solver == "refit":
+        return UnboundedError(
+            f"No estimate exists on this support{labels.in_member(member)}: S is "
+            f"singular there, or nearly so, and the precision of {variable} grows without "
+            "bound. Use fewer edges or more samples, or add a ridge to S."
+        )
+    return UnboundedError(
+        f"The problem has no solution{labels.in_member(member)}: S is indefinite or "
+        f"singular (in {dtype}), and alpha is too small to make up for it, so the "
+        f"precision of {variable} grows without bound. A larger alpha helps."
+    )
 
 
 def remedy_for(dtype: torch.dtype) -> str:
@@ -48,11 +55,16 @@ def remedy_for(dtype: torch.dtype) -> str:
 
 
 def shortfall(
-    problem: Problem, totals: Totals, settings: Settings, max_iter: int, interrupted: bool
+    members: Members,
+    dtype: torch.dtype,
+    totals: Totals,
+    settings: Settings,
+    max_iter: int,
+    interrupted: bool,
 ) -> str | None:
     """Return one warning for the whole batch, about its worst member."""
-    (missed,) = (problem.valid & ~totals.converged).nonzero()
-    if len(missed) == 0:
+    (missed,) = (members.valid & ~totals.converged).nonzero()
+    if len(missed) == 0 or not settings.wait:
         return None
     worst = int(missed[totals.gap[missed].argmax()])
     if interrupted:
@@ -60,13 +72,13 @@ def shortfall(
     elif totals.n_iter[worst] >= max_iter:
         remedy = "Raise max_iter, or pass the result as init to go on."
     else:
-        remedy = remedy_for(problem.S.dtype)
+        remedy = remedy_for(dtype)
     if np.isinf(totals.gap[worst]):
         remedy += " S is singular or indefinite, and may have no solution at so small an alpha."
     rule = "tol" if settings.stop == "gap" else "the subgradient rule's tol"
-    share = f" ({len(missed)} of {len(problem.valid)} missed it)" if len(problem.valid) > 1 else ""
+    share = f" ({len(missed)} of {len(members.valid)} missed it)" if len(members.valid) > 1 else ""
     return (
-        f"The solve did not reach {rule}={settings.tolerance(problem.S.dtype):g}{share}: "
+        f"The solve did not reach {rule}={settings.tolerance(dtype):g}{share}: "
         f"the gap is {totals.gap[worst]:.2e} after {totals.n_iter[worst]} iterations"
-        f"{problem.labels.in_member(worst)}. The precision is still positive definite. {remedy}"
+        f"{members.labels.in_member(worst)}. The precision is still positive definite. {remedy}"
     )

@@ -7,28 +7,34 @@ from .._engines.answers import Answers
 from .._engines.base import Engine
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor
-from .._foundations.host import to_device, to_host
+from .._foundations.errors import Labels
+from .._foundations.host import moved, to_device, to_host
 from .._foundations.linalg import factorise, symmetric_part
 from .._kernels import native
 from .._kernels.reference import outer
-from .._problem.blocks import FORCED_ZERO
+from .._kernels.rules import FORCED_ZERO
+from .._problem.arguments import flat_batch
 from .._problem.dual_point import Start, certify_start
 from .._problem.problem import Problem
-from .._problem.result import Result
+from .._problem.result import DenseDuals, Result
+
+
+def read_start(init: ArrayLike, like: Tensor, labels: Labels, compiled: bool = False) -> Start:
+    """Lay ``init`` out as a flat batch is, unchecked: with the help of C++, if ``compiled``."""
+    memory.require(4 * like.nbytes, like.device, "A warm start", "Start cold, with init=None.")
+    if not isinstance(init, Result):
+        return Start(_like_batch(as_tensor(init, "init"), like, labels))
+    precision = _like_batch(as_tensor(init.precision, "init"), like, labels)
+    dual = _dense_dual(init, like, compiled)
+    return Start(precision, None if dual is None else _like_batch(dual, like, labels))
 
 
 def as_start(init: ArrayLike, problem: Problem, compiled: bool = False) -> Start:
-    """Check ``init``, and lay it out as the problem is: with the help of C++, if ``compiled``."""
-    memory.require(
-        4 * problem.S.nbytes, problem.S.device, "A warm start", "Start cold, with init=None."
-    )
-    trusted = isinstance(init, Result)
-    precision = _like_problem(as_tensor(init.precision if trusted else init, "init"), problem)
-    if trusted:
-        dual = _dense_dual(init, problem.S, compiled)
-        return Start(precision, None if dual is None else _like_problem(dual, problem))
-
-    precision = symmetric_part(precision)
+    """Read ``init``, and check it unless it is a result."""
+    start = read_start(init, problem.S, problem.labels, compiled)
+    if isinstance(init, Result):
+        return start
+    precision = symmetric_part(start.precision)
     _, logdet = factorise(precision)
     problem.reject(
         np.isinf(to_host(logdet)[0]),
@@ -45,9 +51,14 @@ def _dense_dual(result: Result, like: Tensor, compiled: bool) -> Tensor | None:
     if result._duals is None:
         return None
     shape = result.precision.shape
+    if isinstance(result._duals, DenseDuals):
+        return result._duals.dual.view(shape)
     dense = memory.zeros((result.gap.numel(), *shape[-2:]), like.dtype, like.device)
     for part in result._duals:
-        dual, m = part.dual.to(like.device), part.factor.shape[1]
+        dual, m = (
+            moved(part.dual, like.device, part.dual.dtype if compiled else like.dtype),
+            part.factor.shape[1],
+        )
         if compiled:
             native.paste_covariances(dual, part.layout.rows, part.factor, dense)
         else:
@@ -56,9 +67,9 @@ def _dense_dual(result: Result, like: Tensor, compiled: bool) -> Tensor | None:
     return dense.view(shape)
 
 
-def _like_problem(matrices: Tensor, problem: Problem) -> Tensor:
-    p = problem.S.shape[-1]
-    shape = (*problem.labels.batch_shape, p, p)
+def _like_batch(matrices: Tensor, like: Tensor, labels: Labels) -> Tensor:
+    p = like.shape[-1]
+    shape = (*labels.batch_shape, p, p)
     sizes = zip(reversed(matrices.shape), reversed(shape), strict=False)
     fits = matrices.ndim <= len(shape) and all(own in (1, size) for own, size in sizes)
     if not (fits and matrices.shape[-2:] == (p, p)):
@@ -66,7 +77,7 @@ def _like_problem(matrices: Tensor, problem: Problem) -> Tensor:
             f"init has shape {tuple(matrices.shape)}, but the problem has shape {shape}. Pass a "
             "precision of that shape, one matrix for the whole batch, or None."
         )
-    return matrices.detach().to(problem.S).expand(shape).reshape(-1, p, p).contiguous()
+    return flat_batch(matrices, labels.batch_shape, p, like.device, like.dtype).contiguous()
 
 
 def submit_start(answers: Answers, start: Start, engine: Engine) -> None:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._foundations.linalg import diagonal, eigh, factorise, invert_definite, symmetric_part
 from .._kernels.reference import clip_, pin_and_clip_, total
-from .._problem.blocks import FORCED_ZERO, Blocks
+from .._kernels.rules import FORCED_ZERO
+from .._problem.blocks import Blocks
 from .._problem.certificate import Certificate, certify_pair
 from .._problem.dual_point import Start
 from .base import Solver

@@ -23,9 +23,7 @@ class Solver(Batch, ABC):
     default_max_iter: ClassVar[int] = 10_000
     copies: ClassVar[int] = 12  # The matrices of a block's size that it holds at its peak.
     certifies_for_free: ClassVar[bool] = False
-    # With a solver to fall back on, a member leaves if this many iterations do not cut its
-    # estimate tenfold.
-    patience: ClassVar[int] = 200
+    patience: ClassVar[int] = 200  # As in rules.PATIENCE.
 
     # Each has shape (b,) and describes the current iterate.
     estimate: Tensor  # Cheap, and roughly proportional to the block's gap.

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._foundations.host import to_host
 from .._foundations.linalg import diagonal, factorise, invert
+from .._kernels import rules
 from .._kernels.reference import clip_, linear_terms, off_boundary, total
 from .._problem.blocks import Blocks
 from .._problem.certificate import Certificate, certify_pair, is_unbounded, rounding
@@ -21,17 +22,10 @@ from .._problem.dual_point import Start, best_offset
 from .base import Solver
 from .line_search import Trial, backtrack
 
-_MEMORY = 10  # A step must improve on the worst of this many values.
-_SUFFICIENT = 1e-4
-_SHORT_STEPS = 3
-_MAX_ATTEMPTS = 40
-_STEP_RANGE = (1e-10, 1e6)
-_CENTRED = 0.1  # μ falls when the entries that should be zero have this square norm per variable.
-
 
 class DualGradient(Solver):
     name = "dual_gradient"
-    patience = 100
+    patience = rules.PATIENCE[name]
 
     def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
         super().__init__(blocks, start, tol)
@@ -42,32 +36,29 @@ class DualGradient(Solver):
             self._start_shifted(logdet.isfinite())
         factor, self.logdet = self._factorise(blocks.S + self.offset, self.shift)
         self.inverse = invert(factor)
-        self.history = self.logdet.unsqueeze(-1).repeat(1, _MEMORY)
+        self.history = self.logdet.unsqueeze(-1).repeat(1, rules.DUAL_MEMORY)
         self.record = self.logdet
         self.step_length = blocks.S.new_ones(len(blocks))
-        self.short_steps = self.logdet.new_full((len(blocks), _SHORT_STEPS), torch.inf)
+        self.short_steps = self.logdet.new_full((len(blocks), 2), torch.inf)  # The last two.
         self.threshold = torch.full_like(self.logdet, 0.5)
-        self.iteration = 0
         self.estimate = total(self._unwanted().square_()) / 2
 
     def step(self) -> None:
         if self.shifted.any():
             self.lowering = self._room_to_lower()
-        trial = backtrack(self, DualGradient._attempt, _MAX_ATTEMPTS)
+        trial = backtrack(self, DualGradient._attempt, rules.DUAL_ATTEMPTS)
         move, self.offset = self.offset.sub_(trial.point), trial.point
         change, self.inverse = self.inverse, invert(trial.factor)
         self.logdet, fraction = trial.logdet, trial.step
         del trial
         change = torch.sub(self.inverse, change, out=change)
-        moves, cross, changes, unwanted = self.kernels.dual_curvature(
+        moves, cross, changes, self.estimate = self.kernels.dual_curvature(
             self.offset, self.inverse, move, change, self.blocks.penalty
         )
-        self.iteration += 1
         self._choose_step(long=moves / cross, short=cross / changes, valid=cross > 0)
-        self.estimate = unwanted / 2
         self.stuck = fraction == 0
         self.improved = self.logdet > self.record + rounding(self.inverse)
-        self.history[:, self.iteration % _MEMORY] = self.logdet
+        self.history = torch.cat([self.history[:, 1:], self.logdet.unsqueeze(-1)], 1)
         if self.shifted.any():
             # A new μ is a new function to maximise: earlier values say nothing about it.
             lowered = self.lowering > 0
@@ -82,10 +73,11 @@ class DualGradient(Solver):
 
         If the two disagree, the move mixed curvatures, and a short step damps the stiff ones.
         """
-        self.short_steps[:, self.iteration % _SHORT_STEPS] = short.where(valid, torch.inf)
+        recent = torch.cat([self.short_steps, short.where(valid, torch.inf).unsqueeze(-1)], 1)
+        self.short_steps = recent[:, 1:]
         mixed = short < self.threshold * long
         self.threshold = (self.threshold / 1.1).where(mixed, self.threshold * 1.1).clamp_max(1)
-        length = self.short_steps.amin(-1).where(mixed, long).clamp(*_STEP_RANGE)
+        length = recent.amin(-1).where(mixed, long).clamp(rules.DUAL_MIN_STEP, rules.DUAL_MAX_STEP)
         self.step_length = length.to(self.step_length).where(valid, self.step_length)
 
     def _attempt(self, k: int | None) -> Trial:
@@ -98,7 +90,7 @@ class DualGradient(Solver):
             self.offset, self.inverse, self.blocks.S, self.blocks.penalty, step
         )
         factor, logdet = self._factorise(covariance, self.shift - self.lowering * fraction)
-        floor = self.history.amin(-1) + _SUFFICIENT * slope - rounding(self.inverse) / 4
+        floor = self.history.amin(-1) + rules.DUAL_SUFFICIENT * slope - rounding(self.inverse) / 4
         accepted = ((logdet >= floor) | lowered) & logdet.isfinite()
         return Trial(point, factor, logdet, -logdet, fraction, accepted)
 
@@ -144,13 +136,13 @@ class DualGradient(Solver):
         """Return half a lower bound on λmin(S + U + μI), where U has caught up with μ."""
         norms = [torch.linalg.matrix_norm(self.inverse, order) for order in ("fro", torch.inf)]
         room = (0.5 / torch.minimum(*norms)).minimum(self.shift)
-        return room.where(2 * self.estimate <= _CENTRED * self.inverse.shape[-1], 0)
+        return room.where(2 * self.estimate <= rules.DUAL_CENTRED * self.inverse.shape[-1], 0)
 
     def _disproof(self) -> tuple[Tensor, Tensor]:
         """Return a positive definite matrix near Θ, and where it shows there is no solution."""
         # An entry that costs more than the diagonal does is moved there.
         costly = self._unwanted().mul_(self.blocks.penalty > 1)
         ray = self.inverse - costly
-        ridge = 4 * self.blocks.eps * diagonal(ray).amax(-1, keepdim=True)
+        ridge = rules.ROUNDING * self.blocks.eps * diagonal(ray).amax(-1, keepdim=True)
         diagonal(ray).add_(costly.abs_().sum(-1) + ridge)
         return ray, is_unbounded(ray, linear_terms(ray, self.blocks.S, self.blocks.penalty))

@@ -8,6 +8,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._foundations.linalg import factorise
+from .._kernels import rules
 from .._kernels.reference import pin_and_clip_, total
 from .._problem.blocks import Blocks
 from .._problem.certificate import Certificate, certify_pair, rounding
@@ -15,13 +16,10 @@ from .._problem.dual_point import Start
 from .line_search import Trial, backtrack
 from .primal import PrimalSolver
 
-_MAX_ATTEMPTS = 50
-_MAX_STEP = 1e12
-
 
 class Gista(PrimalSolver):
     name = "gista"
-    patience = 30
+    patience = rules.PATIENCE[name]
 
     def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
         super().__init__(blocks, start, tol)
@@ -35,15 +33,19 @@ class Gista(PrimalSolver):
         self.covariance = covariance
 
     def step(self) -> None:
-        trial = backtrack(self, Gista._attempt, _MAX_ATTEMPTS)
+        trial = backtrack(self, Gista._attempt, rules.GISTA_ATTEMPTS)
         move, before = trial.point - self.precision, self.covariance
         self.linearise(self.move_to(trial))
+        self.estimate, self.step_length = self.measure(move, before, trial.step)
+
+    def measure(self, move: Tensor, before: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the estimate and the next step length, from a move and the W before it."""
         curvature = total((before - self.covariance).mul_(move))
         distance = total(move.square_())
         # The move over its step length tends to the minimum-norm subgradient.
-        self.estimate = distance / (2 * trial.step.square())
-        secant = (distance / curvature).clamp_max(_MAX_STEP).to(trial.step.dtype)
-        self.step_length = secant.where(curvature > 0, trial.step)
+        estimate = distance / (2 * step.square())
+        secant = (distance / curvature).clamp_max(rules.GISTA_MAX_STEP).to(step.dtype)
+        return estimate, secant.where(curvature > 0, step)
 
     def _attempt(self, k: int | None) -> Trial:
         step = self.step_length * (0 if k is None else 0.5**k)

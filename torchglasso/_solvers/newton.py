@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._foundations.linalg import diagonal, factorise
 from .._kernels.reference import total
-from .._problem.blocks import FORCED_ZERO
+from .._kernels.rules import FORCED_ZERO
 from .._problem.certificate import rounding
 from .hessian import solve_on_support
 from .line_search import Trial, backtrack

@@ -10,15 +10,11 @@ import torch
 from torch import Tensor
 
 from .._foundations.host import Batch
-from .._foundations.linalg import factorise, invert_definite, symmetric_part
-from .._kernels import reference, sparse
-from .._kernels.reference import total
+from .._foundations.linalg import factorise, invert_definite
+from .._kernels import reference, rules, sparse
 from .._problem.certificate import rounding
 from .line_search import Trial, backtrack
 from .primal import SelfCertifying
-
-_HALVINGS = 14  # The steps 1, 1/2, … that are not below the paper's limit of 1e-4.
-_SAFE_HALVINGS = 4
 
 
 @dataclass
@@ -28,10 +24,10 @@ class _Dense(Batch):
     sign: Tensor
     direction: Tensor
 
-    def step(self, solver: "Pista", step: Tensor) -> tuple[Tensor, Tensor]:
+    def step(self, solver: "Pista", step: Tensor, *trials: int) -> tuple[Tensor, Tensor]:
         blocks = solver.blocks
         return solver.kernels.pista_step(
-            solver.precision, self.direction, self.sign, blocks.S, blocks.penalty, step
+            solver.precision, self.direction, self.sign, blocks.S, blocks.penalty, step, *trials
         )
 
 
@@ -49,7 +45,7 @@ class _Sparse(Batch):
 
 class Pista(SelfCertifying):
     name = "pista"
-    patience = 4
+    patience = rules.PATIENCE[name]
 
     direction: _Dense | _Sparse
 
@@ -63,14 +59,16 @@ class Pista(SelfCertifying):
             self.direction = _Sparse(np.array(free_sets))
             self.estimate = torch.stack([free_set.delta_squared for free_set in free_sets]) / 2
         else:
-            self.direction = _Dense(sign, symmetric_part(precision @ subgradient @ precision))
-            self.estimate = total(subgradient * self.direction.direction) / 2
+            direction, self.estimate = self.kernels.pista_direction(
+                precision @ subgradient @ precision, subgradient
+            )
+            self.direction = _Dense(sign, direction)
         self.subgradient = subgradient
 
     def step(self) -> None:
         # Each matrix is dropped as soon as it has served, to keep the peak memory down.
         self.subgradient = None
-        trial = backtrack(self, Pista._attempt, _HALVINGS + _SAFE_HALVINGS)
+        trial = backtrack(self, Pista._attempt, rules.PISTA_HALVINGS + rules.PISTA_SAFE_HALVINGS)
         del self.direction
         covariance = self.move_to(trial)
         del trial
@@ -87,9 +85,9 @@ class Pista(SelfCertifying):
         return Trial(point, factor, logdet, objective, step, accepted)
 
     def _step_length(self, k: int | None) -> Tensor:
-        if k is None or k < _HALVINGS:
+        if k is None or k < rules.PISTA_HALVINGS:
             return self.precision.new_full((len(self.blocks),), 0 if k is None else 0.5**k)
         # Section 6: a step of at most (0.9 / cond Θ)². The ∞-norms bound cond Θ from above.
         covariance, _ = invert_definite(self.precision)
         norms = [torch.linalg.matrix_norm(m, torch.inf) for m in (self.precision, covariance)]
-        return (0.9 / (norms[0] * norms[1])).square() * 0.5 ** (k - _HALVINGS)
+        return (0.9 / (norms[0] * norms[1])).square() * 0.5 ** (k - rules.PISTA_HALVINGS)

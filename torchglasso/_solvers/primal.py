@@ -7,7 +7,7 @@ from torch import Tensor
 from .._foundations.linalg import invert, invert_definite, trace
 from .._kernels.reference import linear_terms
 from .._problem.blocks import Blocks
-from .._problem.certificate import Certificate, gap_from_residual, is_unbounded, rounding
+from .._problem.certificate import Certificate, is_unbounded, rounding
 from .._problem.dual_point import Start
 from .base import Solver
 from .line_search import Trial
@@ -55,7 +55,10 @@ class SelfCertifying(PrimalSolver):
     subgradient: Tensor | None = None
 
     def certify(self, careful: bool) -> Certificate:
-        gap = gap_from_residual(2 * self.estimate, self.precision)
         return Certificate(
-            self.precision, self.linear, self.objective, gap, subgradient=self.subgradient
+            self.precision,
+            self.linear,
+            self.logdet,
+            delta_squared=2 * self.estimate,
+            subgradient=self.subgradient,
         )

@@ -43,14 +43,18 @@ def sketch(columns: Columns, rank: int | None, threshold: float) -> Sketch | Non
     most = min(n // 4, affordable, _MAX_RANK) if rank is None else min(rank, n, p)
     if rank is None and (most < 8 or n < 8 * _BOUND_COST):
         return None
-    generator = torch.Generator().manual_seed(0)
-    chosen = torch.randperm(p, generator=generator)[: max(_SAMPLE, 2 * most)]
+    generator = torch.Generator("cpu").manual_seed(0)
+    chosen = torch.randperm(p, generator=generator, device="cpu")[: max(_SAMPLE, 2 * most)]
     chosen = chosen[: max(most, 2**25 // n)].sort().values.to(columns.device)
     sample = columns.vectors(chosen).to(columns.wide)
     basis = _leading_directions(sample, most, generator)
     if rank is None:
         # Variables that took no part in the basis show what it is worth to the rest.
-        others = torch.randperm(p, generator=generator)[:512].sort().values.to(columns.device)
+        others = (
+            torch.randperm(p, generator=generator, device="cpu")[:512]
+            .sort()
+            .values.to(columns.device)
+        )
         rank = _cheapest_rank(columns.vectors(others).to(columns.wide), basis, threshold)
         if rank is None:
             return None
@@ -66,8 +70,10 @@ def sketch(columns: Columns, rank: int | None, threshold: float) -> Sketch | Non
 
 def _leading_directions(sample: Tensor, rank: int, generator: torch.Generator) -> Tensor:
     """Return ``(n, rank)`` singular vectors, by Halko's method with one power iteration."""
-    mixing = torch.randn(len(sample), min(rank + 8, *sample.shape), generator=generator)
-    basis = torch.linalg.qr(sample.T @ mixing.to(sample)).Q
+    mixing = torch.randn(
+        len(sample), min(rank + 8, *sample.shape), generator=generator, device="cpu"
+    )
+    basis = torch.linalg.qr(sample.T @ mixing.to(sample.dtype).to(sample.device)).Q
     basis = torch.linalg.qr(sample.T @ (sample @ basis)).Q
     coordinates = sample @ basis
     rotation = torch.linalg.eigh((coordinates.T @ coordinates).cpu()).eigenvectors

@@ -48,7 +48,8 @@ class Capacity:
             return splitting_threshold(tiles, p, threshold, lambda sizes: sizes.max() <= limit)
 
         # Judge from a sample the level at which fewer than `limit` variables have any edge at all.
-        chosen = torch.randperm(p, generator=torch.Generator().manual_seed(0))[:_SAMPLE]
+        generator = torch.Generator("cpu").manual_seed(0)
+        chosen = torch.randperm(p, generator=generator, device="cpu")[:_SAMPLE]
         chosen = chosen.sort().values.to(columns.device)
         sample, everyone = columns.vectors(chosen), torch.arange(p, device=columns.device)
         strongest = sample.new_zeros(len(sample))

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names, placement
 from .._foundations.errors import Labels
+from .._foundations.host import moved
 from .._foundations.linalg import diagonal
 from .._foundations.tiles import tile_width
 from .._kernels.reference import wide_dtype
@@ -59,7 +60,7 @@ class Columns:
         )
 
         # Measuring from a sample removes a large offset, and a constant, without rounding.
-        self._origin = as_tensor(X[:1], "X")[0].to(self.device, self.wide)
+        self._origin = moved(as_tensor(X[:1], "X")[0], self.device, self.wide)
         self._mean, length = self._mean_and_length()
         self.constant = length == 0
         self.variance = torch.ones_like(length) if standardize else length.square() / self.n
@@ -128,7 +129,7 @@ class Columns:
                 part = slice(left, left + width)
                 own = wanted[part]
                 own = slice(own.start, own.stop) if isinstance(own, range) else own
-                piece = as_tensor(band[:, own], "X").to(self.device, self.wide)
+                piece = moved(as_tensor(band[:, own], "X"), self.device, self.wide)
                 yield rows, part, piece - origin[part]
 
     def _mean_and_length(self) -> tuple[Tensor, Tensor]:

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from typing_extensions import Unpack
 
+from .._foundations import memory
+from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
 from .._foundations.errors import ConvergenceWarning, check_count, warn
 from .._foundations.host import CPU, to_device
-from .._foundations.linalg import full_precision
 from .._foundations.progress import progress_bar
 from .._foundations.team import Team
 from .._problem.faults import diagonal_fault, usable_diagonal
@@ -78,6 +79,7 @@ def sting(
     return run_sting(Team(alone=True), X, alpha, standardize, rank, options)
 
 
+@memory.guarded
 def run_sting(
     team: Team,
     X: ArrayLike,
@@ -195,6 +197,7 @@ class _Run:
                 to_device(np.stack(np.divmod(flat[order], p)), device),
                 to_device(np.concatenate(values)[order], device),
                 (p, p),
+                device=device,
                 is_coalesced=True,
                 check_invariants=False,
             ),

@@ -121,7 +121,7 @@ def _shard(
 
     def check() -> tuple[Tensor, Tensor, Labels, torch.dtype]:
         samples, labels, kind = covariance.checked_samples(X, device, dtype, least=0)
-        mass = torch.ones(samples.shape[-2]) if weights is None else weights
+        mass = samples.new_ones(samples.shape[-2]) if weights is None else weights
         mass = covariance.checked_weights(mass, samples)
         covariance.check_room(samples, mass, kind)
         return samples, mass, labels, kind

@@ -53,7 +53,9 @@ def solve_shared(
     )
     totals = Totals(linear, gap, converged > 0, n_iter.astype(np.int64))
     budget = settings.budget(chain_for(solver, problem.home)[0].default_max_iter)
-    if complaint := shortfall(problem, totals, settings, budget, interrupted=False):
+    if complaint := shortfall(
+        problem, problem.S.dtype, totals, settings, budget, interrupted=False
+    ):
         warn(complaint, ConvergenceWarning)
     return result
 
@@ -64,6 +66,7 @@ class _Batch:
     def __init__(self, S: ArrayLike, alpha: ArrayLike, solver: str, options: Options) -> None:
         check_name(solver)
         self.settings = settings = Settings.of(options, solver=solver)
+        settings.require_waiting("distributed.solve")
         self.problem = problem = as_problem(S, alpha, settings)
         self.start = None if settings.init is None else as_start(settings.init, problem)
         self.inputs = as_tensor(S, "S"), as_tensor(alpha, "alpha")

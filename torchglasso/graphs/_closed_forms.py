@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundations.arithmetic import full_precision
 from .._foundations.host import to_device, to_host
-from .._foundations.linalg import diagonal, eigh, full_precision
+from .._foundations.linalg import diagonal, eigh
 from ._estimator import Estimator, Fit
 from ._graph import Graph
 

@@ -12,11 +12,12 @@ from torch import Tensor
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, placement
 from .._foundations.errors import Labels, UnboundedError
-from .._foundations.host import CPU, to_device
+from .._foundations.host import CPU, moved, to_device
 from .._foundations.linalg import diagonal
 from .._kernels.reference import wide_dtype
+from .._problem.arguments import broadcast_batch
 from .._problem.faults import Members
-from .._problem.problem import as_finite_problem, broadcast_batch
+from .._problem.problem import as_finite_problem
 from .._problem.settings import Settings, check_options
 from .._samples.correlation import usable_samples
 from .._samples.covariance import standardised, unit_diagonal
@@ -144,7 +145,9 @@ class Estimator(ABC):
     def _shaped(self, value: Tensor | np.ndarray, members: Members) -> Tensor:
         """Return a flat batch in the user's shape, place and type, with NaN if it is invalid."""
         tensor = torch.from_numpy(value) if isinstance(value, np.ndarray) else value
-        tensor = tensor.to(self.home, self.dtype if tensor.is_floating_point() else None)
+        tensor = moved(
+            tensor, self.home, self.dtype if tensor.is_floating_point() else tensor.dtype
+        )
         if tensor.is_floating_point() and not members.valid.all():
             invalid = to_device(~members.valid, self.home)
             tensor = tensor.masked_fill(invalid.view(-1, *[1] * (tensor.ndim - 1)), torch.nan)
@@ -179,7 +182,9 @@ class Estimator(ABC):
 
         problem.reject(np.asarray(faulty.any(axis=1)), explain)
         S = (problem.S + problem.S.mT) / 2
-        S[to_device(~problem.valid, S.device)] = torch.eye(S.shape[-1]).to(S)
+        S[to_device(~problem.valid, S.device)] = torch.eye(
+            S.shape[-1], dtype=S.dtype, device=S.device
+        )
         design = unit_diagonal(S) if self.standardises else S
         return design, Members(problem.valid, problem.labels, problem.on_error)
 

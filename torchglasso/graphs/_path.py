@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike
+from .._foundations.host import moved
 from .._problem.grid import default_grid, given_grid, walk
 from ._api import ESTIMATORS, prepare
 from ._estimator import Estimator
@@ -75,6 +76,6 @@ def _name(method: Method) -> str:
 
 def _largest(estimator: Estimator) -> Tensor:
     """Round α_max up, so that rounding lets no edge in."""
-    largest = estimator.alpha_max().to(estimator.home, estimator.dtype)
+    largest = moved(estimator.alpha_max(), estimator.home, estimator.dtype)
     largest = largest * (1 + 8 * torch.finfo(estimator.dtype).eps)
     return largest.view(estimator.members.labels.batch_shape)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._foundations.linalg import diagonal, full_precision
+from .._foundations.arithmetic import full_precision
+from .._foundations.linalg import diagonal
 from .._foundations.team import Team
 from .._samples.covariance import weighted_moments
 from .._samples.pooling import pooled_centre, pooled_second_moment
@@ -52,6 +53,25 @@ def moments(X: Tensor, responsibilities: Tensor, team: Team | None = None) -> Mo
         return Moments(weights, *weighted_moments(X, shares))
     means, centred = pooled_centre(team, X, shares)
     return Moments(weights, means.squeeze(-2), pooled_second_moment(team, centred, shares))
+
+
+def slices(X: Tensor, count: int, team: Team | None) -> Tensor:
+    """Return one-hot responsibilities that cut the points across their direction of most variance.
+
+    The slices are equally likely under a Gaussian. Unlike k-means, this never waits for the device.
+    """
+    _, (mean,), (covariance,) = moments(X, X.new_ones(len(X), 1), team)
+    power = covariance
+    with full_precision(X):
+        for _ in range(4):  # The sixteenth power is nearly a multiple of the direction's projector.
+            power = power / power.norm()
+            power = power @ power
+        direction = power.index_select(0, diagonal(power).argmax(0, keepdim=True))[0]
+        scores = (X - mean) @ direction / (direction @ covariance @ direction).sqrt()
+    labels = (count * (1 + (scores / math.sqrt(2)).erf()) / 2).nan_to_num(0).floor()
+    return (labels.clamp_max(count - 1)[:, None] == torch.arange(count, device=X.device)).to(
+        X.dtype
+    )
 
 
 def blend(old: Moments, new: Moments, momentum: Tensor) -> Moments:

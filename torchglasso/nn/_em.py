@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._foundations.errors import ConvergenceWarning
+from .._foundations.host import moved
 from .._foundations.linalg import factorise
 from .._solve import refit
 from ._components import EMPTY, Components, Moments, moments
@@ -32,7 +33,9 @@ def k_means(X: Tensor, count: int, generator: np.random.Generator) -> Tensor:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Empty clusters are handled like any empty component.
         _, labels = kmeans2(points - points.mean(0), count, minit="++", seed=generator)
-    return torch.nn.functional.one_hot(torch.from_numpy(labels).long(), count).to(X)
+    return (
+        torch.nn.functional.one_hot(torch.from_numpy(labels).long(), count).to(X.dtype).to(X.device)
+    )
 
 
 def with_ridge(stats: Moments, ridge: float) -> Tensor:
@@ -47,7 +50,9 @@ class EM:
     def __init__(self, X: Tensor, layer: SparsePrecision, ridge: float, debias: bool) -> None:
         self.X, self.layer, self.ridge, self.debias = X, layer, ridge, debias
         p = X.shape[-1]
-        self.penalty = layer.alpha.to(X).expand(*layer.alpha.shape[:-2], p, p).clone()
+        self.penalty = (
+            moved(layer.alpha, X.device, X.dtype).expand(*layer.alpha.shape[:-2], p, p).clone()
+        )
         if not layer.options.get("penalize_diagonal", True):
             self.penalty.diagonal(dim1=-2, dim2=-1).zero_()
 

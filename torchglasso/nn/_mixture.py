@@ -9,11 +9,12 @@ from typing_extensions import Self, Unpack
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
 from .._foundations.errors import ConvergenceWarning, check_count, warn
+from .._foundations.host import moved
 from .._foundations.random import generator_from
 from .._foundations.team import Team
 from .._problem.settings import Options
 from .._samples.covariance import checked_samples
-from ._components import Components, Moments, blend, moments
+from ._components import Components, Moments, blend, moments, slices
 from ._em import EM, k_means, with_ridge
 from ._precision import SparsePrecision
 from ._versioned import VersionedModule
@@ -111,6 +112,8 @@ class SparseGaussianMixture(VersionedModule):
         team = Team(self.process_group) if self.synchronize else None
         if team is None or team.size == 1:
             team, X = None, self._checked_batch(X, responsibilities, least=1)
+        elif not self.layer.waits:  # Comparing notes with the other ranks would wait.
+            X = self._checked_batch(X, responsibilities, least=0)
         else:
             X = team.agree(
                 lambda: self._checked_batch(X, responsibilities, least=0),
@@ -121,6 +124,8 @@ class SparseGaussianMixture(VersionedModule):
             )
         if responsibilities is None:
             responsibilities = self._posterior(X.detach(), team)
+        elif not self.layer.waits:
+            responsibilities = responsibilities.where(responsibilities >= 0, torch.nan)
         stats = moments(X, responsibilities.to(X.dtype), team)
         precisions = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength()).precision
         self._track(stats)
@@ -212,7 +217,7 @@ class SparseGaussianMixture(VersionedModule):
         if X.shape[-1:] != (self.n_features,):
             raise ValueError(f"X has shape {tuple(X.shape)}, but must be (n, {self.n_features}).")
         narrowest = torch.promote_types(self.means.dtype, torch.float32)
-        return X.to(self.means.device, torch.promote_types(X.dtype, narrowest))
+        return moved(X, self.means.device, torch.promote_types(X.dtype, narrowest))
 
     def _checked_batch(self, X: Tensor, responsibilities: Tensor | None, least: int) -> Tensor:
         X = self._points(X)
@@ -223,8 +228,12 @@ class SparseGaussianMixture(VersionedModule):
                 f"Training takes (n, {self.n_features}) embeddings and (n, {self.n_components}) "
                 f"responsibilities, not {tuple(X.shape)} and {given}."
             )
-        if can_read_values() and not (
-            X.isfinite().all() and (responsibilities is None or (responsibilities >= 0).all())
+        if (
+            self.layer.waits
+            and can_read_values()
+            and not (
+                X.isfinite().all() and (responsibilities is None or (responsibilities >= 0).all())
+            )
         ):
             raise ValueError(
                 "Embeddings must be finite, and responsibilities probabilities, not logits."
@@ -234,6 +243,9 @@ class SparseGaussianMixture(VersionedModule):
     @torch.no_grad()
     def _posterior(self, X: Tensor, team: Team | None) -> Tensor:
         """Return the running mixture's responsibilities, or k-means' for the first batch."""
+        if not self.layer.waits:  # k-means runs on the host, and so does any if.
+            first = slices(X, self.n_components, team)
+            return self.predict_proba(X).where(self.num_batches_tracked > 0, first)
         if self.num_batches_tracked > 0:
             return self.predict_proba(X)
         if team is None:
@@ -259,14 +271,17 @@ class SparseGaussianMixture(VersionedModule):
     @torch.no_grad()
     def _track(self, stats: Moments) -> None:
         momentum = torch.where(self.num_batches_tracked > 0, self.momentum, 1).to(stats.means.dtype)
-        self._store(blend(self._running(stats.means.dtype), stats, momentum))
+        running = self._running(stats.means.dtype)
+        usable = stats.covariances.isfinite().all()  # One bad batch must not spoil all later ones.
+        pooled = zip(blend(running, stats, momentum), running, strict=True)
+        self._store(Moments(*(new.where(usable, old) for new, old in pooled)), usable)
         self._stale = True
 
-    def _store(self, stats: Moments) -> None:
+    def _store(self, stats: Moments, batches: Tensor | int = 1) -> None:
         self.weights.copy_(stats.weights)
         self.means.copy_(stats.means)
         self.empirical_covariances.copy_(stats.covariances)
-        self.num_batches_tracked.add_(1)
+        self.num_batches_tracked.add_(batches)
 
     def _refresh(self) -> None:
         if self._stale:

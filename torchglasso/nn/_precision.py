@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
+from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, home_device
+from .._foundations.host import is_capturing
 from .._problem.result import Result
 from .._problem.settings import Options, Settings
 from .._solve import check_name, solve
@@ -34,7 +35,8 @@ class SparsePrecision(VersionedModule):
     alpha : Tensor
         The penalty in use.
     last_result : Result or None
-        The last call's result, detached. It is not kept under ``torch.compile`` or ``torch.func``.
+        The last call's result, detached. It is not kept under ``torch.compile`` or ``torch.func``,
+        or in a CUDA graph.
     """
 
     __module__ = "torchglasso.nn"
@@ -78,6 +80,11 @@ class SparsePrecision(VersionedModule):
         value = base.where(learnt, 1) * self.log_factor.clamp(-60, 60).exp()
         return value.clamp(limits.tiny, limits.max).where(learnt, base)
 
+    @property
+    def waits(self) -> bool:
+        """Whether a call may wait for the device: the option ``wait``."""
+        return self.options.get("wait", True)
+
     def forward(self, S: Tensor) -> Tensor:
         """Return the precisions."""
         return self.solve(S).precision
@@ -87,7 +94,8 @@ class SparsePrecision(VersionedModule):
         alpha = self.alpha
         if strength is not None:  # inf must stay out of the product, or its gradient is NaN.
             alpha = (alpha.where(alpha.isfinite(), 0) * strength).where(alpha.isfinite(), alpha)
-        if not can_read_values():
+        # A CUDA graph would go on reading the start that it was captured with, after it is freed.
+        if not can_read_values() or is_capturing(home_device(S, self.options.get("device"))):
             return solve(S, alpha, solver=self.solver, **self.options)
 
         options, last = self.options.copy(), self.last_result

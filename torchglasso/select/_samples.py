@@ -69,7 +69,8 @@ class Samples:
         The median is near every resample's mean, so moments about it need only one pass.
         """
         centred = self.X.to(wide_dtype(self.X))
-        centred = centred - centred.median(0).values
+        # median() refuses to run on CUDA under torch.use_deterministic_algorithms(True).
+        centred = centred - centred.sort(0).values[(len(centred) - 1) // 2]
         spread = centred.abs().amax(0)
         return centred / spread.where(spread > 0, 1), spread
 

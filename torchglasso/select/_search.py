@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
 from .._foundations.errors import ConvergenceWarning, UnboundedError, warn
+from .._foundations.host import moved
 from .._foundations.linalg import factorise
 from .._foundations.progress import progress_bar
 from .._kernels.reference import total, wide_dtype
@@ -75,7 +76,7 @@ class Search:
                 "Call it for each member."
             )
         self.S, self.settings = S, replace(settings, progress=False)
-        self.weights = None if weights is None else as_tensor(weights, "weights").detach().to(S)
+        self.weights = None if weights is None else self._placed(as_tensor(weights, "weights"))
         if alphas is None:
             self.alphas = default_grid(largest_alpha(problem), n_alphas, min_ratio).cpu().double()
         else:
@@ -86,8 +87,11 @@ class Search:
         self.worst_gap = 0.0
         self._shown = settings.progress
 
+    def _placed(self, values: Tensor) -> Tensor:
+        return moved(values.detach(), self.S.device, self.S.dtype)
+
     def penalty(self, index: int) -> Tensor:
-        return weighted(self.alphas[index].to(self.S), self.weights)
+        return weighted(self._placed(self.alphas[index]), self.weights)
 
     def solve(self, index: int) -> Result:
         """Solve S itself at one point of the grid."""
@@ -115,7 +119,7 @@ class Search:
         step = max(1, _CHUNK_ENTRIES // batch.numel()) if batch.numel() <= _SMALL_ENTRIES else 1
         for first in range(0, len(order), step):
             indices = order[first : first + step]
-            penalty = weighted(self.alphas[indices].to(self.S).view(-1, 1, 1, 1), self.weights)
+            penalty = weighted(self._placed(self.alphas[indices]).view(-1, 1, 1, 1), self.weights)
             settings = replace(self.settings, init=latest if step == 1 else None, on_error="nan")
             latest, complaint = run_quietly(batch, penalty, settings)
             if complaint:

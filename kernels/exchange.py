@@ -1,0 +1,33 @@
+"""What passes to and from the on-chip kernels. Importing this needs no Triton."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+METHODS = ("dual_gradient", "pista", "gista")
+LARGEST = {torch.float32: 64, torch.float64: 32}  # The sizes that a program's registers hold.
+
+
+class Start(NamedTuple):
+    precision: Tensor
+    trusted: bool  # If not, one that is not positive definite makes its member invalid.
+    dual: Tensor | None = None  # NaN for the members that have none.
+    fell_back: Tensor | None = None  # (B,) float64: 1 sends a member straight to the dual.
+
+
+class Report(NamedTuple):
+    """What became of each member: the rows of a float64 table, on the device or on the host."""
+
+    converged: Any
+    gap: Any  # Per variable. NaN if the member is invalid or unbounded.
+    linear: Any  # tr(SΘ) + ΣΛ∘|Θ|
+    objective: Any  # Of the rescaled problem.
+    n_iter: Any
+    fell_back: Any  # Did a primal method leave it to the dual?
+    unbounded: Any  # The variable whose precision grows without bound, or −1.
+
+
+def tile_size(p: int) -> int:
+    """Return the side of the tile that holds a matrix. Each has a compiled kernel of its own."""
+    return max(16, 1 << (p - 1).bit_length())

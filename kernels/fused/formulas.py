@@ -1,0 +1,121 @@
+"""The solvers' element-wise and scalar formulas, shared by the tiled and the on-chip kernels."""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from .. import rules
+
+_MIN_STEP = tl.constexpr(rules.DUAL_MIN_STEP)
+_MAX_STEP = tl.constexpr(rules.DUAL_MAX_STEP)
+INF = tl.constexpr(float("inf"))
+
+
+@triton.constexpr_function
+def epsilon(dtype: tl.dtype) -> float:
+    return 2.0**-dtype.fp_mantissa_width
+
+
+@triton.jit
+def constant(value: tl.constexpr, like: tl.tensor) -> tl.tensor:
+    """Return a number in a tensor's type. Outside arithmetic, a bare one would be float32."""
+    return tl.full((), value, like.dtype)
+
+
+@triton.jit
+def clip(value: tl.tensor, bound: tl.tensor) -> tl.tensor:
+    """Clip to ±bound. NaN stays NaN, so that the line search rejects it."""
+    return tl.where(value > bound, bound, tl.where(value < -bound, -bound, value))
+
+
+@triton.jit
+def soft_threshold(value: tl.tensor, threshold: tl.tensor) -> tl.tensor:
+    """Shrink towards zero."""
+    return value - clip(value, threshold)
+
+
+@triton.jit
+def sign_of(value: tl.tensor) -> tl.tensor:
+    """Return −1, 0 or 1 in the value's type."""
+    return (value > 0).to(value.dtype) - (value < 0).to(value.dtype)
+
+
+@triton.jit
+def least_subgradient(
+    precision: tl.tensor, gradient: tl.tensor, penalty: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """Return R, the subgradient of minimum norm, and pISTA's sign guess (4.16) on the free set.
+
+    R = g + Λ∘sign(Θ) on the support, and soft(g, Λ) off it.
+    """
+    support = precision != 0
+    residual = gradient + pin_and_clip(-gradient, precision, penalty)
+    return residual, sign_of(tl.where(support, precision, -residual))
+
+
+@triton.jit
+def pin_and_clip(offset: tl.tensor, precision: tl.tensor, penalty: tl.tensor) -> tl.tensor:
+    """Return Λ∘sign(Θ) on the support, and the offset clipped to ±Λ off it."""
+    free = tl.where(precision < 0, -penalty, clip(offset, penalty))
+    return tl.where(precision > 0, penalty, free)
+
+
+@triton.jit
+def pista_point(
+    precision: tl.tensor,
+    direction: tl.tensor,
+    sign: tl.tensor,
+    threshold: tl.tensor,
+    step: tl.tensor,
+) -> tl.tensor:
+    """Return Θ⁺ = |G|∘soft(Θ − t(P − C∘G), tC), which is (4.13), given the threshold tC."""
+    point = precision - step * direction + threshold * sign
+    return tl.where(sign != 0, soft_threshold(point, threshold), 0.0)
+
+
+@triton.jit
+def gista_point(
+    precision: tl.tensor, gradient: tl.tensor, penalty: tl.tensor, step: tl.tensor
+) -> tl.tensor:
+    """Return Θ⁺ = soft(Θ − t(S − W), tΛ)."""
+    return soft_threshold(precision - step * gradient, step * penalty)
+
+
+@triton.jit
+def dual_point(
+    offset: tl.tensor, inverse: tl.tensor, metric: tl.tensor, penalty: tl.tensor, step: tl.tensor
+) -> tl.tensor:
+    """Return U⁺ = clip(U + tΘᵢⱼ / (ΘᵢᵢΘⱼⱼ), ±Λ)."""
+    return clip(offset + step * inverse / metric, penalty)
+
+
+@triton.jit
+def off_boundary(offset: tl.tensor, inverse: tl.tensor, penalty: tl.tensor) -> tl.tensor:
+    """Return the entries of (S + U)⁻¹ that complementary slackness wants zero: U ≠ Λ∘sign."""
+    return tl.where(offset != tl.where(inverse < 0, -penalty, penalty), inverse, 0.0)
+
+
+class Lengths(NamedTuple):
+    """The dual's step length, and what the choice of the next remembers."""
+
+    step: tl.tensor
+    threshold: tl.tensor
+    older: tl.tensor  # The last two short lengths.
+    newer: tl.tensor
+
+
+@triton.jit
+def next_step_length(
+    lengths: Lengths, moves: tl.tensor, cross: tl.tensor, changes: tl.tensor
+) -> Lengths:
+    """Alternate Barzilai and Borwein's lengths, as ``DualGradient._choose_step`` does."""
+    length, threshold, older, newer = lengths
+    valid = cross > 0
+    long = moves / cross
+    short = tl.where(valid, cross / changes, INF)
+    mixed = cross / changes < threshold * long
+    threshold = tl.minimum(tl.where(mixed, threshold / 1.1, threshold * 1.1), 1.0)
+    chosen = tl.where(mixed, tl.minimum(tl.minimum(older, newer), short), long)
+    chosen = tl.maximum(tl.minimum(chosen, constant(_MAX_STEP, long)), constant(_MIN_STEP, long))
+    return Lengths(tl.where(valid, chosen, length), threshold, newer, short)

@@ -1,0 +1,38 @@
+"""The constants of the algorithms that are written both in torch and in Triton."""
+
+# Stands for an infinite penalty: nothing reaches it, yet 0 times it is 0 and float32 has room.
+FORCED_ZERO = 1e18
+
+# Certificates. The first three multiply the type's epsilon.
+ROUNDING = 4  # The allowance for rounding, per unit of tr Θ.
+UNBOUNDED = 16  # How near zero tr(SΘ) + ΣΛ∘|Θ| must be, per variable and unit of max Θᵢᵢ.
+SINGULAR = 1000  # A smaller pivot may be positive only by luck of rounding.
+RUNAWAY = 1e5  # Of ΘᵢᵢSᵢᵢ: the others explain variable i to one part in this many.
+
+# When to certify, and when to give up.
+LOOKAHEAD = 2.0  # The ratio of gap to estimate varies, so aim a little early.
+FIRST_RATIO = 0.03  # The first certificate comes well before the target, to learn that ratio.
+MAX_UNCERTIFIED = 50
+MAX_IDLE = 40  # This many iterations with no gain of any kind mean that rounding has the last word.
+# With a solver to fall back on, a member leaves if this many iterations do not cut its estimate
+# tenfold.
+PATIENCE = {"pista": 4, "gista": 30, "dual_gradient": 100}
+
+PISTA_HALVINGS = 14  # The steps 1, 1/2, … that are not below the paper's limit of 1e-4.
+PISTA_SAFE_HALVINGS = 4
+
+GISTA_ATTEMPTS = 50
+GISTA_MAX_STEP = 1e12
+
+DUAL_ATTEMPTS = 40
+DUAL_MEMORY = 10  # A step must improve on the worst of this many values.
+DUAL_SUFFICIENT = 1e-4
+DUAL_MIN_STEP = 1e-10
+DUAL_MAX_STEP = 1e6
+# μ falls when the entries that should be zero have this square norm per variable.
+DUAL_CENTRED = 0.1
+
+# The backward pass.
+SETTLE_ROUNDS = 4
+SETTLE_RTOL = 0.1
+SETTLE_STEPS = 100
