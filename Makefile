@@ -4,14 +4,23 @@ RUN := $(VENV)/bin/python
 # The torch to install where there is none and no GPU: one with a CPU build on offer.
 CPU_TORCH ?= torch==2.13.0
 EXAMPLES ?= 2000
+PYTEST := $(RUN) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+# Leaves out the contract's problems that are too large for the chip, which take longest.
+ON_CHIP := not (test_contract and (large or blocks))
 
-.PHONY: demo test test-gpu campaign lint wheel-check installs devices sanitize benchmark clean
+.PHONY: demo test test-kernels test-gpu campaign lint wheel-check installs devices sanitize benchmark clean
 
 demo: $(VENV)/.sklearn
 	$(RUN) examples/demo.py
 
 test: $(VENV)/.test
-	$(RUN) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
+	$(PYTEST) $(ARGS)
+
+# The Triton kernels: compiled for five GPUs, and then run in Triton's interpreter.
+test-kernels: $(VENV)/.test
+	$(PYTEST) tests/kernels/test_compiled.py -m compiles
+	TRITON_INTERPRET=1 TORCHGLASSO_KERNELS=triton \
+	$(PYTEST) tests/kernels tests/solve/test_contract*.py -k '$(ON_CHIP)' $(ARGS)
 
 # Only the tests that run on a GPU. It fails if torch sees none.
 test-gpu: $(VENV)/.test

@@ -1,28 +1,105 @@
 """Each GPU against the CPU, on generated problems: ``python -m benchmarks.devices``.
 
-Seconds in float32 at the default tolerance, with S on the device. The CPU's ``solve`` is C++,
-and the others run the same algorithm on every device.
+Seconds in float32 at the default tolerance, with S on the device. The first table is of solves, in
+which the CPU's ``solve`` is C++ and the others run the same algorithm on every device. The second
+is of training steps, forward and backward, each against the C++ step.
 """
 
 import functools
+from collections.abc import Callable
 
 import torch
 
 import torchglasso as tg
+from torchglasso._kernels.dispatch import uses_triton
+from torchglasso._kernels.exchange import LARGEST
 
 from .versus import best_time, print_row
 
 # The batch, p, the samples and α.
-PROBLEMS = [(1000, 25, 100, 0.1), (32, 128, 128, 0.2), (1, 1000, 30, 0.4), (1, 3000, 90, 0.4)]
+SOLVES = [(1000, 25, 100, 0.1), (32, 128, 128, 0.2), (1, 1000, 30, 0.4), (1, 3000, 90, 0.4)]
+STEPS = [
+    (16, 16, 32, 0.1),
+    (256, 16, 32, 0.1),
+    (16, 64, 128, 0.1),
+    (128, 64, 128, 0.1),
+    (16, 256, 512, 0.1),
+]
 
 
-def seconds(solver: str, S: torch.Tensor, alpha: float) -> float:
+def correlations(count: int, p: int, n: int) -> torch.Tensor:
+    truth = tg.datasets.planar(p, seed=0).expand(count, p, p)
+    return tg.correlation(tg.datasets.sample(truth, n, seed=0), dtype=torch.float32)
+
+
+def seconds(work: Callable[[], torch.Tensor]) -> float:
+    """Time work that says which members converged. Reading that waits for the device."""
+
     def call() -> None:
-        assert getattr(tg, solver)(S, alpha).converged.all()  # Reading this waits for the device.
+        assert work().all()
 
-    if not S.is_cpu or solver == "solve":
-        call()  # It may compile.
     return best_time(call)
+
+
+def solve_seconds(solver: str, S: torch.Tensor, alpha: float) -> float:
+    if not S.is_cpu or solver == "solve":
+        getattr(tg, solver)(S, alpha)  # It may compile.
+    return seconds(lambda: getattr(tg, solver)(S, alpha).converged)
+
+
+def step_seconds(solver: str, S: torch.Tensor, alpha: float, manner: str = "waits") -> float:
+    S = S.clone().requires_grad_()
+
+    def step() -> torch.Tensor:
+        result = getattr(tg, solver)(S, alpha, wait=manner == "waits")
+        (gradient,) = torch.autograd.grad(result.precision.square().sum(), S)
+        return result.converged & gradient.isfinite().all()
+
+    if manner != "CUDA graph":
+        step()  # It may compile.
+        return seconds(step)
+    with torch.cuda.device(S.device):
+        torch.cuda.synchronize()
+        with torch.cuda.stream(torch.cuda.Stream()):
+            step()
+        torch.cuda.synchronize()
+        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+            converged = step()
+        return seconds(lambda: graph.replay() or converged)
+
+
+def cells(cpu: float, others: list[float | None]) -> list[str]:
+    return [f"{cpu:.3g}", *("" if t is None else f"{t:.3g} ({cpu / t:.1f}×)" for t in others)]
+
+
+def solves(gpus: dict[str, str], cpu: str) -> None:
+    print_row("Batch", "p", "Solver", cpu, *gpus.values(), header=True)
+    for count, p, n, alpha in SOLVES:
+        S = correlations(count, p, n)
+        for solver in ("solve", "pista", "dual_gradient"):
+            time = functools.partial(solve_seconds, solver, alpha=alpha)
+            print_row(count, p, solver, *cells(time(S), [time(S.to(device)) for device in gpus]))
+
+
+def steps(gpus: dict[str, str], cpu: str) -> None:
+    print_row("Batch", "p", "The GPU's step", f"C++ step, {cpu}", *gpus.values(), header=True)
+    for count, p, n, alpha in STEPS:
+        S = correlations(count, p, n)
+        ours = step_seconds("glasso", S, alpha)
+        if not gpus:
+            print_row(count, p, "", *cells(ours, []))
+            continue
+        for solver in ("pista", "solve"):
+            for manner in ("waits", "wait=False", "CUDA graph")[
+                : 3 if p <= LARGEST[S.dtype] else 1
+            ]:
+                times = [
+                    step_seconds(solver, S.to(device), alpha, manner)
+                    if manner == "waits" or uses_triton(torch.device(device))
+                    else None
+                    for device in gpus
+                ]
+                print_row(count, p, f"{solver}, {manner}", *cells(ours, times))
 
 
 def main() -> None:
@@ -30,24 +107,10 @@ def main() -> None:
     if torch.backends.mps.is_available():
         gpus["mps"] = "Apple GPU"
     if not gpus:
-        print(f"torch {torch.__version__} sees no GPU, so the table has only the CPU.\n")
-    print_row(
-        "Batch",
-        "p",
-        "Solver",
-        f"CPU, {torch.get_num_threads()} threads",
-        *gpus.values(),
-        header=True,
-    )
-    for count, p, n, alpha in PROBLEMS:
-        truth = tg.datasets.planar(p, seed=0).expand(count, p, p)
-        S = tg.correlation(tg.datasets.sample(truth, n, seed=0), dtype=torch.float32)
-        for solver in ("solve", "pista", "dual_gradient"):
-            time = functools.partial(seconds, solver, alpha=alpha)
-            cpu, others = time(S), [time(S.to(device)) for device in gpus]
-            print_row(
-                count, p, solver, f"{cpu:.3g}", *(f"{t:.3g} ({cpu / t:.1f}×)" for t in others)
-            )
+        print(f"torch {torch.__version__} sees no GPU, so the tables have only the CPU.\n")
+    for table in (solves, steps):
+        table(gpus, f"CPU, {torch.get_num_threads()} threads")
+        print()
 
 
 if __name__ == "__main__":

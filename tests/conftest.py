@@ -1,4 +1,7 @@
-"""Every test that takes ``device`` runs on each device present, and ``solver`` on each solver."""
+"""Every test that takes ``device`` runs on each device present, and ``solver`` on each solver.
+
+In Triton's interpreter, the solvers are those that have kernels.
+"""
 
 import functools
 import os
@@ -9,13 +12,16 @@ from threadpoolctl import threadpool_limits
 
 import torchglasso as tg
 
-from .problems import SOLVERS
+from .interpreter import INTERPRETED, hasten
+from .problems import ON_CHIP, SOLVERS
 
 os.environ["MPLBACKEND"] = "agg"
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores.
     torch.set_num_threads(1)
     threadpool_limits(1, "blas")
+if INTERPRETED:
+    hasten()
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
@@ -23,7 +29,7 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=SOLVERS)
+@pytest.fixture(params=ON_CHIP if INTERPRETED else SOLVERS)
 def solver(request, device):
     return functools.partial(getattr(tg, request.param), device=device)
 

@@ -13,7 +13,7 @@ INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 
 
 def hasten():
-    """Drop work that changes no value, and is most of the interpreter's time.
+    """Drop work that changes no value, and is much of the interpreter's time.
 
     It patches ``triton.language`` afresh at every call of a device function, and checks every sum
     of integers for an overflow that it then ignores.

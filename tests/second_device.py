@@ -2,7 +2,8 @@
 
 Its tensors say that they are on "meta", and hold real values on the CPU. As on a GPU, they cannot
 become arrays, and an operation cannot mix them with the host's, scalars and indices apart. Unlike
-fake tensors they can be read, so they serve the code that branches on values.
+fake tensors they can be read, so they serve the code that branches on values. The device also
+refuses what some real one does.
 """
 
 import contextlib
@@ -17,6 +18,8 @@ from torchglasso._foundations import arrays
 
 DEVICE = torch.device("meta")
 INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
+# MPS may lack the first two, and CUDA refuses the others under deterministic algorithms.
+UNSAFE = ("take", "special_ndtri", "median", "nanmedian", "kthvalue")
 
 
 class Away(torch.Tensor):
@@ -61,6 +64,12 @@ def dispatch(func, args, kwargs):
     target = kwargs.get("device") or (DEVICE if away else None)
     if not away and target != DEVICE:
         return func(*args, **kwargs)
+    if away and name in UNSAFE:
+        raise RuntimeError(f"{func} is not safe on every device")
+    if name == "_to_copy" and away != (target == DEVICE):
+        types = {args[0].dtype, kwargs.get("dtype") or args[0].dtype}
+        if len(types) > 1 and torch.float64 in types:
+            raise RuntimeError("MPS has no float64 to convert to or from on the way")
     if away and name != "copy_":
         operands = [args[0], *args[2:3]] if name in INDEXING else tensors
         written = func._schema.is_mutable and not isinstance(args[0], Away)

@@ -6,9 +6,9 @@ import sys
 import torch
 
 from . import __version__
-from ._kernels import build, reference
-from ._kernels.dispatch import kernels_for
-from ._solve import chain_for
+from ._kernels import build
+from ._kernels.dispatch import uses_triton
+from ._solve import chain_for, dual_gradient
 
 
 def main() -> int:
@@ -29,7 +29,9 @@ def main() -> int:
     if torch.backends.mps.is_available():
         devices[torch.device("mps")] = "Apple GPU"
     for device, description in devices.items():
-        kernels = "plain torch" if kernels_for(device) is reference else "Triton"
+        if uses_triton(device):  # The first use checks the kernels, and warns if they fail.
+            dual_gradient([[2, 1], [1, 2]], 0.1, device=device, dtype=torch.float32)
+        kernels = "Triton" if uses_triton(device) else "plain torch"
         solver = chain_for("auto" if built else "dual_gradient", device)[0].name
         print(
             f"{device} ({description}): solve uses {solver}; matrix solvers use {kernels} kernels"

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.sparse.csgraph import connected_components
 
 from torchglasso._problem.layout import group_by_size
 from torchglasso._problem.problem import as_problem
-from torchglasso._problem.screening import components
+from torchglasso._problem.screening import can_gain_by_splitting, components, group_overhead
 from torchglasso._problem.settings import Settings
 
 
@@ -29,3 +30,24 @@ def test_blocks_of_like_size_share_a_group():
     labels = np.repeat(np.arange(len(sizes)), sizes)[None]
     groups = group_by_size(labels, np.array([True]))
     assert [sorted(group.size) for group in groups] == [[90, 100], [40], [2, 9, 16]]
+
+
+@pytest.mark.parametrize(
+    ("sizes", "expected"),
+    [
+        ([40, 25, 17, 9, 2, 1], [[2, 9, 17, 25, 40]]),
+        ([500, 370, *[20] * 50], [[370, 500], [20] * 50]),
+        ([900, 600, 300, 300], [[900], [600], [300, 300]]),
+        ([520, 100, *[1] * 4], [[624]]),
+    ],
+)
+def test_where_launches_cost_a_group_must_save_more_than_they_do(sizes, expected):
+    labels = np.repeat(np.arange(len(sizes)), sizes)[None]
+    groups = group_by_size(labels, np.array([True]), overhead=2**27)
+    assert [sorted(group.size) for group in groups] == expected
+
+
+def test_a_small_batch_on_a_device_is_not_screened_at_all():
+    small, large = (torch.empty(16, p, p, device="meta") for p in (128, 256))
+    assert not can_gain_by_splitting(small, group_overhead(small))
+    assert can_gain_by_splitting(large, group_overhead(large))

@@ -10,6 +10,7 @@ from torchglasso._foundations.team import Team
 
 from .. import ranks
 from ..processes import python
+from ..second_device import second_device
 
 
 def torchrun(*arguments):
@@ -44,3 +45,17 @@ def test_work_is_shared_by_cost():
     for team.rank in range(3):
         loads.append(costs[team.share(costs)].sum())
     assert loads == [8, 8, 8]
+
+
+def test_a_group_that_serves_one_device_reduces_the_hosts_tensors_there(monkeypatch):
+    def all_reduce(tensor, *_):
+        assert tensor.device.type == "meta"
+        tensor.mul_(2)
+
+    team, values = Team(), torch.tensor([1.0, 2.0])
+    team.size = 2
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda _: "meta:nccl")
+    monkeypatch.setattr(torch.distributed, "all_reduce", all_reduce)
+    with second_device():
+        assert team.sum(values).tolist() == team.max(values).tolist() == [2, 4]
+        assert team.sum(values).is_cpu

@@ -32,7 +32,9 @@ def from_sting(X, **options):
 
 
 def from_mixture(X):
-    model = tg.nn.SparseGaussianMixture(2, 12, 0.2, **TIGHT).to(X).fit(X, seed=0, tol=1.0)
+    with torch.device("cpu"):
+        model = tg.nn.SparseGaussianMixture(2, 12, 0.2, **TIGHT)
+    model.to(X.dtype).to(X.device).fit(X, seed=0, tol=1.0)
     return model.precisions, model(X), model.eval().predict_proba(X)
 
 
@@ -58,6 +60,8 @@ CALLS = {
         tg.distributed.solve(tg.distributed.correlation(X.view(2, 40, 12)), 0.2, **TIGHT).precision
     ),
     "mixture": from_mixture,
+    "sample": lambda X: tg.datasets.sample(tg.correlation(X).float(), 2, seed=0).to(X.device),
+    "narrowed": lambda X: tg.path(two(X), [0.3], weights=WEIGHTS, dtype=torch.float32)[0].gap < 1,
 }
 for method in ("pearson", "spearman", "kendall", "nonparanormal"):
     CALLS[f"{method} with gaps"] = lambda X, method=method: tg.correlation(
@@ -77,6 +81,35 @@ def test_the_answer_is_the_cpus_and_is_on_the_device(name):
         assert all(isinstance(tensor, Away) for tensor in found)
         found = [tensor.cpu() for tensor in found]
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_default_device_changes_nothing_on_the_cpu(name):
+    expected = tree_leaves(CALLS[name](X))
+    with torch.device("meta"):  # Whatever is made there has no values.
+        found = tree_leaves(CALLS[name](X))
+    torch.testing.assert_close(found, expected)
+
+
+def test_scores_and_gradients_under_a_default_device():
+    def summary():
+        S = tg.correlation(X).requires_grad_()
+        path = tg.path(S, [0.5, 0.3])
+        path[1].precision.sum().backward()
+        truth = tg.datasets.hubs(12, size=4, value=-0.4)
+        scores = tg.metrics.edge_f1(path[1], truth), tg.metrics.fractional_auc(path, truth)
+        return S.grad, *scores, tg.distributed.empirical_covariance(X)
+
+    with torch.device("meta"):
+        found = summary()
+    torch.testing.assert_close(found, summary())
+
+
+def test_what_would_wait_for_the_device_refuses_not_to():
+    with second_device() as device:
+        for solver in (tg.obn, tg.glasso, tg.pista):
+            with pytest.raises(ValueError, match=r"wait=False needs the on-chip engine.* 64"):
+                solver(tg.correlation(X.to(device)), 0.3, wait=False)
 
 
 def test_exports_and_scores_read_from_the_device():

@@ -9,6 +9,7 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 
+from ..interpreter import INTERPRETED
 from ..problems import array, assert_certified, assert_valid, factor_model, optimum, penalty_matrix
 
 INDEFINITE = np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
@@ -93,7 +94,7 @@ def test_duplicate_columns_and_few_samples(solver, dtype, penalize_diagonal):
 def test_a_path_on_a_tiny_matrix_of_rank_two(solver):
     X = np.random.default_rng(0).normal(size=(2, 20)) * 3e-5
     S, result = X.T @ X, None
-    for alpha in alpha_max(S) * np.logspace(0, -4, 50):
+    for alpha in alpha_max(S) * np.logspace(0, -4, 5 if INTERPRETED else 50):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", tg.ConvergenceWarning)
             result = solver(S, alpha, penalize_diagonal=False, init=result, max_iter=300)
@@ -144,6 +145,7 @@ def test_mazumder_and_hasties_warm_start(solver, as_tensor):
     )
 
 
+@pytest.mark.skipif(INTERPRETED, reason="too large for the chip")
 @pytest.mark.parametrize("name", ["fmri200", "isolet"])
 def test_where_scikit_learn_finds_no_positive_definite_result(solver, name):
     if name == "isolet" and solver.func in (tg.gista, tg.obn, tg.alm, tg.dual_gradient):
@@ -155,13 +157,15 @@ def test_where_scikit_learn_finds_no_positive_definite_result(solver, name):
 
 
 def test_bad_members_among_a_thousand(solver):
-    S = np.stack([factor_model(3, 30, seed) for seed in range(1000)])
-    alpha = np.full((1000, 1, 1), 0.1)
+    count, spoilt = (8, [0, 2, 3, 5, 6]) if INTERPRETED else (1000, [7, 100, 200, 300, 400])
+    S = np.stack([factor_model(3, 30, seed) for seed in range(count)])
+    alpha = np.full((count, 1, 1), 0.1)
     clean = solver(S, alpha, penalize_diagonal=False)
-    S[7, 0, 1], S[100], S[200, 1, 1], S[300, 0, 2], alpha[400] = np.nan, INDEFINITE, 0, 5, -1
+    a, b, c, d, e = spoilt
+    S[a, 0, 1], S[b], S[c, 1, 1], S[d, 0, 2], alpha[e] = np.nan, INDEFINITE, 0, 5, -1
     result = solver(S, alpha, penalize_diagonal=False, on_error="nan")
     bad = ~result.converged
-    assert bad.nonzero().flatten().tolist() == [7, 100, 200, 300, 400]
+    assert bad.nonzero().flatten().tolist() == spoilt
     for field in ("precision", "covariance", "partial_correlation", "objective", "gap"):
         assert getattr(result, field)[bad].isnan().all()
     torch.testing.assert_close(result.objective[~bad], clean.objective[~bad], rtol=0, atol=3e-8)

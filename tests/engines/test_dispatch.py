@@ -1,0 +1,36 @@
+"""The choice of kernels. ``make test-kernels`` tests the Triton kernels themselves."""
+
+import importlib.util
+
+import pytest
+
+import torchglasso as tg
+
+from ..problems import PROBLEMS
+from ..processes import python
+
+STEP = """
+import torch, torchglasso as tg
+from torchglasso._problem.result import DenseDuals
+S = tg.correlation(tg.datasets.sample(tg.datasets.chain(6).expand(2, 6, 6), 30, seed=0))
+results = [solver(S.requires_grad_(), 0.2) for solver in (tg.pista, tg.glasso)]
+ours, theirs = (torch.autograd.grad(result.precision.sum(), S)[0] for result in results)
+torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-3)
+print(isinstance(results[0]._duals, DenseDuals))
+"""
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+def test_the_interpreter_takes_the_on_chip_route():
+    output = python("-W", "error", "-c", STEP, TRITON_INTERPRET="1", TORCHGLASSO_KERNELS="triton")
+    assert output == "True\n"
+
+
+def test_forcing_triton_where_it_cannot_run(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    monkeypatch.setenv("TORCHGLASSO_KERNELS", "triton")
+    with pytest.raises(RuntimeError, match="TRITON_INTERPRET=1"):
+        tg.pista(*PROBLEMS["weak"][:2])
+    monkeypatch.setenv("TORCHGLASSO_KERNELS", "cuda")
+    with pytest.raises(ValueError, match="'triton' or 'torch'"):
+        tg.pista(*PROBLEMS["weak"][:2])

@@ -1,0 +1,79 @@
+"""How many launches a call makes, and how often it waits. The interpreter stands in for a GPU."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchglasso as tg
+
+from ..instruments import Launches
+from ..interpreter import INTERPRETED
+from ..problems import factor_model
+
+pytestmark = pytest.mark.skipif(not INTERPRETED, reason="counts in the interpreter")
+
+
+@pytest.fixture(autouse=True)
+def after_first_use(device):
+    tg.pista(np.eye(2), 0.1)
+    tg.pista(np.eye(70), 0.1)
+
+
+def batch(count, strength):
+    members = [factor_model(7, 20, seed, strength) for seed in range(count)]
+    return torch.tensor(np.stack(members), dtype=torch.float32, requires_grad=True)
+
+
+@pytest.mark.parametrize("wait", [True, False])
+@pytest.mark.parametrize("per_edge", [False, True])
+def test_a_step_on_chip_is_a_few_launches_whatever_the_work(wait, per_edge):
+    counts, iterations = set(), set()
+    for count, strength in [(2, 0.1), (5, 3)]:
+        S, alpha = batch(count, strength), torch.full((7, 7) * per_edge, 0.1, requires_grad=True)
+        with Launches() as forward:
+            result = tg.pista(S, alpha, penalize_diagonal=not per_edge, wait=wait)
+        outputs = result.precision, result.objective
+        upstream = [torch.ones_like(output) for output in outputs]
+        with Launches() as backward:
+            torch.autograd.grad(outputs, (S, alpha), upstream)
+        assert result.converged.all()
+        assert forward.kernels == backward.kernels == 1
+        assert len(forward.waits) == len(backward.waits) == wait
+        counts.add((len(forward.launches), len(backward.launches)))
+        iterations.add(int(result.n_iter.max()))
+    ((there, back),) = counts
+    assert there <= 30
+    assert back <= 25
+    assert max(iterations) > 3 * min(iterations)
+
+
+@pytest.mark.parametrize("given", [True, False], ids=["responsibilities", "none"])
+def test_the_layers_add_no_waits(given):
+    torch.manual_seed(0)
+    options = {"solver": "pista", "wait": False, "learn_alpha": True}
+    layer = tg.nn.SparsePrecision(0.2, **options)
+    mixture = tg.nn.SparseGaussianMixture(2, 4, 0.2, **options)
+    X = (torch.randn(40, 4) + 6 * (torch.arange(40) % 2)[:, None]).requires_grad_()
+    with Launches() as seen:
+        for _ in range(2):  # Cold, and then warm.
+            S = tg.empirical_covariance(X, wait=False) + tg.correlation(X, wait=False)
+            loss = layer(S).sum() + mixture(X, X[:, :2].softmax(1) if given else None).mean()
+            loss.backward()
+        scores = mixture.eval()(X)
+    assert (seen.waits, seen.kernels) == ([], 9)
+    assert X.grad.isfinite().all()
+    assert scores.isfinite().all()
+    assert layer.last_result.n_iter == 0
+
+
+@pytest.mark.parametrize("solver", [tg.pista, tg.dual_gradient])
+def test_the_stepped_engine_is_lean(solver):
+    X = tg.datasets.sample(tg.datasets.planar(256, seed=0), 512, seed=0)
+    S = tg.correlation(X, dtype=torch.float32)
+    with Launches() as seen:
+        result = solver(S, 0.1)
+    iterations = int(result.n_iter)
+    print(f"{len(seen.launches)} launches and {len(seen.waits)} waits in {iterations} iterations")
+    assert result.converged
+    assert len(seen.launches) <= 30 * iterations
+    assert len(seen.waits) <= iterations / 4
