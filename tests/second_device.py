@@ -97,7 +97,7 @@ class Constructors(TorchFunctionMode):
         if func is torch.tensor and kwargs.get("device") == DEVICE:
             return Away(func(*args, **kwargs | {"device": "cpu"}))
         if func is torch.sparse_coo_tensor and isinstance(args[1], Away):
-            return Away(func(args[0].held, args[1].held, *args[2:], **kwargs))
+            return Away(func(args[0].held, args[1].held, *args[2:], **kwargs | {"device": "cpu"}))
         if func.__name__ in ("__getitem__", "__setitem__") and isinstance(args[0], Away):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
             index = tuple(torch.tensor(x) if isinstance(x, list) else x for x in index)

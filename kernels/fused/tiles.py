@@ -9,7 +9,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-TILE_SIZE = 64
+# The interpreter's time is in the number of programs, and a GPU's in the registers of each.
+TILE_SIZE = 128 if triton.knobs.runtime.interpret else 32
 # Unfused arithmetic rounds as the references do.
 OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
 _TILE = tl.constexpr(TILE_SIZE)

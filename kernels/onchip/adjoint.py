@@ -23,7 +23,6 @@ from .block import (
     entry_point,
     fetch,
     invert,
-    invert_wide,
     keep,
     largest,
     launch,
@@ -90,7 +89,8 @@ def kernel(
         tl.store(error_ptr + tl.program_id(0), 0)
     else:
         # Work with a unit diagonal and a right-hand side near 1, whatever the user's units.
-        units = outer(block, tl.sqrt(diagonal(block, precision)))
+        keep(block, PRECISION, precision)
+        units = outer(block, tl.sqrt(diagonal(block, PRECISION)))
         keep(block, UNITS, units)
         penalty = penalty_from(block, read(block, alpha_ptr, alpha_side), penalize_diagonal)
         keep(block, PRECISION, precision / units)
@@ -99,7 +99,7 @@ def kernel(
 
         _settle(block)
         write(block, sign_ptr, fetch(block, _SIGN))
-        keep(block, INVERSE, invert_wide(block, fetch(block, POINT).to(tl.float64))[0])
+        keep(block, INVERSE, invert(block, fetch(block, POINT).to(tl.float64))[0])
         upstream = _on_support(block, read(block, upstream_ptr, p))
         rhs = symmetric_part(upstream) * fetch(block, UNITS)
         size = largest(tl.abs(rhs))

@@ -23,11 +23,14 @@ S, PENALTY, UNITS, PRECISION, OFFSET = map(tl.constexpr, range(5))
 POINT, INVERSE, _LEFT, _RIGHT, _SLOTS = map(tl.constexpr, range(5, 10))
 _PANEL = tl.constexpr(16)
 
-# With these warps, a thread holds at most 16 entries of a matrix.
+# For each tile in float32, so that a thread holds 8 or 16 entries. float64 takes twice as many.
 WARPS = {16: 1, 32: 4, 64: 8}
 # Unfused arithmetic rounds alike on both sides of the diagonal. Loads must not be moved to an
 # earlier iteration of a loop, where they would pass a barrier.
 OPTIONS = {"enable_fp_fusion": False, "num_stages": 1}
+if torch.version.hip is None:
+    # Left to itself, NVIDIA's assembler spills a little in order to fit more programs at once.
+    OPTIONS["maxnreg"] = 255
 
 
 class Block(NamedTuple):
@@ -53,8 +56,9 @@ def launch(kernel: Any, like: Tensor, *arguments: object) -> None:
     tile = tile_size(p)
     workspace = torch.empty(count, _SLOTS.value, tile, tile, dtype=like.dtype, device=like.device)
     arguments = tuple(x.contiguous() if isinstance(x, Tensor) else x for x in arguments)
+    warps = WARPS[tile] * like.element_size() // 4
     with launching_on(like.device):
-        kernel[(count,)](workspace, p, *arguments, TILE=tile, num_warps=WARPS[tile], **OPTIONS)
+        kernel[(count,)](workspace, p, *arguments, TILE=tile, num_warps=warps, **OPTIONS)
 
 
 def workspace_bytes(like: Tensor) -> int:
@@ -123,54 +127,51 @@ def invert(block: Block, matrix: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.te
     subtract vvᵀ/d. After p sweeps the matrix is minus the inverse, exactly symmetric. The pivots
     are the squares of Cholesky's diagonal. If one is not positive, the log-determinant is −inf and
     the inverse garbage.
+
+    The matrix may be float64 whatever the problem's type. The inverse is rounded to that type.
     """
     TILE: tl.constexpr = matrix.shape[0]
+    OWN: tl.constexpr = block.workspace.dtype.element_ty
     shared = (block.workspace + _LEFT * TILE * TILE).to(tl.pointer_type(matrix.dtype))
     cells, as_row, as_column = shared + block.cells, shared + block.columns, shared + block.rows
     zero, minus_one = tl.zeros_like(matrix), tl.full((1, 1), -1, matrix.dtype)
     tl.debug_barrier()
     for k in range(block.p):
-        # The threads that hold row k hand it to all. Each row has its own place, so that one
-        # barrier is enough.
         in_row, in_column = block.rows == k, block.columns == k
-        tl.store(cells, matrix, mask=in_row)
-        tl.debug_barrier()
-        pivot = tl.load(shared + k * (TILE + 1))
-        row = tl.where(in_column, minus_one, tl.load(as_row + k * TILE))
-        column = tl.where(in_row, minus_one, tl.load(as_column + k * TILE))
+        if matrix.dtype == OWN:
+            # The threads that hold row k hand it to all. Each row has its own place, so that one
+            # barrier is enough.
+            tl.store(cells, matrix, mask=in_row)
+            tl.debug_barrier()
+            row, column = tl.load(as_row + k * TILE), tl.load(as_column + k * TILE)
+            pivot = tl.load(shared + k * (TILE + 1))
+        else:
+            # Masked sums are slower, but a second type's addresses would not fit in the registers.
+            row = tl.sum(tl.where(in_row, matrix, zero), 0, keep_dims=True)
+            column = tl.sum(tl.where(in_column, matrix, zero), 1, keep_dims=True)
+            pivot = tl.sum(tl.where(in_column, row, 0.0))
+            tl.store(shared + k * (TILE + 1), pivot)
+        row, column = tl.where(in_column, minus_one, row), tl.where(in_row, minus_one, column)
         matrix = tl.where(in_row | in_column, zero, matrix) + column * row * (minus_one / pivot)
 
+    tl.debug_barrier()
     index = tl.arange(0, TILE)
     pivots = tl.load(shared + index * (TILE + 1), mask=index < block.p, other=1.0)
     pivots = tl.where((pivots > 0) & (pivots < INF), pivots, 0.0)
-    return -matrix, tl.sum(tl.log(pivots).to(tl.float64)), tl.min(pivots)
+    return -matrix.to(OWN), tl.sum(tl.log(pivots).to(tl.float64)), tl.min(pivots)
 
 
 @triton.jit
-def invert_wide(block: Block, matrix: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Invert a float64 matrix, and round the inverse to the problem's type."""
-    inverse, logdet, least_pivot = invert(block, matrix)
-    # The threads share out float64 and float32 differently. Passing through memory keeps the
-    # compiler from converting between the two at every pivot.
-    places = (block.workspace + _LEFT * matrix.numel).to(tl.pointer_type(tl.float64)) + block.cells
-    tl.debug_barrier()
-    tl.store(places, inverse)
-    tl.debug_barrier()
-    return tl.load(places).to(block.workspace.dtype.element_ty), logdet, least_pivot
-
-
-@triton.jit
-def product(block: Block, left: tl.tensor, right: tl.tensor) -> tl.tensor:
-    keep(block, _LEFT, left)
+def product(block: Block, slot: tl.constexpr, right: tl.tensor) -> tl.tensor:
+    """Return AM, for the matrix A in a slot."""
     keep(block, _RIGHT, right)
-    return _product_of_slots(block, _LEFT, _RIGHT)
+    return _product_of_slots(block, slot, _RIGHT)
 
 
 @triton.jit
 def sandwich(block: Block, slot: tl.constexpr, middle: tl.tensor) -> tl.tensor:
-    """Return AMA, for the matrix A in a slot."""
-    keep(block, _RIGHT, middle)
-    keep(block, _LEFT, _product_of_slots(block, slot, _RIGHT))
+    """Return AMA, likewise."""
+    keep(block, _LEFT, product(block, slot, middle))
     return _product_of_slots(block, _LEFT, slot)
 
 
@@ -195,9 +196,19 @@ def symmetric_part(matrix: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def diagonal(block: Block, matrix: tl.tensor) -> tl.tensor:
-    """Return the ``(T,)`` diagonal, zero beyond p."""
-    return tl.sum(tl.where(block.on_diagonal, matrix, 0.0), 1)
+def diagonal(block: Block, slot: tl.constexpr) -> tl.tensor:
+    """Return the ``(T,)`` diagonal of the matrix in a slot."""
+    TILE: tl.constexpr = block.cells.shape[0]
+    return tl.load(block.workspace + slot * TILE * TILE + tl.arange(0, TILE) * (TILE + 1))
+
+
+@triton.jit
+def diagonal_product(block: Block, slot: tl.constexpr) -> tl.tensor:
+    """Return AᵢᵢAⱼⱼ for the matrix in a slot. It is never zero beyond p, so that it can divide."""
+    TILE: tl.constexpr = block.cells.shape[0]
+    own = block.workspace + slot * TILE * TILE
+    left = tl.load(own + block.rows * (TILE + 1), mask=block.rows < block.p, other=1.0)
+    return left * tl.load(own + block.columns * (TILE + 1), mask=block.columns < block.p, other=1.0)
 
 
 @triton.jit

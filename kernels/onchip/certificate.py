@@ -13,6 +13,7 @@ from .. import rules
 from ..fused.formulas import INF, epsilon, sign_of
 from .block import (
     PENALTY,
+    POINT,
     PRECISION,
     Block,
     S,
@@ -61,17 +62,20 @@ def rounding(own_diagonal: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def is_unbounded(block: Block, own_diagonal: tl.tensor, linear: tl.tensor) -> tl.tensor:
-    """Say whether a positive definite Θ shows that the problem has no solution."""
-    return linear <= largest(own_diagonal) * block.p * epsilon(own_diagonal.dtype) * _UNBOUNDED
+def is_unbounded(block: Block, entries: tl.tensor, linear: tl.tensor) -> tl.tensor:
+    """Say whether a positive definite Θ shows that the problem has no solution.
+
+    Its largest entry is on the diagonal, so ``entries`` may be that or all of Θ.
+    """
+    return linear <= largest(entries) * block.p * epsilon(entries.dtype) * _UNBOUNDED
 
 
 @triton.jit
-def gap_from_residual(block: Block, precision: tl.tensor, offset: tl.tensor) -> tl.tensor:
+def _gap_from_residual(block: Block, own: tl.tensor, offset: tl.tensor) -> tl.tensor:
     """Return the bound from δ² = tr((ΘW′ − I)²) for W′ = S + U, or inf if δ ≥ 1."""
-    own = diagonal(block, precision)
+    precision = fetch(block, POINT)
     slack = total((fetch(block, PENALTY) * sign_of(precision) - offset) * precision)
-    residual = add_to_diagonal(block, product(block, precision, fetch(block, S) + offset), -1.0)
+    residual = add_to_diagonal(block, product(block, POINT, fetch(block, S) + offset), -1.0)
     # E's entries can be far larger than δ. Each is out by about eps·Θᵢᵢ, and the sum cancels.
     lost = largest(own) * tl.sqrt(tl.sum(residual * residual)) * epsilon(own.dtype) * _ROUNDING
     delta = tl.sqrt(tl.abs(total(residual * tl.trans(residual))) + lost) + rounding(own)
@@ -93,15 +97,17 @@ def submit(
     """Certify Θ by W′ = S + U, and keep it if it is the best so far. Return its gap too.
 
     Either may be indefinite, with a log-determinant of −inf. W′'s may also be −inf for unknown.
+    Θ is left in the slot POINT.
     """
-    own = diagonal(block, precision)
+    keep(block, POINT, precision)
+    own = diagonal(block, POINT)
     allowance = rounding(own)
     linear = linear_terms(block, precision)
     objective = linear - logdet
     valid = tl.abs(objective) < INF
     # W′ may be far worse conditioned than Θ, but only by as much as the gap itself is large.
     gap = tl.maximum(objective - logdet_dual - block.p, 0.0) * 1.01 + allowance
-    gap = tl.where(valid, tl.minimum(gap, gap_from_residual(block, precision, offset)), INF)
+    gap = tl.where(valid, tl.minimum(gap, _gap_from_residual(block, own, offset)), INF)
 
     passes = gap <= goal.gap
     unbounded = valid & is_unbounded(block, own, linear) & ~passes
@@ -109,7 +115,7 @@ def submit(
     gain = answer.objective - objective
     tied = tl.abs(gain) <= allowance * 2
     if (tl.where(tied, gap <= answer.gap, gain > 0) & valid) | passes | unbounded:
-        keep(block, PRECISION, precision)
+        keep(block, PRECISION, fetch(block, POINT))
         answer = Answer(linear, objective, gap, unbounded)
     else:
         # The bound for a precision also holds for a better one.

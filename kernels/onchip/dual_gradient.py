@@ -29,13 +29,12 @@ from .block import (
     S,
     add_to_diagonal,
     diagonal,
+    diagonal_product,
     fetch,
     infinity_norm,
     invert,
-    invert_wide,
     keep,
     largest,
-    outer,
 )
 from .certificate import Answer, Goal, is_settled, is_unbounded, linear_terms, rounding, submit
 from .dual_point import is_definite
@@ -83,7 +82,7 @@ def dual_gradient(
         disproved = False
         if shifted:
             ray = _ray(block)
-            disproved = is_unbounded(block, diagonal(block, ray), linear_terms(block, ray))
+            disproved = is_unbounded(block, ray, linear_terms(block, ray))
 
         progress, stalled = observe(progress, estimate, improved, patience)
         leaving = stuck | stalled | disproved | (n_iter >= goal.max_iter)
@@ -95,7 +94,7 @@ def dual_gradient(
             lowering = constant(0, now.shift)
             if now.shift > 0:
                 lowering = _room_to_lower(block, now, estimate)
-            own = diagonal(block, fetch(block, INVERSE))
+            own = diagonal(block, INVERSE)
             allowance = rounding(own.to(tl.float64)) if wide else rounding(own)
             floor = tl.min(history) - allowance / 4
             now, lengths, stuck = _step(block, now, lengths, lowering, floor, wide)
@@ -121,7 +120,7 @@ def _evaluate(
     """Return the inverse and log-determinant of S + U + μI, and if it is clearly definite."""
     if offset.dtype == tl.float32 and wide:
         wide_sum = add_to_diagonal(block, fetch(block, S).to(tl.float64) + offset, shift)
-        inverse, logdet, wide_pivot = invert_wide(block, wide_sum)
+        inverse, logdet, wide_pivot = invert(block, wide_sum)
         definite = is_definite(wide_pivot)
     else:
         inverse, logdet, pivot = invert(
@@ -165,7 +164,7 @@ def _step(
     accepted = False
     while ~accepted & (attempt < _ATTEMPTS):
         start, gradient = fetch(block, OFFSET), fetch(block, INVERSE)
-        metric = outer(block, diagonal(block, gradient))
+        metric = diagonal_product(block, INVERSE)
         offset = dual_point(start, gradient, metric, fetch(block, PENALTY), step)
         slope = tl.sum(gradient * (offset - start))
         keep(block, POINT, offset)
@@ -187,7 +186,7 @@ def _accept(block: Block, inverse: tl.tensor, lengths: Lengths) -> Lengths:
     change = tl.where(move != 0, fetch(block, INVERSE) - inverse, 0.0)
     keep(block, OFFSET, fetch(block, POINT))
     keep(block, INVERSE, inverse)
-    metric = outer(block, diagonal(block, inverse))
+    metric = diagonal_product(block, INVERSE)
     moves, changes = tl.sum(move * move * metric), tl.sum(change * change / metric)
     return next_step_length(lengths, moves, tl.sum(move * change), changes)
 
@@ -208,7 +207,7 @@ def _ray(block: Block) -> tl.tensor:
     penalty = fetch(block, PENALTY)
     costly = tl.where(penalty > 1, _unwanted(block), 0.0)
     ray = fetch(block, INVERSE) - costly
-    ridge = largest(diagonal(block, ray)) * epsilon(ray.dtype) * _ROUNDING
+    ridge = largest(diagonal(block, INVERSE)) * epsilon(ray.dtype) * _ROUNDING
     return add_to_diagonal(block, ray, tl.sum(tl.abs(costly), 1)[:, None] + ridge)
 
 

@@ -5,7 +5,19 @@ import triton.language as tl
 
 from .. import rules
 from ..fused.formulas import INF, clip, constant, epsilon, pin_and_clip
-from .block import OFFSET, PENALTY, PRECISION, Block, S, fetch, invert, keep, largest, somewhere
+from .block import (
+    INVERSE,
+    OFFSET,
+    PENALTY,
+    PRECISION,
+    Block,
+    S,
+    fetch,
+    invert,
+    keep,
+    largest,
+    somewhere,
+)
 from .certificate import Answer, Goal, submit
 
 _SINGULAR = tl.constexpr(rules.SINGULAR)
@@ -23,18 +35,18 @@ def certify_start(block: Block, goal: Goal, answer: Answer) -> Answer:
     """Certify the best precision by the best of a few guesses, and leave that in OFFSET."""
     earlier = fetch(block, OFFSET)
     guess = tl.where(somewhere(earlier != earlier), _CLIP_TO_INVERSE, _CLIP_TO_EARLIER)
-    inverse = block.on_diagonal.to(earlier.dtype)
-    if answer.objective == block.p:  # The cold start: its inverse is the identity.
+    if answer.objective == block.p:  # The cold start, which is its own inverse.
         guess = tl.where(guess == _CLIP_TO_EARLIER, guess, _SHRINK_TO_IDENTITY)
+        keep(block, INVERSE, fetch(block, PRECISION))
     else:
-        inverse, _, _ = invert(block, fetch(block, PRECISION))
+        keep(block, INVERSE, invert(block, fetch(block, PRECISION))[0])
 
     best = constant(-INF, answer.objective)
     while tl.condition(
         (guess <= _CLIP_TO_IDENTITY) & (answer.objective - best - block.p > _GOOD_GAP),
         disable_licm=True,
     ):
-        offset = _guess(block, guess, inverse)
+        offset = _guess(block, guess)
         _, logdet, least_pivot = invert(block, fetch(block, S) + offset)
         logdet = tl.where(is_definite(least_pivot), logdet, -INF)
         if logdet >= best:
@@ -53,9 +65,9 @@ def is_definite(least_pivot: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _guess(block: Block, guess: tl.tensor, inverse: tl.tensor) -> tl.tensor:
+def _guess(block: Block, guess: tl.tensor) -> tl.tensor:
     penalty = fetch(block, PENALTY)
-    wanted = tl.where(guess <= _SHRINK_TO_INVERSE, inverse, 0.0) - fetch(block, S)
+    wanted = tl.where(guess <= _SHRINK_TO_INVERSE, fetch(block, INVERSE), 0.0) - fetch(block, S)
     wanted = tl.where(guess == _CLIP_TO_EARLIER, fetch(block, OFFSET), wanted)
     wanted = tl.where(block.on_diagonal, 0.0, wanted)
     if (guess == _SHRINK_TO_INVERSE) | (guess == _SHRINK_TO_IDENTITY):

@@ -8,7 +8,7 @@ import triton.language as tl
 
 from .. import rules
 from ..fused.formulas import constant, gista_point, least_subgradient
-from .block import PENALTY, Block, S, diagonal, fetch, total
+from .block import INVERSE, PENALTY, POINT, Block, S, diagonal, fetch, keep, total
 from .certificate import Answer, Goal, is_settled, rounding
 from .primal import Iterate, certify, evaluate, first_iterate, runs_away
 from .watch import is_due, observe, rescheduled, start_watch
@@ -39,17 +39,18 @@ def gista(
             schedule = rescheduled(schedule, estimate, gap, n_iter)
         going = ~(leaving | is_settled(answer, goal))
         if going:
-            before = now
-            allowance = rounding(diagonal(block, before.precision))
-            now, step = _line_search(block, before, length, allowance)
-            move = now.precision - before.precision
+            keep(block, POINT, now.precision)
+            keep(block, INVERSE, now.covariance)
+            objective, allowance = now.objective, rounding(diagonal(block, POINT))
+            now, step = _line_search(block, now, length, allowance)
+            move = now.precision - fetch(block, POINT)
             distance = tl.sum(move * move)
-            curvature = tl.sum((before.covariance - now.covariance) * move)
+            curvature = tl.sum((fetch(block, INVERSE) - now.covariance) * move)
             secant = tl.minimum(distance / curvature, constant(_MAX_STEP, step))
             length = tl.where(curvature > 0, secant, step)
             # The move over its step length tends to the minimum-norm subgradient.
             estimate = distance / (step * step * 2)
-            improved = now.objective < before.objective - allowance
+            improved = now.objective < objective - allowance
             stuck = (step == 0) | runs_away(block, now)
             n_iter += 1
     return answer, n_iter
@@ -57,19 +58,21 @@ def gista(
 
 @triton.jit
 def _line_search(
-    block: Block, before: Iterate, length: tl.tensor, allowance: tl.tensor
+    block: Block, now: Iterate, length: tl.tensor, allowance: tl.tensor
 ) -> tuple[Iterate, tl.tensor]:
-    """Return the next iterate and its step, which is zero if no other will do."""
-    now, step = before, length * 2
+    """Step from Θ in POINT and W in INVERSE. The step is zero if no other will do."""
+    logdet, step = now.logdet, length * 2
     attempt = 0
     accepted = False
     while ~accepted:
         step = tl.where(attempt < _ATTEMPTS, step / 2, 0.0)
-        gradient = fetch(block, S) - before.covariance
-        now = evaluate(block, gista_point(before.precision, gradient, fetch(block, PENALTY), step))
+        gradient = fetch(block, S) - fetch(block, INVERSE)
+        now = evaluate(
+            block, gista_point(fetch(block, POINT), gradient, fetch(block, PENALTY), step)
+        )
         # f(Θ + D) ≤ f(Θ) + ⟨S − W, D⟩ + ‖D‖² / 2t, in which S cancels.
-        move = now.precision - before.precision
-        excess = before.logdet - now.logdet + total(move * (before.covariance - move / (step * 2)))
+        move = now.precision - fetch(block, POINT)
+        excess = logdet - now.logdet + total(move * (fetch(block, INVERSE) - move / (step * 2)))
         accepted = (excess <= allowance / 4) | (attempt == _ATTEMPTS)
         attempt += 1
     return now, step

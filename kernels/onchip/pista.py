@@ -6,16 +6,17 @@ import triton.language as tl
 from .. import rules
 from ..fused.formulas import constant, least_subgradient, pista_point
 from .block import (
+    INVERSE,
     PENALTY,
     POINT,
     Block,
     S,
     diagonal,
+    diagonal_product,
     fetch,
     infinity_norm,
     invert,
     keep,
-    outer,
     sandwich,
     symmetric_part,
 )
@@ -23,6 +24,7 @@ from .certificate import Answer, Goal, is_settled, rounding
 from .primal import Iterate, certify, evaluate, first_iterate, runs_away
 from .watch import is_due, observe, rescheduled, start_watch
 
+_DIRECTION = INVERSE  # Θ is in POINT during a step, and W is not needed.
 _HALVINGS = tl.constexpr(rules.PISTA_HALVINGS)
 _ATTEMPTS = tl.constexpr(rules.PISTA_HALVINGS + rules.PISTA_SAFE_HALVINGS)
 
@@ -44,6 +46,7 @@ def pista(
         # ΘRΘ is the first two terms of B in (4.15), and ⟨R, ΘRΘ⟩ is the certificate's δ².
         keep(block, POINT, now.precision)
         direction = symmetric_part(sandwich(block, POINT, subgradient))
+        keep(block, _DIRECTION, direction)
         estimate = tl.sum(subgradient * direction) / 2
 
         progress, stalled = observe(progress, estimate, improved, patience)
@@ -53,28 +56,29 @@ def pista(
             schedule = rescheduled(schedule, estimate, gap, n_iter)
         going = ~(leaving | is_settled(answer, goal))
         if going:
-            now, improved, stuck = _line_search(block, now, direction, sign)
+            now, improved, stuck = _line_search(block, now, sign)
             n_iter += 1
     return answer, n_iter
 
 
 @triton.jit
 def _line_search(
-    block: Block, now: Iterate, direction: tl.tensor, sign: tl.tensor
+    block: Block, now: Iterate, sign: tl.tensor
 ) -> tuple[Iterate, tl.tensor, tl.tensor]:
     """Return the next iterate, whether it gained more than rounding could, and whether to stop."""
-    precision, objective = now.precision, now.objective
-    own = diagonal(block, precision)
-    allowance = rounding(own)
-    step = constant(2, precision)
+    objective = now.objective
+    allowance = rounding(diagonal(block, POINT))
+    step = constant(2, sign)
     attempt = 0
     accepted = False
     while ~accepted:
         step = tl.where(attempt < _ATTEMPTS, step / 2, 0.0)
         if attempt == _HALVINGS:
-            step = _safe_step(block, precision)
+            step = _safe_step(block)
+        precision, direction = fetch(block, POINT), fetch(block, _DIRECTION)
         # C (4.14), the last term of B (4.15), and Θ + M∘D with D from (4.13).
-        coupling = outer(block, own) + tl.where(block.on_diagonal, 0.0, precision * precision)
+        coupling = diagonal_product(block, POINT)
+        coupling += tl.where(block.on_diagonal, 0.0, precision * precision)
         threshold = coupling * (step * fetch(block, PENALTY))
         now = evaluate(block, pista_point(precision, direction, sign, threshold, step))
         # (4.17) and (4.18), as far as rounding lets objectives be compared.
@@ -84,8 +88,8 @@ def _line_search(
 
 
 @triton.jit
-def _safe_step(block: Block, precision: tl.tensor) -> tl.tensor:
+def _safe_step(block: Block) -> tl.tensor:
     """Section 6: a step of at most (0.9 / cond Θ)². The ∞-norms bound cond Θ from above."""
-    covariance, _, _ = invert(block, precision)
-    root = 0.9 / (infinity_norm(precision) * infinity_norm(covariance))
+    covariance, _, _ = invert(block, fetch(block, POINT))
+    root = 0.9 / (infinity_norm(fetch(block, POINT)) * infinity_norm(covariance))
     return root * root

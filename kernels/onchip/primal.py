@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from ..fused.formulas import INF, constant, pin_and_clip
-from .block import PENALTY, PRECISION, Block, S, diagonal, fetch, invert
+from .block import PENALTY, PRECISION, Block, S, fetch, invert
 from .certificate import Answer, Goal, is_unbounded, linear_terms, submit
 
 
@@ -32,7 +32,7 @@ def first_iterate(block: Block) -> Iterate:
 
 @triton.jit
 def runs_away(block: Block, now: Iterate) -> tl.tensor:
-    return is_unbounded(block, diagonal(block, now.precision), now.objective + now.logdet)
+    return is_unbounded(block, now.precision, now.objective + now.logdet)
 
 
 @triton.jit

@@ -60,9 +60,11 @@ def enter_problem(
 ) -> tl.tensor:
     """Fill the slots S, PENALTY and UNITS, which is ddᵀ. Say whether the problem is valid."""
     penalty = penalty_from(block, alpha, penalize_diagonal)
-    variance = diagonal(block, given)
+    keep(block, S, given)
+    keep(block, PENALTY, penalty)
+    variance = diagonal(block, S)
     # Θᵢᵢ is positive, so the diagonal's penalty is linear and merely adds to S.
-    own = variance.to(tl.float64) + diagonal(block, penalty).to(tl.float64)
+    own = variance.to(tl.float64) + diagonal(block, PENALTY).to(tl.float64)
     smallest = constant(_smallest_variance(given.dtype), own)
     unusable = ~((own >= smallest) & (own * smallest <= 1))
 

@@ -133,7 +133,7 @@ def kernel(
     if valid:
         answer, n_iter, fell_back = _run(block, goal, answer, warmth, method, patience, fell_back)
 
-    own = diagonal(block, fetch(block, PRECISION))
+    own = diagonal(block, PRECISION)
     # On the very edge of having a solution, rounding ends the growth of Θ before it is a proof.
     stalled = (answer.gap == INF) & (n_iter < max_iter)
     unbounded = valid & (answer.unbounded | (stalled & (largest(own) > _RUNAWAY)))
@@ -171,17 +171,16 @@ def _run(
     n_iter = tl.zeros_like(goal.max_iter)
     # A primal method that stalled on the start's problem would stall again on one so like it.
     primal = (method != _DUAL) & ~fell_back
-    # Both a warm start and what the primal method leaves need a dual point.
-    for turn in range(2):
-        if ~is_settled(answer, goal) & tl.where(
-            turn == 0, warmth != _COLD, primal | (warmth == _COLD)
-        ):
+    if (warmth != _COLD) | ~primal:
+        answer = certify_start(block, goal, answer)
+    if primal & ~is_settled(answer, goal):
+        if method == _PISTA:
+            answer, n_iter = pista(block, goal, answer, n_iter, patience)
+        else:
+            answer, n_iter = gista(block, goal, answer, n_iter, patience)
+        # Far from the optimum its own bound may be inf, and the dual method needs a start.
+        if ~is_settled(answer, goal):
             answer = certify_start(block, goal, answer)
-        if ~is_settled(answer, goal) & (turn == 0) & primal:
-            if method == _PISTA:
-                answer, n_iter = pista(block, goal, answer, n_iter, patience)
-            else:
-                answer, n_iter = gista(block, goal, answer, n_iter, patience)
 
     # With strong factors, the last of the gradient can be as small as a float32 inverse's own
     # error. A member that stalls there goes on with inverses in float64.

@@ -13,6 +13,7 @@ import tempfile
 from typing import NamedTuple
 from unittest import mock
 
+import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
@@ -76,6 +77,8 @@ def launches_of(call):
 def compile_launch(kernel, args, kwargs, arch):
     target = GPUTarget("cuda", int(arch), 32) if arch.isdigit() else GPUTarget("hip", arch, 64)
     backend = make_backend(target)
+    if target.backend == "hip":  # ROCm's torch would not have asked for this.
+        kwargs = {key: value for key, value in kwargs.items() if key != "maxnreg"}
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
     options, *source = kernel._pack_args(backend, kwargs, *bind(*args, **kwargs))
     return triton.compile(ASTSource(kernel, *source), target=target, options=vars(options))
@@ -108,9 +111,10 @@ def faults(code, dtype):
     for text in re.findall(pattern, code["ttir"]):
         hexadecimal = text.startswith("0x")
         value = struct.unpack(">d", bytes.fromhex(text[2:]))[0] if hexadecimal else float(text)
-        # A decimal that was rounded to float32 fills those 24 bits, and no more.
+        # A decimal that was rounded to float32 fills those 24 bits, and is no longer that decimal.
         digits = math.frexp(value)[0]
-        if math.isfinite(value) and (digits * 2**24).is_integer() and (digits * 2**12) % 1:
+        fills = math.isfinite(value) and (digits * 2**24).is_integer() and (digits * 2**12) % 1
+        if fills and float(str(np.float32(value))) != value:
             found.append(f"the constant {value!r} was narrowed")
     return found
 

@@ -60,7 +60,8 @@ def test_the_layers_add_no_waits(given):
             loss = layer(S).sum() + mixture(X, X[:, :2].softmax(1) if given else None).mean()
             loss.backward()
         scores = mixture.eval()(X)
-    assert (seen.waits, seen.kernels) == ([], 9)
+    assert seen.waits == []
+    assert seen.kernels == (9 if given else 10)  # The posterior needs the running mixture solved.
     assert X.grad.isfinite().all()
     assert scores.isfinite().all()
     assert layer.last_result.n_iter == 0

@@ -10,7 +10,7 @@ from benchmarks import cases
 from torchglasso._engines.on_chip import OnChip
 from torchglasso._problem import screening
 
-from ..engines.test_matrix_solvers import algorithm_4_1
+from ..engines.test_matrix_solvers import algorithm_4_1, chain_problem
 from ..interpreter import INTERPRETED, watching_for_races
 from ..problems import (
     ON_CHIP,
@@ -64,10 +64,11 @@ def test_what_it_cannot_do_goes_to_the_stepped_engine(device, launched):
     assert launched == []
 
 
-@pytest.mark.parametrize("name", ["uneven variances", "strong"])
+@pytest.mark.parametrize(
+    ("S", "alpha"), [PROBLEMS["uneven variances"][:2], (chain_problem(31), 0.2)]
+)
 @quiet
-def test_pista_is_the_papers_algorithm(name, device):
-    S, alpha, _ = PROBLEMS[name]
+def test_pista_is_the_papers_algorithm(S, alpha, device):
     expected, iterations = algorithm_4_1(S, alpha)
     result = tg.pista(S, alpha, fallback=False, max_iter=iterations, tol=0, device=device)
     assert (result.solver, result.n_iter) == ("pista", iterations)

@@ -54,7 +54,7 @@ def assert_same(outputs, expected_outputs, dtype):
 
 
 @pytest.mark.parametrize("name", KERNELS + STEPS)
-@pytest.mark.parametrize("p", [1, 7, 65])
+@pytest.mark.parametrize("p", [1, 7, 131])
 @pytest.mark.parametrize("per_edge", [False, True])
 def test_a_kernel_matches_its_reference(name, p, per_edge, dtype, device):
     arguments = arguments_of(name, p, per_edge, dtype, device)
@@ -64,7 +64,7 @@ def test_a_kernel_matches_its_reference(name, p, per_edge, dtype, device):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_further_trials_halve_the_step(name, dtype, device):
-    *arguments, step = arguments_of(name, 65, True, dtype, device)
+    *arguments, step = arguments_of(name, 131, True, dtype, device)
     ours = getattr(dispatch.kernels_for(step.device), name)(*arguments, step, 3)
     trials = [getattr(reference, name)(*arguments, step / 2**k) for k in range(3)]
     assert_same(ours, map(torch.cat, zip(*trials, strict=True)), dtype)

@@ -15,7 +15,7 @@ S = np.stack([factor_model(4, 20, seed) for seed in range(3)])
 def test_nothing_raises_or_warns(name, device):
     spoilt = S.copy()
     spoilt[1, 0, 1] = np.nan
-    result = getattr(tg, name)(spoilt, 0.05, wait=False, max_iter=1, tol=1e-20, device=device)
+    result = getattr(tg, name)(spoilt, 0.05, wait=False, max_iter=1, tol=0, device=device)
     assert result.gap.isnan().tolist() == [False, True, False]
     assert result.precision[1].isnan().all()
     assert not result.converged.any()

@@ -25,7 +25,7 @@ from .in_one_launch import solve_in_one_launch
 
 _ALPHA = 0.15
 _MAX_ITER = 200
-_TILED_SIZE = 70  # More than one tile, and not a whole number of them.
+_TILED_SIZE = 40  # More than one tile, and not a whole number of them.
 
 _lock = threading.Lock()
 _passed: set[Hashable] = set()
