@@ -3,8 +3,10 @@
 import importlib.util
 
 import pytest
+import torch
 
 import torchglasso as tg
+from torchglasso._solve import chain_for, first_use
 
 from ..problems import PROBLEMS
 from ..processes import python
@@ -34,3 +36,9 @@ def test_forcing_triton_where_it_cannot_run(monkeypatch):
     monkeypatch.setenv("TORCHGLASSO_KERNELS", "cuda")
     with pytest.raises(ValueError, match="'triton' or 'torch'"):
         tg.pista(*PROBLEMS["weak"][:2])
+
+
+@pytest.mark.parametrize("name", ["pista", "gista", "obn", "alm", "dual_gradient"])
+def test_right_answers_pass_the_check_that_a_gpu_gets(name, dtype):
+    like = torch.empty(0, dtype=dtype)
+    first_use._try_tiled(chain_for(name, like.device), like)

@@ -59,3 +59,11 @@ def test_one_warning_and_then_the_stepped_engine(p, name, spoil, reason, device,
     assert reason in str(warning.message)
     for result in results:
         assert torch.equal(result.precision, plain(tg.pista, S.detach(), 0.1).precision)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(63, torch.float32), (15, torch.float64)])
+def test_the_on_chip_kernels_pass_the_check_that_a_gpu_gets(size, dtype, device, monkeypatch):
+    monkeypatch.setattr(dispatch, "_check_forced", lambda _: None)
+    monkeypatch.setattr(dispatch, "is_interpreted", lambda: False)
+    monkeypatch.setattr(first_use, "_COUNT", 1)
+    first_use._try_on_chip(torch.empty(0, dtype=dtype, device=device), size)

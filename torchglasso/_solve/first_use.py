@@ -25,6 +25,7 @@ from .in_one_launch import solve_in_one_launch
 
 _ALPHA = 0.15
 _MAX_ITER = 200
+_COUNT = 16  # Many programs at once give a race its chance.
 _TILED_SIZE = 40  # More than one tile, and not a whole number of them.
 
 _lock = threading.Lock()
@@ -107,7 +108,7 @@ def _try_tiled(chain: Chain, like: Tensor) -> None:
 
 def _problems(like: Tensor, size: int) -> tuple[np.ndarray, Settings]:
     """Return correlations of moving sums. The interpreter is slow, and has no races to show."""
-    count, size = (1, 5) if dispatch.is_interpreted() else (16, size)
+    count, size = (1, 5) if dispatch.is_interpreted() else (_COUNT, size)
     noise = np.random.default_rng(0).normal(size=(count, size + 1, 8 * size))
     S = np.stack([np.corrcoef(rows[1:] + 0.4 * rows[:-1]) for rows in noise])
     # In float64, this tolerance is out of reach of any arithmetic that was narrowed.
