@@ -1,5 +1,7 @@
 """What is particular to the on-chip engine. The contract suite runs on it too."""
 
+import importlib
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -126,12 +128,17 @@ def test_screened_blocks_go_on_chip(device, launched, monkeypatch):
         tg.pista(S, 0.1, device=device)
 
 
-def test_float32_goes_on_with_float64_inverses(device):
-    S = np.corrcoef(np.random.default_rng(0).normal(size=(12, 3)))
-    result = tg.dual_gradient(S, 1e-3, dtype=torch.float32, device=device)
+def test_float32_goes_on_with_float64_inverses(device, monkeypatch):
+    S, types = factor_model(12, 3, strength=3), set()
+    if INTERPRETED:  # There a device function can be watched.
+        module = importlib.import_module("torchglasso._kernels.onchip.dual_gradient")
+        invert = module.invert
+        monkeypatch.setattr(module, "invert", lambda *a: types.add(str(a[1].dtype)) or invert(*a))
+    result = tg.dual_gradient(S, 3e-4, dtype=torch.float32, device=device)
+    assert types == {"fp32", "fp64"} or not INTERPRETED
     assert result.converged
-    best = array(tg.glasso(S, 1e-3, tol=1e-12).precision)
-    assert_certified(result, S, penalty_matrix(S, 1e-3), best)
+    best = array(tg.glasso(S, 3e-4, tol=1e-12).precision)
+    assert_certified(result, S, penalty_matrix(S, 3e-4), best)
 
 
 @pytest.mark.parametrize("shape", [(), (3, 1, 1), (5, 5)])
