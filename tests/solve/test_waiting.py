@@ -67,6 +67,19 @@ def test_the_mixture_separates_clusters_and_outlives_bad_batches(device):
     assert (mixture.predict(X) == side).float().mean() in (0, 1)
 
 
+def test_the_layers_keep_no_state_that_a_replayed_graph_would_outdate(monkeypatch):
+    X = torch.tensor(np.random.default_rng(0).normal(size=(30, 3)), dtype=torch.float32)
+    mixture = tg.nn.SparseGaussianMixture(1, 3, 0.0, wait=False, tol=1e-9)
+    with monkeypatch.context() as patch:
+        for module in ("_mixture", "_precision"):
+            patch.setattr(f"torchglasso.nn.{module}.is_capturing", lambda _: True)
+        mixture(X, torch.ones(30, 1))
+    assert mixture.layer.last_result is None
+    before = mixture.precisions.clone()
+    mixture.empirical_covariances.mul_(2)  # As a replay does: no Python runs.
+    torch.testing.assert_close(mixture.precisions, before / 2, rtol=1e-2, atol=1e-3)
+
+
 def test_only_the_operators_that_wait_are_kept_out_of_cuda_graphs():
     operators = torch.ops.torchglasso_traced
     for name in ("solve", "inverse_hessian"):

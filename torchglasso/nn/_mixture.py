@@ -9,7 +9,7 @@ from typing_extensions import Self, Unpack
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
 from .._foundations.errors import ConvergenceWarning, check_count, warn
-from .._foundations.host import moved
+from .._foundations.host import is_capturing, moved
 from .._foundations.random import generator_from
 from .._foundations.team import Team
 from .._problem.settings import Options
@@ -59,6 +59,7 @@ class SparseGaussianMixture(VersionedModule):
     num_batches_tracked: Tensor
     synchronize: bool = False
     process_group: Any = None
+    _in_graph: bool = False  # Replaying a CUDA graph moves the statistics with no word to Python.
 
     def __init__(
         self,
@@ -161,7 +162,7 @@ class SparseGaussianMixture(VersionedModule):
         best = max(runs, key=lambda run: run.history[-1])
         self._store(Moments(best.components.weights, best.components.means, best.covariances))
         self.solved_precisions.copy_(best.components.precisions)
-        self.history, self._stale = best.history, False
+        self.history, self._stale, self._in_graph = best.history, False, False
         if not best.converged:
             warn(
                 f"EM did not settle in {max_iter} iterations: raise max_iter or tol.",
@@ -276,6 +277,8 @@ class SparseGaussianMixture(VersionedModule):
         pooled = zip(blend(running, stats, momentum), running, strict=True)
         self._store(Moments(*(new.where(usable, old) for new, old in pooled)), usable)
         self._stale = True
+        if can_read_values() and is_capturing(self.means.device):
+            self._in_graph = True
 
     def _store(self, stats: Moments, batches: Tensor | int = 1) -> None:
         self.weights.copy_(stats.weights)
@@ -284,7 +287,7 @@ class SparseGaussianMixture(VersionedModule):
         self.num_batches_tracked.add_(batches)
 
     def _refresh(self) -> None:
-        if self._stale:
+        if self._stale or self._in_graph:
             with torch.no_grad():
                 stats = self._running(torch.promote_types(self.means.dtype, torch.float32))
                 result = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength())
