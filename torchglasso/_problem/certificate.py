@@ -60,11 +60,11 @@ class Certificate(Batch):
         own = [trace(self.precision), diagonal(self.precision).amax(-1)]
         return own + [getattr(self, name) for name in self._present()]
 
-    def read(self, total: np.ndarray, largest: np.ndarray, *numbers: np.ndarray) -> Reading:
+    def read(self, tr: np.ndarray, largest: np.ndarray, *numbers: np.ndarray) -> Reading:
         """Turn the sums, which begin with tr Θ and max Θᵢᵢ, into bounds."""
         sums = dict(zip(self._present(), numbers, strict=True))
         m, eps = self.precision.shape[-1], torch.finfo(self.precision.dtype).eps
-        allowance = rules.ROUNDING * eps * total
+        allowance = rules.ROUNDING * eps * tr
         with np.errstate(all="ignore"):
             objective = sums["linear"] - sums["logdet"]
             # W′ may be far worse conditioned than Θ, but only by as much as the gap is large.
@@ -78,7 +78,7 @@ class Certificate(Batch):
                 gap = np.fmin(gap, _gap_from_residual(delta) + sums.get("slack", 0))
         valid = np.isfinite(objective)
         gap = np.where(valid & ~np.isnan(gap), gap, np.inf)
-        unbounded = valid & (sums["linear"] <= rules.UNBOUNDED * eps * m * largest)
+        unbounded = valid & (sums["linear"] <= _least_linear(self.precision) * largest)
         return Reading(sums["linear"], objective, gap, allowance, unbounded, sums.get("ratio"))
 
     def _present(self) -> list[str]:
@@ -132,6 +132,9 @@ def is_unbounded(precision: Tensor, linear: Tensor) -> Tensor:
     If tr(SΘ) + ΣΛ∘|Θ| ≤ 0, then F(cΘ) falls for ever as c grows. At an optimum that sum is m; if Θ,
     scaled to match, has an entry near 1 / eps, then every feasible W′ is singular to rounding.
     """
-    largest = diagonal(precision).amax(-1)
-    eps = torch.finfo(precision.dtype).eps
-    return linear <= rules.UNBOUNDED * eps * precision.shape[-1] * largest
+    return linear <= _least_linear(precision) * diagonal(precision).amax(-1)
+
+
+def _least_linear(precision: Tensor) -> float:
+    """Return the tr(SΘ) + ΣΛ∘|Θ| that counts as zero, per unit of max Θᵢᵢ."""
+    return rules.UNBOUNDED * torch.finfo(precision.dtype).eps * precision.shape[-1]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._foundations.host import moved
 from .._foundations.tiles import bands_of
 from .columns import Columns
 
@@ -73,7 +74,7 @@ def _leading_directions(sample: Tensor, rank: int, generator: torch.Generator) -
     mixing = torch.randn(
         len(sample), min(rank + 8, *sample.shape), generator=generator, device="cpu"
     )
-    basis = torch.linalg.qr(sample.T @ mixing.to(sample.dtype).to(sample.device)).Q
+    basis = torch.linalg.qr(sample.T @ moved(mixing, sample.device, sample.dtype)).Q
     basis = torch.linalg.qr(sample.T @ (sample @ basis)).Q
     coordinates = sample @ basis
     rotation = torch.linalg.eigh((coordinates.T @ coordinates).cpu()).eigenvectors

@@ -33,9 +33,8 @@ def k_means(X: Tensor, count: int, generator: np.random.Generator) -> Tensor:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Empty clusters are handled like any empty component.
         _, labels = kmeans2(points - points.mean(0), count, minit="++", seed=generator)
-    return (
-        torch.nn.functional.one_hot(torch.from_numpy(labels).long(), count).to(X.dtype).to(X.device)
-    )
+    one_hot = torch.nn.functional.one_hot(torch.from_numpy(labels).long(), count)
+    return moved(one_hot, X.device, X.dtype)
 
 
 def with_ridge(stats: Moments, ridge: float) -> Tensor:
