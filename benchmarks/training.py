@@ -1,103 +1,175 @@
-"""The costs of training, and the mixture's fit: ``python -m benchmarks.training``."""
+"""The cost of a training step: ``python -m benchmarks.training``."""
 
-import resource
+import argparse
+import math
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
-from sklearn.mixture import GaussianMixture
+from torch import Tensor
 
 import torchglasso as tg
 
+from . import cases, peers
 from .versus import best_time, print_row
 
+TYPES = {"float32": torch.float32, "float64": torch.float64}
 
-def passes() -> None:
-    """16 matrices of p = 64. A drift mixes 1% of a fresh sample covariance into S."""
-    truths = torch.stack([tg.datasets.planar(64, seed=seed) for seed in range(16)])
-    draws = [tg.correlation(tg.datasets.sample(truths, 128, seed=seed)) for seed in range(3)]
+
+def planar(count: int, p: int) -> tuple[Tensor, float]:
+    truths = torch.stack([tg.datasets.planar(p, seed=seed) for seed in range(count)])
+    return tg.correlation(tg.datasets.sample(truths, 2 * p, seed=0)), 0.1
+
+
+def windows(count: int, p: int) -> tuple[Tensor, float]:
+    """Evenly spaced windows of 250 days, of the first p stocks."""
+    returns = np.diff(np.log(cases.samples("sp500.npz")), axis=0)[:, :p]
+    firsts = np.linspace(0, len(returns) - 250, count).astype(int)
+    return tg.correlation(np.stack([returns[first : first + 250] for first in firsts])), 0.1
+
+
+GENERATED: dict[str, Callable[[], tuple[Tensor, float]]] = {
+    "256 × 16": lambda: planar(256, 16),
+    "16 × 64": lambda: planar(16, 64),
+    "16 × 256": lambda: planar(16, 256),
+}
+BATCHES = GENERATED | {
+    "`sp500`, 16 × 64": lambda: windows(16, 64),
+    "`sp500`, 4 × 452": lambda: windows(4, 452),
+    "fMRI, 36 × 200": lambda: (torch.tensor(cases.fmri_subjects()), 0.1),
+    "`chain1000`": lambda: (torch.tensor(cases.load("chain1000").S), cases.load("chain1000").alpha),
+}
+
+
+def drifted(S: Tensor) -> Tensor:
+    """Mix in 1% of the correlation of 2p fresh samples."""
+    p, generator = S.shape[-1], torch.Generator().manual_seed(1)
+    noise = torch.randn(*S.shape[:-2], 2 * p, p, generator=generator, dtype=S.dtype)
+    return S.lerp(tg.correlation(noise @ torch.linalg.cholesky(S + 1e-9 * torch.eye(p)).mT), 0.01)
+
+
+def best_times(*calls: Callable[[], object], seconds: float = 3) -> list[float]:
+    """Take the calls in turn, so that a slow spell of the machine falls on them all."""
+    best, rounds, end = [math.inf] * len(calls), 0, time.perf_counter() + seconds
+    while rounds < 5 or time.perf_counter() < end:
+        rounds += 1
+        for index, call in enumerate(calls):
+            start = time.perf_counter()
+            call()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def upstream_for(S: Tensor) -> Tensor:
+    return torch.randn(S.shape, generator=torch.Generator().manual_seed(0)).to(S.dtype)
+
+
+def gradient(S: Tensor, alpha: float, **options: object) -> Tensor:
+    S = S.detach().requires_grad_()
+    return torch.autograd.grad(tg.solve(S, alpha, **options).precision, S, upstream_for(S))[0]
+
+
+def held_matrices(S: Tensor, alpha: float) -> float:
+    """Return the backward pass's peak of memory, in units of S, as Linux counts it.
+
+    With a low ``MALLOC_MMAP_THRESHOLD_``, no freed memory is there to be reused unseen.
+    """
+
+    def status(key: str) -> int:
+        fields = dict(x.split(":", 1) for x in Path("/proc/self/status").read_text().splitlines())
+        return 1024 * int(fields[key].split()[0])
+
+    gradient(S, alpha)  # Loads the code, and starts the threads.
+    S, upstream = S.detach().requires_grad_(), upstream_for(S)
+    result = tg.solve(S, alpha)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    result.precision.backward(upstream)
+    return (status("VmHWM") - before) / S.nbytes
+
+
+def ratios(before: Tensor, S: Tensor, alpha: float) -> list[str]:
+    S, upstream = S.detach().requires_grad_(), upstream_for(S)
+    start, cold = tg.solve(before, alpha), tg.solve(S, alpha)
+    ridge = alpha * torch.eye(S.shape[-1], dtype=S.dtype)
+    forward, backward, warm, step, plain = best_times(
+        lambda: tg.solve(S, alpha),
+        lambda: torch.autograd.grad(cold.precision, S, upstream, retain_graph=True),
+        lambda: tg.solve(S, alpha, init=start),
+        lambda: torch.autograd.grad(tg.solve(S, alpha, init=start).precision, S, upstream),
+        lambda: torch.autograd.grad(torch.linalg.inv(S + ridge), S, upstream),
+    )
+    figures = backward / forward, warm / forward, step / plain
+    return [f"{1e3 * forward:.3g}", *(f"{figure:.2f}" for figure in figures)]
+
+
+def steps(titles: list[str]) -> None:
     print_row(
-        "Solver",
+        "Batch",
         "Type",
-        "Backward ÷ cold forward",
-        "Cold iterations",
-        "Warm iterations",
+        "Cold forward, ms",
+        "Backward ÷ cold",
+        "Warm ÷ cold",
+        "Warm step ÷ ridge step",
+        "Gradient's error",
         header=True,
     )
-    for solver in (tg.pista, tg.gista, tg.dual_gradient, tg.glasso):
-        for dtype in (torch.float64, torch.float32):
-            S = draws[0].to(dtype, copy=True).requires_grad_()
-            result = solver(S, 0.1)
-            upstream = torch.randn(S.shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
-            forward = best_time(lambda S=S, solver=solver: solver(S, 0.1))
-            backward = best_time(
-                lambda x=result.precision, g=upstream: x.backward(g, retain_graph=True)
-            )
-            cold, warm = [], []
-            for fresh in draws[1:]:
-                S = S.detach().lerp(fresh.to(dtype), 0.01)
-                result = solver(S, 0.1, init=result)
-                warm += result.n_iter.tolist()
-                cold += solver(S, 0.1).n_iter.tolist()
-            figures = f"{backward / forward:.2f}", f"{np.mean(cold):.1f}", f"{np.mean(warm):.1f}"
-            print_row(solver.__name__, str(dtype)[6:], *figures)
+    for title in titles:
+        before, alpha = BATCHES[title]()
+        S = drifted(before)
+        exact = gradient(S, alpha, tol=1e-20)
+        for name, dtype in TYPES.items():
+            error = torch.dist(gradient(S.to(dtype), alpha), exact) / exact.norm()
+            print_row(title, name, *ratios(before.to(dtype), S.to(dtype), alpha), f"{error:.0e}")
 
 
-def long_run() -> None:
-    """1,000 float32 steps, with 16 samples per component for 32 features, 4 of them dead."""
-    torch.manual_seed(0)
-    encoder = torch.nn.Linear(40, 28 + 4)
-    mixture = tg.nn.SparseGaussianMixture(4, 32, 0.1)
-    optimiser = torch.optim.Adam(encoder.parameters())
-    for step in range(1, 1001):
-        output = encoder(torch.randn(64, 40))
-        loss = -mixture(
-            torch.nn.functional.pad(output[:, 4:], (0, 4)), output[:, :4].softmax(1)
-        ).mean()
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        assert loss.isfinite()
-        if step in (100, 1000):
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-            print(f"Step {step}: peak memory {peak:.1f} MiB")
+def memory(titles: list[str]) -> None:
+    print_row("Batch", *(f"Matrices held, {name}" for name in TYPES), header=True)
+    environment = os.environ | {"MALLOC_MMAP_THRESHOLD_": str(2**16)}
+    for title in titles:
+        commands = ([sys.executable, "-m", __spec__.name, "--held", title, kind] for kind in TYPES)
+        held = (float(subprocess.check_output(command, env=environment)) for command in commands)
+        print_row(title, *(f"{count:.1f}" for count in held))
 
 
-def mixtures() -> None:
-    """Three planar graphs, p = 40, 60 samples each. A validation set tunes each model."""
-    truths = torch.stack(
-        [tg.datasets.planar(40, seed=seed) + 0.4 * torch.eye(40) for seed in range(3)]
+def one_small_problem() -> None:
+    """Our time and the peer's are each the best of five turns."""
+    S, tol = cases.bfi_bootstraps(1), cases.EQUAL_ACCURACY
+    optimum = tg.solve(S, 0.05, tol=1e-11).objective.numpy()[None]
+    start, moved = tg.solve(S[0], 0.05, tol=tol), drifted(torch.tensor(S[0])).numpy()
+    ours, theirs = math.inf, math.inf
+    for _ in range(5):
+        ours = min(ours, best_time(lambda: tg.solve(S[0], 0.05, tol=tol)))
+        outcome = peers.at_equal_accuracy("glassoFast", S, [0.05], optimum)
+        theirs = min(theirs, outcome.seconds or math.nan)
+    cold, warm = best_times(
+        lambda: tg.solve(moved, 0.05, tol=tol), lambda: tg.solve(moved, 0.05, tol=tol, init=start)
     )
-    means = 4 * torch.eye(40)[:3].double()
-    train, validation, test = (
-        (tg.datasets.sample(truths, n, seed=seed) + means[:, None]).flatten(0, 1).numpy()
-        for seed, n in enumerate([60, 60, 2000])
-    )
-    print_row("Model", "Held-out log-likelihood", "Edge precision", "Edge recall", header=True)
-    fits = [
-        GaussianMixture(3, reg_covar=r, n_init=3, random_state=0).fit(train)
-        for r in np.geomspace(1e-3, 1, 13)
-    ]
-    print_row(
-        "scikit-learn", f"{max(fits, key=lambda m: m.score(validation)).score(test):.2f}", "", ""
-    )
-    for debias in (False, True):
-        models = [
-            tg.nn.SparseGaussianMixture(3, 40, alpha, penalize_diagonal=False).fit(
-                train, n_init=3, debias=debias, seed=0
-            )
-            for alpha in np.geomspace(0.02, 0.3, 9)
-        ]
-        best = max(models, key=lambda model: model.log_prob(validation).mean())
-        _, order = linear_sum_assignment(torch.cdist(means, best.means.double()))
-        found, real = best.precisions[order].triu(1) != 0, truths.triu(1) != 0
-        shares = [f"{(found & real).sum() / whole.sum():.2f}" for whole in (found, real)]
-        print_row(
-            "Sparse, debiased" if debias else "Sparse", f"{best.log_prob(test).mean():.2f}", *shares
-        )
+    print_row("25 × 25, µs", "`solve` ÷ glassoFast", "Warm ÷ cold", header=True)
+    print_row(f"{1e6 * ours:.0f}", outcome.note or f"{ours / theirs:.2f}", f"{warm / cold:.2f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--held", nargs=2, help=argparse.SUPPRESS)
+    if held := parser.parse_args().held:
+        S, alpha = BATCHES[held[0]]()
+        print(held_matrices(S.to(TYPES[held[1]]), alpha))
+        return
+    titles = list(BATCHES if cases.DATA.is_dir() else GENERATED)
+    steps(titles)
+    if sys.platform == "linux":
+        print()
+        memory(titles)
+    if cases.DATA.is_dir():
+        print()
+        one_small_problem()
 
 
 if __name__ == "__main__":
-    for part in (long_run, passes, mixtures):
-        part()
-        print()
+    main()

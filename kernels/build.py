@@ -47,6 +47,14 @@ def load(name: str = "operators") -> Path:
     return outcome
 
 
+def is_available() -> bool:
+    """Say whether the solvers' operators load, building them if need be."""
+    with contextlib.suppress(BuildError):
+        load()
+        return True
+    return False
+
+
 def flags() -> list[str]:
     """Return the compiler's flags. -ffast-math would change the whole process's arithmetic."""
     native = "-mcpu=native" if platform.machine() in ("arm64", "ppc64le") else "-march=native"

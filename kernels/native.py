@@ -10,6 +10,7 @@ from torch import Tensor
 from . import build
 
 PADDING = 16  # kPadding in simd.h.
+SLICE_SECONDS = 0.1  # C++ hands control back this often, which is when Python sees Ctrl-C.
 _ops = torch.ops.torchglasso
 
 
@@ -40,7 +41,7 @@ def survey(S: Tensor, penalty: Tensor) -> tuple[np.ndarray, np.ndarray]:
     build.load()
     asymmetry, labels = np.empty(len(S)), np.empty(S.shape[:2], dtype=np.int64)
     outputs = torch.from_numpy(asymmetry), torch.from_numpy(labels)
-    _ops.survey.default(S.contiguous(), penalty.contiguous(), *outputs)
+    _ops.survey.default(S.contiguous(), _compact(penalty), *outputs)
     return asymmetry, labels
 
 
@@ -62,6 +63,121 @@ def paste_covariances(
 
 def _shared(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array))
+
+
+class Solved(NamedTuple):
+    """A batch's answers, in its own shape. A member that is not ``converged`` has garbage."""
+
+    precision: Tensor
+    dual: Tensor
+    gap: Tensor  # Per variable.
+    converged: Tensor
+    n_iter: Tensor
+    linear: Tensor
+
+
+def solve(
+    S: Tensor,
+    penalty: Tensor,
+    precision: Tensor | None,
+    covariance: Tensor | None,
+    *,
+    trusted: bool,
+    shape: tuple[int, ...],
+    penalize_diagonal: bool,
+    asymmetry: float,
+    screen: bool,
+    tol: float,
+    max_sweeps: int,
+    patience: int,
+    narrow: range,
+) -> tuple[Solved, bool]:
+    """Check, screen and solve a flat batch by GLASSO. Say too whether every member converged.
+
+    ``precision`` and ``covariance`` are each member's start. A precision that comes alone is
+    inverted. If it is not positive definite, it is ignored if ``trusted``, and is else a fault.
+    Blocks whose size is in ``narrow`` are first swept in float32.
+    """
+    build.load()
+    *outputs, paused, complete = _ops.solve.default(
+        S.contiguous(),
+        _compact(penalty),
+        None if precision is None else precision.contiguous(),
+        None if covariance is None else covariance.contiguous(),
+        trusted,
+        shape,
+        penalize_diagonal,
+        asymmetry,
+        screen,
+        tol,
+        max_sweeps,
+        patience,
+        narrow.start,
+        narrow.stop - 1,
+        SLICE_SECONDS,
+    )
+    solved = Solved(*outputs)
+    if paused:
+        _finish(paused)
+        complete = bool(solved.converged.all())
+    return solved, complete
+
+
+class Accuracy(NamedTuple):
+    """The relative errors to which the adjoint takes Θ and then V."""
+
+    narrow_from: int  # Blocks of this size and more are tried in float32 first.
+    narrow: float  # In float32.
+    wide: float  # In float64.
+    slack: float  # If rounding stops float64 short of that, this many times as much will do.
+
+
+def adjoint(
+    S: Tensor,
+    penalty: Tensor,
+    precision: Tensor,
+    dual: Tensor,
+    gap: Tensor,
+    upstream: Tensor,
+    *,
+    penalize_diagonal: bool,
+    accuracy: Accuracy,
+    max_gap: float,
+    max_sweeps: int,
+    patience: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a flat batch's V from (WVW)_A = G_A, the optimum's signs, and which are solved.
+
+    A member is not if its gap is above ``max_gap``, or if its sweeps fall short.
+    """
+    build.load()
+    solution, sign, solved, paused = _ops.adjoint.default(
+        S.contiguous(),
+        _compact(penalty),
+        *(x.contiguous() for x in (precision, dual, gap, upstream)),
+        penalize_diagonal,
+        *accuracy,
+        max_gap,
+        max_sweeps,
+        patience,
+        SLICE_SECONDS,
+    )
+    if paused:
+        _finish(paused)
+    return solution, sign, solved
+
+
+def _compact(penalty: Tensor) -> Tensor:
+    """One penalty for the whole batch stays one."""
+    return (penalty if penalty.stride(0) else penalty[:1]).contiguous()
+
+
+def _finish(batch: int) -> None:
+    try:
+        while not _ops.resume.default(batch, SLICE_SECONDS):
+            pass
+    finally:
+        _ops.close_batch.default(batch)
 
 
 class Start(NamedTuple):
@@ -108,7 +224,7 @@ class Job:
         warm = [None, None] if start is None else [part.contiguous() for part in start[:2]]
         self._handle = _ops.open_job.default(
             S.contiguous(),
-            penalty.contiguous(),
+            _compact(penalty),
             _shared(layout),
             _shared(scale),
             dual,

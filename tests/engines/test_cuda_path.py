@@ -14,9 +14,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchglasso as tg
+from torchglasso._engines.adjoint import Forward
 from torchglasso._foundations import host
 from torchglasso._problem import screening
-from torchglasso._solve.gradients import Manner, input_gradients
+from torchglasso._solve.gradients import input_gradients
+from torchglasso._solve.inverse_hessian import Manner
 from torchglasso._solvers.dual_gradient import DualGradient
 from torchglasso._solvers.gista import Gista
 from torchglasso._solvers.pista import Pista
@@ -114,9 +116,9 @@ def test_nothing_leaves_the_device(solver, call, dtype, transfers, monkeypatch):
 def test_refitting_and_the_backward_pass_stay_on_the_device(dtype, transfers, monkeypatch):
     def run(S, support):
         precision = tg.refit(S, support).precision
-        return input_gradients(
-            precision, S, support, S, S[:, 0, 0], Manner("refit", False, True, False)
-        )
+        known = Forward(precision, S, support, S.new_empty(len(S), 0, 0), S.new_zeros(len(S), 1, 1))
+        manner = Manner("refit", False, 1e-8, wait=True, traced=False)
+        return input_gradients(known, S, S[:, 0, 0], manner, with_penalty=True)
 
     S = torch.tensor(BATCH[:2], dtype=dtype)
     run(S, (S.abs() > 0.5).to(dtype))

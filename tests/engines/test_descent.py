@@ -11,7 +11,7 @@ import torchglasso as tg
 from benchmarks import cases
 from torchglasso._engines import native as native_run
 from torchglasso._engines.native import CAUTIOUS_GLASSO, GLASSO
-from torchglasso._solve import chains, pipeline
+from torchglasso._solve import chains, in_one_launch, pipeline
 
 from ..problems import (
     PROBLEMS,
@@ -26,13 +26,6 @@ from ..problems import (
 from ..processes import finish, start
 
 SOLVERS = [tg.glasso, tg.pglasso, tg.dpglasso]
-
-
-@pytest.fixture
-def threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
 
 
 @pytest.fixture
@@ -116,22 +109,46 @@ def test_twins_in_different_threads_do_not_diverge(threads, unaided):
 def test_pausing_changes_nothing(solver, monkeypatch):
     S = np.stack([factor_model(80, 60, seed, strength=0.4) for seed in range(3)])
     expected = solver(S, 0.2)
-    monkeypatch.setattr(native_run, "_SLICE_SECONDS", 0.0)
+    monkeypatch.setattr(native_run.native, "SLICE_SECONDS", 0.0)
     assert torch.equal(solver(S, 0.2).precision, expected.precision)
     assert torch.equal(solver(S, 0.2, progress=True).precision, expected.precision)
 
 
-@pytest.mark.parametrize("penalize_diagonal", [True, False])
-def test_the_shortcut_gives_the_pipelines_result(penalize_diagonal, dtype, monkeypatch):
-    S = torch.tensor(PROBLEMS["strong"][0] * 3, dtype=dtype)
+@pytest.mark.parametrize(
+    "name", ["strong", "few samples", "per edge", "uneven variances", "blocks"]
+)
+def test_one_call_gives_the_result_of_the_stages(name, dtype, monkeypatch):
+    S, alpha, penalize_diagonal = PROBLEMS[name]
+    S, options = (
+        torch.tensor(np.stack([S, 3 * S]), dtype=dtype),
+        {"penalize_diagonal": penalize_diagonal},
+    )
     with monkeypatch.context() as patch:
-        patch.delattr(pipeline, "read_arguments")
-        short = tg.solve(S, 0.2, penalize_diagonal=penalize_diagonal)
-    monkeypatch.setattr(pipeline, "try_glasso", lambda *_: None)
-    long = tg.solve(S, 0.2, penalize_diagonal=penalize_diagonal)
-    assert torch.equal(short.precision, long.precision)
-    for name in ("gap", "objective", "n_iter", "converged"):
-        torch.testing.assert_close(getattr(short, name), getattr(long, name))
+        patch.delattr(pipeline, "solve_by_blocks")
+        patch.delattr(in_one_launch, "solve_by_blocks")
+        whole = tg.solve(S, alpha, **options)
+    monkeypatch.setattr(pipeline, "_LARGEST_WHOLE", 0)
+    staged = tg.solve(S, alpha, **options)
+    for field in ("precision", "gap", "objective", "n_iter", "converged"):
+        torch.testing.assert_close(getattr(whole, field), getattr(staged, field))
+
+
+def test_members_that_one_call_leaves_rejoin_the_batch():
+    hard, alpha, _ = PROBLEMS["indefinite"]
+    S = torch.tensor(np.stack([factor_model(20, 50), hard, hard * np.nan, factor_model(20, 9)]))
+    options = {"penalize_diagonal": False, "on_error": "nan"}
+    result = tg.solve(S.view(2, 2, 20, 20), alpha, **options)
+    assert result.converged.flatten().tolist() == [True, True, False, True]
+    alone = torch.stack([tg.solve(member, alpha, **options).objective for member in S])
+    torch.testing.assert_close(result.objective.flatten(), alone, equal_nan=True)
+    assert not tg.solve(S.view(2, 2, 20, 20), alpha, init=result, **options).n_iter.any()
+
+
+def test_an_unrelated_start_costs_no_sweeps(dtype):
+    S, other = (np.stack([factor_model(40, 60, k + i) for i in range(8)]) for k in (0, 8))
+    cold = tg.solve(S, 0.1, dtype=dtype)
+    warm = tg.solve(S, 0.1, init=tg.solve(other, 0.1, dtype=dtype), dtype=dtype)
+    assert (warm.n_iter <= cold.n_iter).all()
 
 
 @pytest.mark.parametrize("size", [4, 100])

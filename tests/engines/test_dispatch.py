@@ -13,12 +13,11 @@ from ..processes import python
 
 STEP = """
 import torch, torchglasso as tg
-from torchglasso._problem.result import DenseDuals
 S = tg.correlation(tg.datasets.sample(tg.datasets.chain(6).expand(2, 6, 6), 30, seed=0))
 results = [solver(S.requires_grad_(), 0.2) for solver in (tg.pista, tg.glasso)]
 ours, theirs = (torch.autograd.grad(result.precision.sum(), S)[0] for result in results)
 torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-3)
-print(isinstance(results[0]._duals, DenseDuals))
+print(results[0]._duals.fell_back is not None)
 """
 
 

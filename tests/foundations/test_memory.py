@@ -120,7 +120,7 @@ def test_a_container_s_limit_counts(names, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("caught", [MemoryError, torch.OutOfMemoryError])
 def test_both_kinds_of_handler_catch_a_refusal_and_a_failed_allocation(caught, monkeypatch):
-    def exhausted(*_):
+    def exhausted(*_, **__):
         raise torch.OutOfMemoryError("CUDA out of memory.")
 
     with pytest.raises(caught, match="needs about"):
@@ -128,6 +128,7 @@ def test_both_kinds_of_handler_catch_a_refusal_and_a_failed_allocation(caught, m
     S = torch.tensor(factor_model(5, 20), requires_grad=True)
     result = tg.pista(S, 0.1)
     monkeypatch.setattr(torch.linalg, "cholesky_ex", exhausted)
+    monkeypatch.setattr("torchglasso._kernels.native.adjoint", exhausted)
     for call in (lambda: tg.pista(S, 0.1), result.precision.sum().backward):
         with pytest.raises(caught, match=r"CUDA out of memory\. Take a part"):
             call()

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from torch.autograd import forward_ad
 
 import torchglasso as tg
 from benchmarks import cases
@@ -117,6 +116,7 @@ def test_a_run_cut_short_has_the_gradient_of_its_own_graph():
     assert torch.equal(S.grad != 0, result.precision != 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 @pytest.mark.parametrize("field", FIELDS)
 def test_second_derivatives(field):
     def function(S, alpha):
@@ -124,13 +124,7 @@ def test_second_derivatives(field):
 
     alpha = torch.tensor(0.15, dtype=torch.float64, requires_grad=True)
     inputs = (SMALL[0, :4, :4] / 2).requires_grad_(), alpha
-    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
-
-
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
-def test_forward_mode_is_refused():
-    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward"):
-        tg.solve(forward_ad.make_dual(SMALL[0], SMALL[1]), 0.1)
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True, check_fwd_over_rev=True)
 
 
 def test_no_graph_unless_asked(solver):
@@ -151,6 +145,7 @@ def test_the_graph_holds_no_iterates():
         with Memory() as memory:
             result = tg.dual_gradient(S, 0.1, tol=tol)
             held = sum(memory.live.values())
+        with Memory() as memory:
             probe(result).backward()
         peaks.append((held, memory.peak))
     assert peaks[1] == pytest.approx(peaks[0], rel=0.1)

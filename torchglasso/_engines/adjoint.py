@@ -22,17 +22,26 @@ MAX_STEPS = 2000
 _SPLIT_FROM = 48  # Below this size, finding the blocks costs more than it saves.
 
 
+class Forward(NamedTuple):
+    """What a forward pass leaves for the backward. Each is a batch of matrices, of one rank."""
+
+    precision: Tensor
+    S: Tensor
+    alpha: Tensor
+    dual: Tensor  # The W that certified the precision. Off the CPU it is not kept, and is 0 × 0.
+    gap: Tensor  # 1 × 1
+
+
 class Adjoint(NamedTuple):
     """For a ``(B, p, p)`` batch. A member that was invalid has zeros."""
 
     solution: Tensor  # V
-    sign: Tensor  # The optimum's.
-    errors: Tensor  # Bounds on the relative error, one for each block.
+    sign: Tensor  # The optimum's, in any type.
+    errors: Tensor | None  # Bounds on the relative error of the blocks that may have fallen short.
 
 
-def dense_adjoint(
-    precision: Tensor, S: Tensor, alpha: Tensor, upstream: Tensor, penalize_diagonal: bool
-) -> Adjoint:
+def dense_adjoint(known: Forward, upstream: Tensor, penalize_diagonal: bool) -> Adjoint:
+    precision, S, alpha = known.precision, known.S, known.alpha
     memory.require(
         24 * precision.nbytes,
         precision.device,
@@ -61,7 +70,7 @@ def _solve_by_blocks(precision: Tensor, S: Tensor, penalty: Tensor, upstream: Te
         parts = [layout.cut(x).where(real, 0) for x in (precision, S, penalty, upstream)]
         own, signs, error = _solve_whole(layout.pad_(parts[0]), layout.pad_(parts[1]), *parts[2:])
         solution, sign = layout.paste(own, solution), layout.paste(signs, sign)
-        errors.append(error)
+        errors += [] if error is None else [error]
     return Adjoint(solution, sign, torch.cat(errors))
 
 

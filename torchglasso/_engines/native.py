@@ -1,22 +1,33 @@
 """The dense C++ engine: coordinate descent, whose states and steps are in kernels/cpp."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._foundations.host import some
+from .._foundations import memory
+from .._foundations.host import CPU, every, moved, some
 from .._foundations.linalg import invert_definite
 from .._kernels import native
 from .._kernels.native import Algorithm
+from .._kernels.reference import wide_dtype
+from .._problem.arguments import Arguments
 from .._problem.dual_point import Start, certify_start
+from .._problem.result import DenseDuals, Result
+from .._problem.settings import Settings
+from . import adjoint
+from .adjoint import Adjoint, Forward
 from .answers import Answers
-from .base import Engine, Turn
+from .base import Engine, Launched, Turn
 
-# C++ hands control back this often, which is when Python sees Ctrl-C.
-_SLICE_SECONDS = 0.1
+# A result with a larger gap per variable is too far from the optimum to be given its gradient.
+_NEAR_GAP = 1e-3
 _FOR_EVER = 2**31 - 1
+_NARROW_FROM = 17  # Smaller blocks gain nothing from float32.
+_ALLOWANCE = (8 * torch.finfo(torch.float32).eps) ** 2 / 2  # For each variable of a block.
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,71 @@ class Descent(Engine):
         while not (run.finished or turn.monitor.stopped):
             run.step()
             yield run.inspect()
+
+    def solve_whole(
+        self, arguments: Arguments, start: Start | None, settings: Settings
+    ) -> Launched:
+        labels, tol = arguments.labels, settings.tolerance(arguments.S.dtype)
+        (precision, dual, gap, converged, n_iter, linear), complete = native.solve(
+            arguments.S,
+            arguments.alpha,
+            None if start is None else start.precision,
+            None if start is None else start.dual,
+            trusted=isinstance(settings.init, Result),
+            shape=labels.batch_shape,
+            penalize_diagonal=settings.penalize_diagonal,
+            asymmetry=arguments.asymmetry,
+            screen=settings.screen,
+            tol=tol,
+            max_sweeps=min(settings.budget(self.default_max_iter), _FOR_EVER),
+            patience=self.patience,
+            narrow=self.narrow_sizes(tol),
+        )
+        if (home := arguments.home) != CPU:
+            precision, gap, converged, n_iter = (
+                x.to(home) for x in (precision, gap, converged, n_iter)
+            )
+            linear = moved(linear, home, wide_dtype(home))
+        duals = DenseDuals(dual)
+        result = Result(precision, gap, converged, n_iter, self.name, labels.names, linear, duals)
+        return Launched(result, complete)
+
+    def adjoint(
+        self, known: Forward, upstream: Tensor, penalize_diagonal: bool, tol: float
+    ) -> Adjoint:
+        """Solve by sweeps, on the CPU. Dense algebra takes the members that these cannot finish."""
+        memory.require(
+            5 * known.precision.nbytes, CPU, "The backward pass", "Use a smaller batch, or float32."
+        )
+        solution, sign, solved = native.adjoint(
+            known.S,
+            known.alpha,
+            known.precision,
+            known.dual,
+            known.gap,
+            upstream,
+            penalize_diagonal=penalize_diagonal,
+            accuracy=_accuracy(known.precision.dtype, tol),
+            max_gap=_NEAR_GAP,
+            max_sweeps=adjoint.MAX_STEPS,
+            patience=CAUTIOUS_GLASSO.patience,
+        )
+        if every(solved.numpy()):
+            return Adjoint(solution, sign, None)
+        left = ~solved
+        rest = super().adjoint(
+            Forward(*(x[left] for x in known)), upstream[left], penalize_diagonal, tol
+        )
+        solution[left], sign[left] = rest.solution, rest.sign.to(sign.dtype)
+        return Adjoint(solution, sign, rest.errors)
+
+    def narrow_sizes(self, tol: float) -> range:
+        """Return the sizes of block to sweep in float32, which halves the memory traffic.
+
+        Its allowance for rounding, at Θᵢᵢ ≈ 2, must leave most of the tolerance.
+        """
+        largest = min(tol / 8 / _ALLOWANCE, _FOR_EVER) if self.narrow else 0
+        return range(_NARROW_FROM, int(largest) + 1)
 
     def adopt(self, answers: Answers, start: Start) -> bool:
         if self.algorithm != Algorithm.GLASSO or start.dual is None:
@@ -75,7 +151,7 @@ class _Run:
             blocks.layout.rows,
             blocks.factor,
             _take_start(answers, mask, method),
-            sweep_dtype(method, blocks.size, answers.tol),
+            torch.float32 if blocks.size in method.narrow_sizes(answers.tol) else torch.float64,
             method.algorithm,
             answers.tol,
             method.patience,
@@ -90,7 +166,7 @@ class _Run:
         limit = np.minimum(self.sweeps + 1, self.budget) if self.monitor.is_looking else self.budget
         limit = limit * self.active
         while True:
-            self.reports = reports = self.job.advance(limit, _SLICE_SECONDS)
+            self.reports = reports = self.job.advance(limit, native.SLICE_SECONDS)
             if not some((reports.status == native.RUNNING) & (reports.sweeps < limit)):
                 break
         sweeps = reports.sweeps.astype(np.int64)
@@ -126,13 +202,13 @@ class _Run:
         self.answers.submit(self.index[mask], blocks, certificate)
 
 
-def sweep_dtype(method: Descent, size: int, tol: float) -> torch.dtype:
-    """Choose float32 if its allowance for rounding, at Θᵢᵢ ≈ 2, leaves most of the tolerance.
-
-    It halves the memory traffic. Tiny blocks gain nothing from that.
-    """
-    allowance = (8 * torch.finfo(torch.float32).eps) ** 2 * size / 2
-    return torch.float32 if method.narrow and size > 16 and allowance <= tol / 8 else torch.float64
+def _accuracy(dtype: torch.dtype, tol: float) -> native.Accuracy:
+    """A gap of tol leaves Θ right to about √tol. The gradient is taken a hundred times further."""
+    rtol = adjoint.RTOL[dtype]
+    if dtype == torch.float32:
+        return native.Accuracy(0, rtol, rtol, 1)
+    wide = min(max(math.sqrt(tol) / 100, 1e-10), rtol)
+    return native.Accuracy(_NARROW_FROM if tol >= 1e-8 else _FOR_EVER, 1e-6, wide, rtol / wide)
 
 
 def _take_start(answers: Answers, mask: np.ndarray, method: Descent) -> native.Start | None:

@@ -4,18 +4,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._foundations import memory
-from .._foundations.host import some, to_host
+from .._foundations.host import moved, some, to_host
 from .._kernels import dispatch
 from .._kernels.exchange import Report, Start
 from .._problem import dual_point
+from .._problem.arguments import Arguments
 from .._problem.certificate import Reading, rounding
+from .._problem.result import DenseDuals, Result
+from .._problem.settings import Settings
 from .._solvers.base import Solver
 from . import adjoint
-from .adjoint import Adjoint
-from .base import Engine, Turn
+from .adjoint import Adjoint, Forward
+from .base import Engine, Launched, Turn, fell_back
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,49 @@ class OnChip(Engine):
     default_max_iter: int = Solver.default_max_iter
     copies: int = Solver.copies
 
-    def solve(
+    def solve_whole(
+        self, arguments: Arguments, start: dual_point.Start | None, settings: Settings
+    ) -> Launched:
+        S, shape, init = arguments.S, arguments.labels.batch_shape, settings.init
+        trusted = isinstance(init, Result)
+        stalled = self._stalled_before(init, arguments) if self.fallback else None
+        precision, dual, table = self._queue(
+            S,
+            arguments.alpha,
+            None if start is None else Start(start.precision, trusted, start.dual, stalled),
+            settings.penalize_diagonal,
+            settings.tolerance(S.dtype),
+            settings.budget(self.default_max_iter),
+            arguments.asymmetry,
+        )
+        report = Report(*table)
+        result = Result(
+            precision=precision.view(*shape, *S.shape[1:]),
+            gap=report.gap.to(S.dtype, copy=True).view(shape),
+            converged=report.converged.bool().view(shape),
+            n_iter=report.n_iter.long().view(shape),
+            solver=self.name,
+            names=arguments.labels.names,
+            _linear=report.linear.clone().view(shape),
+            _duals=DenseDuals(dual, self.name, report.fell_back),
+        )
+        return Launched(result, table=table)
+
+    def _stalled_before(self, init: object, arguments: Arguments) -> Tensor | None:
+        """Return which members the same primal method left to the dual, in the start's solve."""
+        if not isinstance(init, Result):
+            return None
+        device, duals = arguments.S.device, init._duals
+        if isinstance(duals, DenseDuals) and duals.fell_back is not None:
+            if duals.solver != self.name:
+                return None
+            flags = moved(duals.fell_back, device, torch.float64).view(init.gap.shape)
+            return flags.expand(arguments.labels.batch_shape).flatten()
+        if fell_back(init, self.name):
+            return torch.ones(len(arguments.S), dtype=torch.float64, device=device)
+        return None
+
+    def _queue(
         self,
         S: Tensor,
         alpha: Tensor,
@@ -57,7 +103,7 @@ class OnChip(Engine):
         start = None if known is None else Start(known.precision, True, known.dual)
         # Padding must not add to a block's share of the tolerance.
         tol = answers.tol * blocks.layout.size.min() / blocks.size
-        precision, dual, table = self.solve(
+        precision, dual, table = self._queue(
             blocks.S, blocks.penalty, start, True, tol, turn.max_iter, 0
         )
         rows, allowance = to_host(table, rounding(precision))
@@ -73,13 +119,14 @@ class OnChip(Engine):
         yield float(np.nanmax(report.gap, initial=0))
 
     def adjoint(
-        self, precision: Tensor, S: Tensor, alpha: Tensor, upstream: Tensor, penalize_diagonal: bool
+        self, known: Forward, upstream: Tensor, penalize_diagonal: bool, tol: float
     ) -> Adjoint:
+        precision = known.precision
         _require_room(precision, "The backward pass of")
         outputs = dispatch.on_chip().adjoint(
             precision,
-            S,
-            alpha,
+            known.S,
+            known.alpha,
             upstream,
             penalize_diagonal=penalize_diagonal,
             rtol=adjoint.RTOL[precision.dtype],

@@ -7,6 +7,7 @@ from torch import Tensor
 from .._kernels.reference import wide_dtype
 from . import memory
 from .arithmetic import full_precision
+from .arrays import is_tracked
 
 # Up to this size, a CPU inverts a batch faster by a triangular solve and a product than by LAPACK.
 _SMALL = 256
@@ -52,9 +53,9 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def invert(factor: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹, exactly symmetric and contiguous."""
     batch, p, _ = factor.shape
-    if factor.device.type == "cpu" and not factor.requires_grad and (batch == 1 or p > _SMALL):
+    if factor.is_cpu and (batch == 1 or p > _SMALL) and not is_tracked(factor):
         return torch.cholesky_inverse(factor).mT.contiguous()
-    # On CUDA, cholesky_inverse would wait for the device to report errors.
+    # On CUDA, cholesky_inverse would wait for the device, and torch 2.13 gets its tangent wrong.
     identity = torch.eye(p, dtype=factor.dtype, device=factor.device)
     half = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
     return symmetric_part(half.mT @ half)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from .settings import Settings
 
 # |Sᵢⱼ − Sⱼᵢ| / √(SᵢᵢSⱼⱼ) up to this is taken for rounding, even if S has since left float32.
 _ROUNDING_ASYMMETRY = 1e-4
+_LARGEST_FLOAT32 = torch.finfo(torch.float32).max
 
 
 class Arguments(NamedTuple):
@@ -39,8 +41,10 @@ def read_arguments(
     asymmetry = max(_ROUNDING_ASYMMETRY, 4 * product_epsilon(S))
     home, dtype = placement(S, settings.device, settings.dtype)
     device = CPU if native else home
-    alpha = as_tensor(alpha, "alpha")
-    batch_shape = broadcast_batch(S.shape, alpha.shape)
+    alpha = alpha if isinstance(alpha, float) else as_tensor(alpha, "alpha")
+    batch_shape = broadcast_batch(S.shape, () if isinstance(alpha, float) else alpha.shape)
+    if isinstance(alpha, float):
+        alpha = _as_penalty(alpha, dtype)
     p = S.shape[-1]
     entries = math.prod(batch_shape) * p * p
     if entries > memory.TRIFLE // 64:
@@ -52,7 +56,8 @@ def read_arguments(
             f"A problem of shape {(*batch_shape, p, p)}",
             "Solve a part of the batch at a time." if entries > p * p else memory.USE_STING,
         )
-    S, alpha = (flat_batch(x, batch_shape, p, device, dtype) for x in (S, alpha))
+    place = batch_shape, p, device, dtype
+    S, alpha = flat_batch(S, *place), flat_batch(alpha, *place)
     return Arguments(S, alpha, Labels(batch_shape, names), home, asymmetry)
 
 
@@ -64,7 +69,18 @@ def flat_batch(
     matrices = moved(matrices.detach() if matrices.requires_grad else matrices, device, dtype)
     if matrices.numel() != math.prod(batch_shape) * side * side:
         matrices = matrices.expand(*batch_shape, side, side)
-    return matrices.reshape((-1, side, side))
+    if matrices.ndim == 3:
+        return matrices
+    return matrices[None] if matrices.ndim == 2 else matrices.reshape((-1, side, side))
+
+
+def _as_penalty(alpha: float, dtype: torch.dtype) -> Tensor:
+    """Make a number ``(1, 1, 1)``. NumPy does in one step what torch would in three."""
+    if (
+        dtype == torch.float64 or abs(alpha) > _LARGEST_FLOAT32
+    ):  # torch overflows without a warning.
+        return torch.from_numpy(np.array([[[alpha]]]))
+    return torch.from_numpy(np.array([[[alpha]]], np.float32))
 
 
 def _side(matrices: Tensor, p: int) -> int:
@@ -79,7 +95,7 @@ def _check_order(names: tuple[Hashable, ...], theirs: tuple[Hashable, ...] | Non
         )
 
 
-def broadcast_batch(S: torch.Size, alpha: torch.Size) -> tuple[int, ...]:
+def broadcast_batch(S: tuple[int, ...], alpha: tuple[int, ...]) -> tuple[int, ...]:
     """Return the batch's shape, from the shapes of the two arguments."""
     if len(S) < 2 or S[-1] != S[-2] or S[-1] == 0:
         raise ValueError(

@@ -6,6 +6,7 @@ With D = diag(S + Λ)^(−1/2), the solution for (DSD, DΛD) is D⁻¹ΘD⁻¹, 
 import copy
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +31,8 @@ class Blocks(Batch):
         self.size = layout.variables.shape[1]
         self.eps = torch.finfo(problem.S.dtype).eps
         self._variance = problem.diagonal[layout.member[:, None], layout.variables]
-        self.factor = self._variance**-0.5 * layout.real  # (b, m): D's diagonal; 0 on the padding.
+        # (b, m): D's diagonal; 0 on the padding.
+        self.factor = layout.real / np.sqrt(self._variance)
 
     def __len__(self) -> int:
         return len(self.factor)

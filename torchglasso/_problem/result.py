@@ -1,5 +1,7 @@
 """What a solver returns."""
 
+import functools
+import weakref
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -8,14 +10,19 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.distributions import MultivariateNormal
 from torch.utils import _pytree
 
+from .._foundations import memory
+from .._foundations.arrays import ArrayLike, can_read_values, is_tracked
 from .._foundations.export import as_frame, as_networkx, strongest_first
+from .._foundations.gaussian import Factor, log_density
 from .._foundations.host import Batch
 from .._foundations.linalg import accurate_inverse, diagonal, factorise, nonzero_entries
 from .._foundations.stored import Stored
 from .._kernels.reference import outer, wide_dtype
 from .layout import Layout
+from .points import read_mean, read_points
 
 ResultType = TypeVar("ResultType", bound="type[Result]")
 
@@ -38,11 +45,13 @@ class DualBlocks(Batch):
 
 
 class DenseDuals(NamedTuple):
-    """The dual points of whole members, in the user's units. They never left the device."""
+    """The dual points of whole members, in the user's units."""
 
-    dual: Tensor  # (B, p, p): NaN for the members that have none.
-    solver: str  # The one that was asked for.
-    fell_back: Tensor  # (B,): 1 for the members that it left to the dual method.
+    dual: Tensor  # As many matrices as the precision has: NaN for the members that have none.
+    # From the on-chip engine: the solver that was asked for, and a (B,) tensor that is 1 for the
+    # members that it left to the dual method.
+    solver: str | None = None
+    fell_back: Tensor | None = None
 
 
 def on_demand(compute: Callable[[Any], Tensor]) -> Tensor:
@@ -56,6 +65,11 @@ def on_demand(compute: Callable[[Any], Tensor]) -> Tensor:
         return vars(result)[compute.__name__]
 
     return property(read, doc=compute.__doc__)  # type: ignore[return-value]
+
+
+def _forget(reference: "weakref.ref[Result]", key: str, _: Tensor) -> None:
+    if (result := reference()) is not None:
+        vars(result).pop(key, None)
 
 
 def register(kind: ResultType) -> ResultType:
@@ -135,6 +149,60 @@ class Result(Stored):
         """−logdet Θ + tr(SΘ) + ΣΛ∘|Θ|, computed when first read."""
         _, logdet = factorise(self.precision.detach().to(wide_dtype(self.precision)))
         return (self._linear - logdet).to(self.precision.dtype)
+
+    def mahalanobis(self, X: ArrayLike, mean: ArrayLike = None) -> Tensor:
+        """Return (x − mean)ᵀΘ(x − mean): the squared distance, as in scikit-learn.
+
+        Parameters
+        ----------
+        X : array-like, ``(..., n, p)`` or ``(p,)``
+            The leading dimensions broadcast against the batch's, so ``(n, p)`` points are scored
+            under every member. A DataFrame's columns are matched to ``names``.
+        mean : array-like, ``(..., p)``, optional
+            By default zero.
+
+        Returns
+        -------
+        Tensor, ``(..., n)``
+            Differentiable in ``X``, ``mean`` and the precision. NaN for an invalid member.
+        """
+        centred, single = read_points(X, mean, self.precision, self.names)
+        distances, _ = self._distances_and_logdet(centred)
+        return distances.squeeze(-1) if single else distances
+
+    def log_prob(self, X: ArrayLike, mean: ArrayLike = None) -> Tensor:
+        """Return the log-density of N(mean, Θ⁻¹). The shapes are as for ``mahalanobis``."""
+        centred, single = read_points(X, mean, self.precision, self.names)
+        densities = log_density(*self._distances_and_logdet(centred), centred.shape[-1])
+        return densities.squeeze(-1) if single else densities
+
+    def to_distribution(self, mean: ArrayLike = None) -> MultivariateNormal:
+        """Return N(mean, Θ⁻¹) as a torch distribution, whose ``rsample`` is differentiable."""
+        mean = read_mean(mean, self.precision, self.names)
+        return self._factor().distribution(mean, self.precision)
+
+    def _distances_and_logdet(self, centred: Tensor) -> tuple[Tensor, Tensor]:
+        factor = self._factor()
+        return factor.squared_distances(centred), factor.logdet
+
+    def _factor(self) -> Factor:
+        """Factorise once for each mode of autograd, and again once a backward pass has used it."""
+        precision = self.precision
+        memory.require(
+            32 * precision.numel(),
+            precision.device,
+            "Factorising these precisions",
+            "Take one member at a time.",
+        )
+        if not can_read_values():
+            return Factor.of(precision)
+        key = f"_factor{is_tracked(precision), torch.is_inference_mode_enabled()}"
+        if key not in vars(self):
+            vars(self)[key] = factor = Factor.of(precision)
+            forget = functools.partial(_forget, weakref.ref(self), key)
+            for part in filter(lambda part: part.requires_grad, factor):
+                part.register_hook(forget)
+        return vars(self)[key]
 
     def edges(self) -> list[Edge]:
         """List the graph of one problem, each edge once, the strongest first."""

@@ -7,12 +7,16 @@ from typing import ClassVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import MultivariateNormal
 
 from .._foundations import memory
+from .._foundations.arrays import ArrayLike
+from .._foundations.gaussian import Factor
 from .._foundations.host import to_device
 from .._foundations.linalg import accurate_inverse, factorise
 from .._kernels.reference import wide_dtype
 from .layout import Layout, batches_of, group_by_size
+from .points import read_mean
 from .result import Result, on_demand, register
 
 _BATCH_ENTRIES = 2**22
@@ -71,11 +75,33 @@ class SparseResult(Result):
     @on_demand
     def objective(self) -> Tensor:
         """−logdet Θ + tr(SΘ) + ΣΛ∘|Θ|, computed when first read."""
+        return (self._linear - self._logdet).to(self.precision.dtype)
+
+    def to_distribution(self, mean: ArrayLike = None) -> MultivariateNormal:
+        """Return N(mean, Θ⁻¹) as a torch distribution, which is dense."""
+        memory.require(
+            48 * self.precision.shape[-1] ** 2,
+            self.precision.device,
+            "A torch distribution, which is dense,",
+            "log_prob and mahalanobis need no p × p matrix.",
+        )
+        dense = self.precision.to_dense()
+        return Factor.of(dense).distribution(read_mean(mean, dense, self.names), dense)
+
+    def _distances_and_logdet(self, centred: Tensor) -> tuple[Tensor, Tensor]:
+        """There is no factor, so the terms of xᵀΘx may cancel: sum them in the widest type."""
+        wide = centred.reshape(-1, centred.shape[-1]).to(wide_dtype(centred))
+        images = torch.sparse.mm(self.precision.to(wide.dtype), wide.T).T
+        distances = (images * wide).sum(-1).clamp_min(0).to(centred.dtype)
+        return distances.view(centred.shape[:-1]), self._logdet
+
+    @on_demand
+    def _logdet(self) -> Tensor:
         own = self._diagonal().to(wide_dtype(self.precision))
         logdet = own[self.blocks.bincount()[self.blocks] == 1].log().sum()
         for _, dense in self._dense_blocks():
             logdet += factorise(dense.to(own.dtype))[1].sum()
-        return (self._linear - logdet).to(self.precision.dtype)
+        return logdet
 
     def _diagonal(self) -> Tensor:
         row, column = self.precision.indices()

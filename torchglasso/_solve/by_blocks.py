@@ -4,6 +4,8 @@ import contextlib
 import functools
 from collections.abc import Callable
 
+import numpy as np
+
 from .._engines.answers import Answers
 from .._engines.monitor import Monitor
 from .._foundations.arithmetic import full_precision
@@ -28,8 +30,12 @@ def solve_by_blocks(
     arguments: Arguments,
     settings: Settings,
     chain_at_size: Callable[[int], Chain | None] = lambda _: None,
+    skipped: np.ndarray | None = None,
 ) -> tuple[Result, str | None]:
-    """Run the chain on every group of blocks, unless ``chain_at_size`` has a better one."""
+    """Run the chain on every group of blocks, unless ``chain_at_size`` has a better one.
+
+    The ``skipped`` members have answers already. Here they get placeholders that raise no warning.
+    """
     native = chain[0].on_host
     problem = checked(arguments, settings, native)
     S = problem.S
@@ -41,10 +47,11 @@ def solve_by_blocks(
         overhead = 0 if native else group_overhead(S)
         labels = components(problem) if screened and can_gain_by_splitting(S, overhead) else None
         start = None if settings.init is None else as_start(settings.init, problem, native)
+        wanted = problem.valid if skipped is None else problem.valid & ~skipped
         if labels is None:
-            layouts = whole_members(problem.valid, S.shape[-1])
+            layouts = whole_members(wanted, S.shape[-1])
         else:
-            layouts = group_by_size(labels, problem.valid, overhead)
+            layouts = group_by_size(labels, wanted, overhead)
         copies = chain[0].copies if start is None else max(chain[0].copies, Solver.copies)
         check_blocks(problem, layouts, copies, screened)
         groups = [Answers(Blocks(problem, layout), tol, settings.stop) for layout in layouts]

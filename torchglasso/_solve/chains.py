@@ -8,13 +8,12 @@ from typing import TypeAlias
 
 import torch
 
-from .._engines.base import Engine
+from .._engines.base import Engine, fell_back
 from .._engines.native import CAUTIOUS_GLASSO, DPGLASSO, GLASSO, PGLASSO, WIDE_GLASSO
 from .._engines.stepped import Stepped
 from .._foundations.errors import warn
 from .._kernels import build
 from .._kernels.reference import wide_dtype
-from .._problem.result import Result
 from .._solvers.alm import Alm
 from .._solvers.dual_gradient import DualGradient
 from .._solvers.gista import Gista
@@ -57,11 +56,6 @@ def trimmed(chain: Chain, S: torch.Tensor, init: object) -> Chain:
         chain = chain[:-1]
     skips = fell_back(init, chain[0].name) and len(chain) > 1 and chain[1] is _NARROW_DUAL
     return chain[1:] if skips else chain
-
-
-def fell_back(init: object, primal: str) -> bool:
-    """A primal method that stalled on the start's problem would stall again on one so like it."""
-    return isinstance(init, Result) and init.solver == f"{primal}+dual_gradient"
 
 
 def joined_names(names: Iterable[str]) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._engines.adjoint import Forward
 from .._engines.on_chip import OnChip
 from .._foundations.errors import warn
 from .._foundations.host import is_capturing, to_device, to_host
@@ -81,12 +82,12 @@ def _try_on_chip(like: Tensor, size: int) -> None:
     S, settings = _problems(like, size)
     arguments = read_arguments(S, _ALPHA, settings)
     for name in METHODS:
-        result, _ = solve_in_one_launch(OnChip(name), arguments, settings)
+        result, _ = solve_in_one_launch([OnChip(name)], arguments, settings)
         _check_answers(S, result, settings.tolerance(like.dtype))
 
     upstream = np.cos(S)
-    inputs = arguments.S, arguments.alpha, to_device(upstream, like.device, like.dtype)
-    found = OnChip(name).adjoint(result.precision, *inputs, penalize_diagonal=True)
+    known = Forward(result.precision, arguments.S, arguments.alpha, like[:0], like[:0])
+    found = OnChip(name).adjoint(known, to_device(upstream, like.device, like.dtype), True, 0)
     precision, solution, sign = to_host(result.precision, found.solution, found.sign)
     W = np.linalg.inv(precision)
     residual = np.where(sign != 0, W @ solution @ W - upstream, solution)

@@ -1,78 +1,59 @@
-"""A batch of small problems, handed to the on-chip engine as it came.
+"""A batch of small problems, handed to an engine as it came.
 
-The engine checks, rescales and assembles for itself. The host looks once, at the end, and only to
-raise or warn.
+The engine checks, rescales and assembles for itself. The on-chip engine runs a whole chain, and the
+host looks once, at the end, only to raise or warn. The C++ engine leaves the members that it cannot
+finish, or that are invalid, to the stages of ``by_blocks``.
 """
 
-import numpy as np
-import torch
-from torch import Tensor
+from dataclasses import replace
 
-from .._engines.on_chip import OnChip
-from .._foundations.host import moved, some, to_host
-from .._kernels.exchange import Report, Start
+import numpy as np
+
+from .._foundations.host import CPU, some, to_host
+from .._kernels.exchange import Report
 from .._problem.arguments import Arguments
 from .._problem.faults import Members
 from .._problem.problem import checked
 from .._problem.result import DenseDuals, Result
 from .._problem.settings import Settings
 from .assembly import Totals
-from .chains import fell_back
+from .by_blocks import solve_by_blocks
+from .chains import Chain
 from .verdict import no_solution, shortfall
-from .warm_start import as_start, read_start
+from .warm_start import as_start, dense_dual, read_start, start_in_place
 
 
 def solve_in_one_launch(
-    engine: OnChip, arguments: Arguments, settings: Settings
+    chain: Chain, arguments: Arguments, settings: Settings
 ) -> tuple[Result, str | None]:
-    S, shape = arguments.S, arguments.labels.batch_shape
-    max_iter = settings.budget(engine.default_max_iter)
-    precision, dual, table = engine.solve(
-        S,
-        arguments.alpha,
-        _start(engine, arguments, settings),
-        settings.penalize_diagonal,
-        settings.tolerance(S.dtype),
-        max_iter,
-        arguments.asymmetry,
-    )
-    report = Report(*table)
-    solver, complaint = engine.name, None
-    result = {
-        "precision": precision.view(*shape, *S.shape[1:]),
-        "gap": report.gap.to(S.dtype, copy=True).view(shape),
-        "converged": report.converged.bool().view(shape),
-        "n_iter": report.n_iter.long().view(shape),
-        "_linear": report.linear.clone().view(shape),
-    }
-    if settings.wait:
-        seen = Report(*to_host(table)[0])
-        complaint = _judge(seen, arguments, settings, max_iter)
-        solver += "+dual_gradient" * some(seen.fell_back)
-    duals = DenseDuals(dual, engine.name, report.fell_back)
-    return Result(solver=solver, names=arguments.labels.names, _duals=duals, **result), complaint
+    engine, init = chain[0], settings.init
+    read = start_in_place if engine.on_host else read_start
+    start = None if init is None else read(init, arguments.S, arguments.labels)
+    result, complete, table = engine.solve_whole(arguments, start, settings)
+    if not complete:
+        solved = result.converged.cpu().numpy().ravel()
+        rest, complaint = solve_by_blocks(chain, arguments, settings, skipped=solved)
+        return _merged(result, rest, solved), complaint
+    if table is None or not settings.wait:
+        return result, None
+    report = Report(*to_host(table)[0])
+    if some(report.fell_back):
+        result = replace(result, solver=f"{engine.name}+dual_gradient")
+    return result, _judge(report, arguments, settings, settings.budget(engine.default_max_iter))
 
 
-def _start(engine: OnChip, arguments: Arguments, settings: Settings) -> Start | None:
-    init = settings.init
-    if init is None:
-        return None
-    start = read_start(init, arguments.S, arguments.labels)
-    stalled = _stalled_before(engine, init, arguments) if engine.fallback else None
-    return Start(start.precision, isinstance(init, Result), start.dual, stalled)
-
-
-def _stalled_before(engine: OnChip, init: object, arguments: Arguments) -> Tensor | None:
-    """Return which members the same primal method left to the dual, in the start's solve."""
-    device = arguments.S.device
-    if isinstance(init, Result) and isinstance(init._duals, DenseDuals):
-        if init._duals.solver != engine.name:
-            return None
-        flags = moved(init._duals.fell_back, device, torch.float64).view(init.gap.shape)
-        return flags.expand(arguments.labels.batch_shape).flatten()
-    if fell_back(init, engine.name):
-        return torch.ones(len(arguments.S), dtype=torch.float64, device=device)
-    return None
+def _merged(first: Result, rest: Result, solved: np.ndarray) -> Result:
+    """Take the members that a flat mask selects from the first result."""
+    if not some(solved):
+        return rest
+    for name in Result._TENSORS:
+        getattr(rest, name)[first.converged] = getattr(first, name)[first.converged]
+    like = first.precision.new_empty(0, device=CPU)
+    own, theirs = (dense_dual(result, like, compiled=True) for result in (first, rest))
+    assert own is not None
+    assert theirs is not None
+    dual = own.where(first.converged.cpu()[..., None, None], theirs)
+    return replace(rest, _duals=DenseDuals(dual))
 
 
 def _judge(report: Report, arguments: Arguments, settings: Settings, max_iter: int) -> str | None:

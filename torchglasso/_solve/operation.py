@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._engines.adjoint import Forward
 from .._foundations.arrays import (
     ArrayLike,
     as_tensor,
@@ -17,15 +18,18 @@ from .._foundations.arrays import (
     is_tracked,
     placement,
 )
+from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
 from .._foundations.errors import ConvergenceWarning, warn
 from .._foundations.host import moved
 from .._kernels.reference import wide_dtype
 from .._problem.arguments import broadcast_batch
-from .._problem.result import Result
+from .._problem.result import DenseDuals, Result
 from .._problem.settings import Settings
-from .gradients import Manner, input_gradients
-from .pipeline import run_pipeline
+from .gradients import input_gradients, output_tangents
+from .inverse_hessian import Manner
+from .pipeline import dual_for_adjoint, run_pipeline
 
+_FIELDS = "precision", "_linear", "gap", "converged", "n_iter"
 # The settings that a compiled graph carries, with their types in the operator's schema.
 _PLAIN_SETTINGS = {
     "penalize_diagonal": "bool",
@@ -45,6 +49,8 @@ _PLAIN_SETTINGS = {
 def run(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
     """Solve, and warn if that ends above the tolerance."""
     if torch.compiler.is_compiling():
+        if in_forward_mode():  # torch would give an operator a tangent of zero, and say nothing.
+            return torch.compiler.disable(run)(S, alpha, settings)
         return _run_traced(S, alpha, settings)
     result, complaint = run_quietly(S, alpha, settings)
     if complaint:
@@ -61,8 +67,13 @@ def run_quietly(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Res
     if transformed and settings.init is not None:  # It may be batched, so it must be an input.
         init = _init_tensor(settings.init)
     outputs = _Solve.apply(as_tensor(S, "S"), as_tensor(alpha, "alpha"), init, call)
-    result = replace(call.result, names=column_names(S), **_fields(*outputs))
-    return replace(result, _duals=None) if transformed else result, call.complaint
+    duals = None if transformed else call.result._duals
+    if isinstance(duals, tuple) and not isinstance(duals, DenseDuals) and outputs[-1].numel():
+        duals = DenseDuals(outputs[-1])  # The graph holds these, so the blocks' own can go.
+    result = Result(
+        solver=call.result.solver, names=column_names(S), _duals=duals, **_fields(outputs)
+    )
+    return result, call.complaint
 
 
 def _wants_derivative(value: ArrayLike) -> bool:
@@ -75,31 +86,42 @@ def _init_tensor(init: ArrayLike) -> Tensor:
     return as_tensor(init.precision if isinstance(init, Result) else init, "init").detach()
 
 
-def _outputs(result: Result) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    return result.precision, result._linear, result.gap, result.converged, result.n_iter
+def _outputs(result: Result, solver: str) -> tuple[Tensor, ...]:
+    """Return a result's tensors, the two with derivatives first, and then the adjoint's dual."""
+    return *(getattr(result, name) for name in _FIELDS), dual_for_adjoint(result, solver)
 
 
-def _fields(*outputs: Tensor) -> dict[str, Any]:
-    return dict(zip(("precision", "_linear", "gap", "converged", "n_iter"), outputs, strict=True))
+def _fields(outputs: tuple[Tensor, ...]) -> dict[str, Any]:
+    return dict(zip(_FIELDS, outputs, strict=False))
 
 
 def _remember(
     ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...], settings: Settings, traced: bool
 ) -> None:
-    """Keep Θ, S and Λ, and no iterate, for the backward pass."""
-    ctx.save_for_backward(output[0], *inputs[:2])
-    ctx.manner = Manner(settings.solver, settings.penalize_diagonal, settings.wait, traced)
+    """Keep the problem and its answer, and no iterate, for the derivatives."""
+    precision, _, gap, *_, dual = output
+    ctx.save_for_backward(precision, *inputs[:2], dual, gap)
+    if not traced:
+        ctx.save_for_forward(precision, *inputs[:2], dual, gap)
+    tol = settings.tolerance(precision.dtype)
+    ctx.manner = Manner(settings.solver, settings.penalize_diagonal, tol, settings.wait, traced)
     ctx.n_inputs = len(inputs)
     ctx.mark_non_differentiable(*output[2:])
     ctx.set_materialize_grads(False)
 
 
+def _known(precision: Tensor, S: Tensor, alpha: Tensor, dual: Tensor, gap: Tensor) -> Forward:
+    return Forward(precision, S, alpha, dual, gap[..., None, None])
+
+
 def _backward(ctx: Any, to_precision: Tensor | None, to_objective: Tensor | None, *_: Any) -> Any:
-    precision, S, alpha = ctx.saved_tensors
-    gradients = input_gradients(precision, S, alpha, to_precision, to_objective, ctx.manner)
+    known, needs = _known(*ctx.saved_tensors), ctx.needs_input_grad
+    gradients = input_gradients(known, to_precision, to_objective, ctx.manner, needs[1])
     fitted = [
-        moved(gradient.sum_to_size(x.shape), x.device, x.dtype) if needed else None
-        for gradient, x, needed in zip(gradients, (S, alpha), ctx.needs_input_grad, strict=False)
+        moved(gradient.sum_to_size(x.shape), x.device, x.dtype)
+        if needed and gradient is not None
+        else None
+        for gradient, x, needed in zip(gradients, (known.S, known.alpha), needs, strict=False)
     ]
     return *fitted, *[None] * (ctx.n_inputs - 2)
 
@@ -116,16 +138,24 @@ class _Call:
 
 class _Solve(torch.autograd.Function):
     @staticmethod
+    @uncompiled
     def forward(S: Tensor, alpha: Tensor, init: Tensor | None, call: _Call) -> tuple[Tensor, ...]:
         settings = call.settings if init is None else replace(call.settings, init=init)
         call.result, call.complaint = run_pipeline(S, alpha, settings)
-        return tuple(output.detach() for output in _outputs(call.result))
+        return tuple(output.detach() for output in _outputs(call.result, settings.solver))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         _remember(ctx, inputs, output, inputs[3].settings, traced=False)
 
     backward = staticmethod(_backward)  # type: ignore[assignment]
+
+    @staticmethod
+    @uncompiled
+    def jvp(ctx: Any, of_S: Tensor | None, of_alpha: Tensor | None, *_: Any) -> Any:  # type: ignore[override]
+        with nested_tangents(ctx) as saved:
+            of_precision, of_objective = output_tangents(_known(*saved), of_S, of_alpha, ctx.manner)
+            return of_precision, of_objective.to(wide_dtype(of_precision)), *[None] * 4
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, Any]:
@@ -159,7 +189,7 @@ def _run_traced(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
     plain = {name: getattr(settings, name) for name in _PLAIN_SETTINGS}
     plain["device"] = None if settings.device is None else torch.device(settings.device)
     outputs = (_waiting_solve if settings.wait else _queued_solve)(S, alpha, init, *plain.values())
-    return Result(solver=settings.solver, names=None, **_fields(*outputs))
+    return Result(solver=settings.solver, names=None, **_fields(outputs))
 
 
 def _operator(name: str, wait: bool) -> Any:
@@ -173,14 +203,15 @@ def _operator(name: str, wait: bool) -> Any:
         mutates_args=(),
         schema="(Tensor S, Tensor alpha, Tensor? init, "
         + ", ".join(f"{kind} {setting}" for setting, kind in _PLAIN_SETTINGS.items())
-        + ") -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+        + ") -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
         tags=(torch.Tag.cudagraph_unsafe,) if wait else (),
     )
     def operator(S: Tensor, alpha: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-        result, complaint = run_pipeline(S, alpha, settings_of(*rest))
+        settings = settings_of(*rest)
+        result, complaint = run_pipeline(S, alpha, settings)
         if complaint:
             warn(complaint, ConvergenceWarning)
-        return tuple(output.contiguous() for output in _outputs(result))
+        return tuple(output.contiguous() for output in _outputs(result, settings.solver))
 
     @operator.register_fake
     def _(S: Tensor, alpha: Tensor, *rest: Any) -> tuple[Tensor, ...]:
@@ -189,7 +220,8 @@ def _operator(name: str, wait: bool) -> Any:
         batch = broadcast_batch(S.shape, alpha.shape)
         precision = torch.empty(*batch, *S.shape[-2:], dtype=dtype, device=device)
         types = wide_dtype(precision), dtype, torch.bool, torch.int64
-        return precision, *(precision.new_empty(batch, dtype=kind) for kind in types)
+        dual = precision.new_empty(precision.shape if precision.is_cpu else (*batch, 0, 0))
+        return precision, *(precision.new_empty(batch, dtype=kind) for kind in types), dual
 
     def remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         _remember(ctx, inputs, output, settings_of(*inputs[2:]), traced=True)

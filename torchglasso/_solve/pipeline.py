@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from .._engines.base import Engine
-from .._engines.native import GLASSO
+from .._engines.native import GLASSO, Descent
 from .._engines.on_chip import OnChip
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, home_device
-from .._kernels import dispatch
+from .._foundations.host import CPU
+from .._kernels import build, dispatch
 from .._kernels.exchange import LARGEST, METHODS
 from .._problem.arguments import read_arguments
 from .._problem.result import Result
@@ -17,24 +18,27 @@ from .by_blocks import solve_by_blocks
 from .chains import Chain, chain_for
 from .first_use import check_tiled_kernels, on_chip_works
 from .in_one_launch import solve_in_one_launch
-from .shortcut import try_glasso
+from .warm_start import dense_dual
+
+# Above this size, the host's bookkeeping costs less than dense dual points would.
+_LARGEST_WHOLE = 256
 
 
 @memory.guarded
 def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Result, str | None]:
     """Return the result, and the text of the warning that it calls for."""
     chain = chain_for(settings.solver, home_device(S, settings.device), settings.fallback)
-    if chain[0] is GLASSO and (result := try_glasso(S, alpha, settings)) is not None:
-        return result, None
     arguments = read_arguments(S, alpha, settings, chain[0].on_host)
     like, name = arguments.S, chain[0].name
     unobserved = settings.callback is None and not settings.progress and settings.stop == "gap"
     engine = OnChip(name, settings.fallback) if name in METHODS and unobserved else None
 
     if engine is not None and _fits_on_chip(like, like.shape[-1]):
-        return solve_in_one_launch(engine, arguments, settings)
+        return solve_in_one_launch([engine], arguments, settings)
     if not settings.wait and len(like):
         _refuse_to_wait(name, arguments.home, like.device)
+    if unobserved and _suits_one_call(chain[0], like):
+        return solve_in_one_launch(chain, arguments, settings)
     if not chain[0].on_host:
         check_tiled_kernels(chain, like)
 
@@ -44,12 +48,30 @@ def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Re
     return solve_by_blocks(chain, arguments, settings, chain_at_size)
 
 
+def dual_for_adjoint(result: Result, solver: str) -> Tensor:
+    """Return the dual points that a result's backward pass starts from: on the CPU only."""
+    precision, dual = result.precision, None
+    if precision.is_cpu:
+        memory.require(precision.nbytes, CPU, "A gradient", "Use a smaller batch, or float32.")
+        dual = dense_dual(result, precision, chain_for(solver, CPU)[0].on_host)
+    return precision.new_empty(*precision.shape[:-2], 0, 0) if dual is None else dual
+
+
 def adjoint_engine(solver: str, precision: Tensor) -> Engine:
     """Return the engine for the backward pass of a solver's ``(B, p, p)`` precisions."""
-    engine = chain_for(solver, precision.device)[0]
-    if not engine.on_host and _fits_on_chip(precision, precision.shape[-1]):
-        return OnChip(engine.name)
-    return engine
+    chain = chain_for(solver, precision.device)
+    if not chain[0].on_host and _fits_on_chip(precision, precision.shape[-1]):
+        return OnChip(chain[0].name)
+    # A chain ends in a stepped engine, whose adjoint works anywhere.
+    return GLASSO if precision.is_cpu and build.is_available() else chain[-1]
+
+
+def _suits_one_call(engine: Engine, S: Tensor) -> bool:
+    """Can the C++ engine take a batch whole? It then keeps the dual points dense."""
+    if not (isinstance(engine, Descent) and engine.algorithm == GLASSO.algorithm):
+        return False
+    count, p, _ = S.shape
+    return count > 0 and p <= _LARGEST_WHOLE and memory.fits(5 * S.nbytes, CPU)
 
 
 def _fits_on_chip(like: Tensor, size: int) -> bool:

@@ -25,8 +25,18 @@ def read_start(init: ArrayLike, like: Tensor, labels: Labels, compiled: bool = F
     if not isinstance(init, Result):
         return Start(_like_batch(as_tensor(init, "init"), like, labels))
     precision = _like_batch(as_tensor(init.precision, "init"), like, labels)
-    dual = _dense_dual(init, like, compiled)
+    dual = dense_dual(init, like, compiled)
     return Start(precision, None if dual is None else _like_batch(dual, like, labels))
+
+
+def start_in_place(init: ArrayLike, like: Tensor, labels: Labels) -> Start:
+    """Read ``init`` for C++, which takes any batch shape. A training loop's is ready as it is."""
+    if isinstance(init, Result) and isinstance(init._duals, DenseDuals):
+        precision, dual = init.precision, init._duals.dual
+        alike = precision.dtype == dual.dtype == like.dtype and precision.is_cpu and dual.is_cpu
+        if alike and precision.shape == labels.batch_shape + like.shape[1:]:
+            return Start(precision.detach() if precision.requires_grad else precision, dual)
+    return read_start(init, like, labels, compiled=True)
 
 
 def as_start(init: ArrayLike, problem: Problem, compiled: bool = False) -> Start:
@@ -46,7 +56,7 @@ def as_start(init: ArrayLike, problem: Problem, compiled: bool = False) -> Start
     return Start(precision)
 
 
-def _dense_dual(result: Result, like: Tensor, compiled: bool) -> Tensor | None:
+def dense_dual(result: Result, like: Tensor, compiled: bool) -> Tensor | None:
     """Return a result's dual points, shaped like its precision and in the user's units."""
     if result._duals is None:
         return None

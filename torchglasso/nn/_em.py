@@ -14,8 +14,9 @@ from .._foundations.errors import ConvergenceWarning
 from .._foundations.host import moved
 from .._foundations.linalg import factorise
 from .._solve import refit
-from ._components import EMPTY, Components, Moments, moments
+from ._components import EMPTY, Components, strength
 from ._precision import SparsePrecision
+from ._statistics import Moments, moments
 
 
 class Fit(NamedTuple):
@@ -40,7 +41,9 @@ def k_means(X: Tensor, count: int, generator: np.random.Generator) -> Tensor:
 def with_ridge(stats: Moments, ridge: float) -> Tensor:
     """Return the covariances that the M-step's graphical lasso takes."""
     S = stats.covariances
-    return S + ridge * stats.strength() * torch.eye(S.shape[-1], dtype=S.dtype, device=S.device)
+    return S + ridge * strength(stats.weights) * torch.eye(
+        S.shape[-1], dtype=S.dtype, device=S.device
+    )
 
 
 class EM:
@@ -77,7 +80,7 @@ class EM:
 
     def _maximise(self, stats: Moments, old: Components | None) -> Components:
         S = with_ridge(stats, self.ridge)
-        precisions = self.layer.solve(S, stats.strength()).precision
+        precisions = self.layer.solve(S, strength(stats.weights)).precision
         if self.debias:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
@@ -95,5 +98,7 @@ class EM:
     def _loss(self, stats: Moments, precisions: Tensor) -> Tensor:
         linear = (stats.covariances * precisions).sum((-2, -1))
         return (
-            linear + stats.strength().flatten() * self._cost(precisions) - factorise(precisions)[1]
+            linear
+            + strength(stats.weights).flatten() * self._cost(precisions)
+            - factorise(precisions)[1]
         )

@@ -6,21 +6,21 @@ import torch
 from torch import Tensor, distributions
 from typing_extensions import Self, Unpack
 
-from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
+from .._foundations.arrays import ArrayLike, can_read_values
 from .._foundations.errors import ConvergenceWarning, check_count, warn
-from .._foundations.host import is_capturing, moved
+from .._foundations.host import is_capturing
 from .._foundations.random import generator_from
 from .._foundations.team import Team
 from .._problem.settings import Options
 from .._samples.covariance import checked_samples
-from ._components import Components, Moments, blend, moments, slices
+from ._components import Components, slices, strength
 from ._em import EM, k_means, with_ridge
 from ._precision import SparsePrecision
-from ._versioned import VersionedModule
+from ._running import RunningLayer
+from ._statistics import Moments, moments, track
 
 
-class SparseGaussianMixture(VersionedModule):
+class SparseGaussianMixture(RunningLayer):
     """A mixture of K Gaussians whose precisions are one batch of graphical lassos.
 
     ``fit`` runs EM on a data set. Called in training mode, the module instead estimates the mixture
@@ -56,9 +56,6 @@ class SparseGaussianMixture(VersionedModule):
     means: Tensor
     empirical_covariances: Tensor
     solved_precisions: Tensor
-    num_batches_tracked: Tensor
-    synchronize: bool = False
-    process_group: Any = None
     _in_graph: bool = False  # Replaying a CUDA graph moves the statistics with no word to Python.
 
     def __init__(
@@ -76,29 +73,19 @@ class SparseGaussianMixture(VersionedModule):
         solver: str = "auto",
         **options: Unpack[Options],
     ) -> None:
-        super().__init__()
         check_count("n_components", n_components, 1)
-        check_count("n_features", n_features, 1)
-        if not (0 <= momentum <= 1 and reg_covar >= 0):
-            raise ValueError("momentum must be from 0 to 1, and reg_covar at least 0.")
-        self.n_components, self.n_features = n_components, n_features
-        self.reg_covar, self.momentum = reg_covar, momentum
-        self.synchronize, self.process_group = synchronize, process_group
-        memory.require(
-            2 * n_components * n_features**2 * torch.get_default_dtype().itemsize,
-            torch.get_default_device(),
-            f"A mixture of {n_components:,} components and {n_features:,} features",
-            "Use fewer of either.",
-        )
-        self.layer = SparsePrecision(
+        layer = SparsePrecision(
             alpha, learn_alpha=learn_alpha, warm_start=warm_start, solver=solver, **options
         )
+        super().__init__(
+            n_components, n_features, layer, reg_covar, momentum, synchronize, process_group
+        )
+        self.n_components = n_components
         identity = torch.eye(n_features).repeat(n_components, 1, 1)
         self.register_buffer("weights", torch.full((n_components,), 1 / n_components))
         self.register_buffer("means", torch.zeros(n_components, n_features))
         self.register_buffer("empirical_covariances", identity)
         self.register_buffer("solved_precisions", identity.clone())
-        self.register_buffer("num_batches_tracked", torch.tensor(0))
         self.history: list[float] = []
         self._stale = False  # Have the running covariances moved since they were last solved?
 
@@ -110,26 +97,19 @@ class SparseGaussianMixture(VersionedModule):
         """
         if not self.training:
             return self.log_prob(X)
-        team = Team(self.process_group) if self.synchronize else None
-        if team is None or team.size == 1:
-            team, X = None, self._checked_batch(X, responsibilities, least=1)
-        elif not self.layer.waits:  # Comparing notes with the other ranks would wait.
-            X = self._checked_batch(X, responsibilities, least=0)
-        else:
-            X = team.agree(
-                lambda: self._checked_batch(X, responsibilities, least=0),
-                lambda X: {
-                    "the dtype": X.dtype,
-                    "having responsibilities": responsibilities is None,
-                },
-            )
+        team, X = self._agreed(
+            lambda least: self._checked_batch(X, responsibilities, least),
+            lambda _: {"having responsibilities": responsibilities is None},
+        )
         if responsibilities is None:
             responsibilities = self._posterior(X.detach(), team)
         elif not self.layer.waits:
             responsibilities = responsibilities.where(responsibilities >= 0, torch.nan)
         stats = moments(X, responsibilities.to(X.dtype), team)
-        precisions = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength()).precision
-        self._track(stats)
+        precisions = self.layer.solve(
+            with_ridge(stats, self.reg_covar), strength(stats.weights)
+        ).precision
+        self._track(stats, precisions)
         return Components(stats.weights, stats.means, precisions).joint(X).logsumexp(-1)
 
     @torch.no_grad()
@@ -148,7 +128,7 @@ class SparseGaussianMixture(VersionedModule):
         A run ends when its penalised mean log-likelihood moves by less than ``tol``. That never
         falls, unless ``debias`` refits each graph without its penalty after each M-step.
         """
-        X = self._points(checked_samples(X, None, None)[0])
+        X = self._points(checked_samples(X, None, None)[0], self.means)
         if X.ndim != 2 or len(X) < self.n_components:
             raise ValueError(
                 f"X must be (n, p), with a sample for each of {self.n_components} components."
@@ -213,15 +193,8 @@ class SparseGaussianMixture(VersionedModule):
     def extra_repr(self) -> str:
         return f"n_components={self.n_components}, n_features={self.n_features}"
 
-    def _points(self, X: ArrayLike) -> Tensor:
-        X = as_tensor(X, "X")
-        if X.shape[-1:] != (self.n_features,):
-            raise ValueError(f"X has shape {tuple(X.shape)}, but must be (n, {self.n_features}).")
-        narrowest = torch.promote_types(self.means.dtype, torch.float32)
-        return moved(X, self.means.device, torch.promote_types(X.dtype, narrowest))
-
     def _checked_batch(self, X: Tensor, responsibilities: Tensor | None, least: int) -> Tensor:
-        X = self._points(X)
+        X = self._points(X, self.means)
         shape = (len(X), self.n_components)
         given = shape if responsibilities is None else tuple(responsibilities.shape)
         if X.ndim != 2 or len(X) < least or given != shape:
@@ -257,7 +230,7 @@ class SparseGaussianMixture(VersionedModule):
         return whole.split([len(shard) for shard in shards])[team.rank].to(X)
 
     def _joint(self, X: ArrayLike) -> Tensor:
-        X = self._points(X)
+        X = self._points(X, self.means)
         # Copies, so that a later batch's update cannot spoil this call's backward pass.
         components = Components(*(x.clone() for x in (self.weights, self.means, self.precisions)))
         return components.joint(X.reshape(-1, self.n_features)).view(
@@ -269,28 +242,26 @@ class SparseGaussianMixture(VersionedModule):
             *(x.to(dtype) for x in (self.weights, self.means, self.empirical_covariances))
         )
 
-    @torch.no_grad()
-    def _track(self, stats: Moments) -> None:
-        momentum = torch.where(self.num_batches_tracked > 0, self.momentum, 1).to(stats.means.dtype)
-        running = self._running(stats.means.dtype)
-        usable = stats.covariances.isfinite().all()  # One bad batch must not spoil all later ones.
-        pooled = zip(blend(running, stats, momentum), running, strict=True)
-        self._store(Moments(*(new.where(usable, old) for new, old in pooled)), usable)
+    def _track(self, stats: Moments, precisions: Tensor) -> None:
+        running = Moments(self.weights, self.means, self.empirical_covariances)
+        track(running, self.num_batches_tracked, stats, self.momentum, ~precisions.isnan().any())
         self._stale = True
         if can_read_values() and is_capturing(self.means.device):
             self._in_graph = True
 
-    def _store(self, stats: Moments, batches: Tensor | int = 1) -> None:
+    def _store(self, stats: Moments) -> None:
         self.weights.copy_(stats.weights)
         self.means.copy_(stats.means)
         self.empirical_covariances.copy_(stats.covariances)
-        self.num_batches_tracked.add_(batches)
+        self.num_batches_tracked.add_(1)
 
     def _refresh(self) -> None:
         if self._stale or self._in_graph:
             with torch.no_grad():
                 stats = self._running(torch.promote_types(self.means.dtype, torch.float32))
-                result = self.layer.solve(with_ridge(stats, self.reg_covar), stats.strength())
+                result = self.layer.solve(
+                    with_ridge(stats, self.reg_covar), strength(stats.weights)
+                )
                 self.solved_precisions.copy_(result.precision)
             self._stale = False
 

@@ -85,18 +85,21 @@ class SparsePrecision(VersionedModule):
         """Whether a call may wait for the device: the option ``wait``."""
         return self.options.get("wait", True)
 
+    @property
+    def raises(self) -> bool:
+        """Whether invalid values raise an error, and do not give NaN: the option ``on_error``."""
+        return self.waits and self.options.get("on_error", "raise") == "raise"
+
     def forward(self, S: Tensor) -> Tensor:
         """Return the precisions."""
         return self.solve(S).precision
 
     def solve(self, S: Tensor, strength: Tensor | None = None) -> Result:
         """Return the whole result. ``strength``, positive and ``(..., 1, 1)``, multiplies alpha."""
-        alpha = self.alpha
-        if strength is not None:  # inf must stay out of the product, or its gradient is NaN.
-            alpha = (alpha.where(alpha.isfinite(), 0) * strength).where(alpha.isfinite(), alpha)
+        alpha = self.penalty(strength)
         # A CUDA graph would go on reading the start that it was captured with, after it is freed.
         if not can_read_values() or is_capturing(home_device(S, self.options.get("device"))):
-            return solve(S, alpha, solver=self.solver, **self.options)
+            return self.solve_cold(S, alpha)
 
         options, last = self.options.copy(), self.last_result
         if self.warm_start and last is not None and _fits(last, S, alpha):
@@ -106,6 +109,18 @@ class SparsePrecision(VersionedModule):
             result, precision=result.precision.detach(), _linear=result._linear.detach()
         )
         return result
+
+    def penalty(self, strength: Tensor | None = None) -> Tensor:
+        """Return ``alpha``, times a positive ``strength``."""
+        alpha = self.alpha
+        if strength is None:
+            return alpha
+        finite = alpha.isfinite()  # inf must stay out of the product, or its gradient is NaN.
+        return (alpha.where(finite, 0) * strength).where(finite, alpha)
+
+    def solve_cold(self, S: Tensor, alpha: Tensor) -> Result:
+        """Solve with this layer's options, but neither use nor change its last result."""
+        return solve(S, alpha, solver=self.solver, **self.options)
 
     def extra_repr(self) -> str:
         alpha = self.alpha.detach()

@@ -37,7 +37,7 @@ class TypedJob : public Job {
   }
 
   void advance(const int64_t* max_sweeps, double seconds, double* reports) override {
-    const auto deadline = Clock::now() + std::chrono::microseconds(std::lround(seconds * 1e6));
+    const auto deadline = deadline_in(seconds);
     // Many blocks get a thread each. A few large ones take turns at all of them.
     const int threads = torch_threads();
     const int within =
@@ -51,7 +51,9 @@ class TypedJob : public Job {
       if (begun.exchange(true) && Clock::now() > deadline) return;
       Task<T>& running = task(b, across ? 1 : threads);
       running.advance(max_sweeps[b], deadline);
-      if (running.report.status == Status::kConverged) running.report.linear = linear_terms(b);
+      if (running.report.status == Status::kConverged) {
+        running.report.linear = linear_terms(source(b), running.precision());
+      }
     });
     for (int64_t b = 0; b < count(); ++b) {
       const Report report = tasks_[b] ? tasks_[b]->report : Report{};
@@ -72,7 +74,7 @@ class TypedJob : public Job {
     for (int64_t b = 0, next = 0; b < count(); ++b) {
       if (!chosen[b]) continue;
       const Rows<U> out = member_of<U>(blocks, next++);
-      for_each_entry(task(b, 1).precision(), [&](int i, int j, T value) { out[i][j] = value; });
+      task(b, 1).precision().for_each_entry([&](int i, int j, T value) { out[i][j] = value; });
     }
   }
 
@@ -81,11 +83,7 @@ class TypedJob : public Job {
     const int threads = count() > 8 ? torch_threads() : 1;
     share_out(count(), threads, [&](int64_t b, int) {
       if (!chosen[b]) return;
-      const Rows<U> out = member_of<U>(matrices, member(b));
-      const Source<U> place = source(b);
-      for_each_entry(task(b, 1).precision(), [&](int i, int j, T value) {
-        out[place.variables[i]][place.variables[j]] = value * (place.scale[i] * place.scale[j]);
-      });
+      write_precision(layout_.place(b), task(b, 1).precision(), member_of<U>(matrices, member(b)));
     });
   }
 
@@ -111,35 +109,20 @@ class TypedJob : public Job {
   }
 
   Start<T> warm_start(const Block<T>& block, int64_t b) const {
-    auto read = [&](Place place, int64_t at) {
-      return Start<T>(block, place, member_of<const U>(*inputs_.start_precision, at),
-                      member_of<const U>(*inputs_.start_covariance, at));
-    };
-    if (!inputs_.start_is_cut) return read(layout_.place(b), member(b));
+    const int64_t at = inputs_.start_is_cut ? b : member(b);
+    const Rows<const U> precision = member_of<const U>(*inputs_.start_precision, at);
+    const Rows<const U> covariance = member_of<const U>(*inputs_.start_covariance, at);
+    if (!inputs_.start_is_cut) {
+      const Place place = layout_.place(b);
+      const bool useful = Start<T>::is_useful(block, place, precision, covariance);
+      return useful ? Start<T>(block, place, precision, covariance) : Start<T>(block.size);
+    }
     std::vector<int64_t> all(block.size);
     std::iota(all.begin(), all.end(), 0);
-    return read({all.data(), std::vector<double>(block.size, 1.0).data(), block.size}, b);
-  }
-
-  // Returns tr(SΘ) + ΣΛ∘|Θ| from the user's own S, which the sweeps may have seen rounded.
-  double linear_terms(int64_t b) {
-    const Source<U> from = source(b);
-    double total = 0;
-    for_each_entry(tasks_[b]->precision(), [&](int i, int j, T value) {
-      const int64_t row = from.variables[i], column = from.variables[j];
-      const double penalty = from.penalty[row][from.penalty.stride ? column : 0];
-      const double face = from.S[row][column] + std::copysign(penalty, value);
-      if (value != 0) total += value * (i == j ? 1 : face * from.scale[i] * from.scale[j]);
-    });
-    return total;
-  }
-
-  template <class Visit>
-  static void for_each_entry(const SparseMatrix<T>& matrix, Visit visit) {
-    for (int i = 0; i < matrix.size(); ++i) {
-      visit(i, i, matrix.diagonal[i]);
-      for (auto [j, value] : matrix.rows[i]) visit(i, j, value);
-    }
+    return {block,
+            {all.data(), std::vector<double>(block.size, 1.0).data(), block.size},
+            precision,
+            covariance};
   }
 
   const Inputs inputs_;

@@ -3,6 +3,8 @@
 
 #include "../problem/survey.h"
 #include "../problem/tile.h"
+#include "backward.h"
+#include "forward.h"
 #include "job.h"
 
 namespace torchglasso {
@@ -83,6 +85,77 @@ void write_solutions(int64_t job, Tensor chosen, Tensor matrices) {
 
 void close_job(int64_t job) { delete job_at(job); }
 
+// A batch that is not done in time is kept for `resume`. Returns its handle, or else 0.
+int64_t launch(std::unique_ptr<Pausable> batch, double seconds) {
+  return batch->advance(deadline_in(seconds)) ? 0 : reinterpret_cast<int64_t>(batch.release());
+}
+
+bool resume(int64_t batch, double seconds) {
+  return reinterpret_cast<Pausable*>(batch)->advance(deadline_in(seconds));
+}
+
+void close_batch(int64_t batch) { delete reinterpret_cast<Pausable*>(batch); }
+
+template <template <class> class Kind, class... Arguments>
+std::unique_ptr<Pausable> make_batch(const Tensor& S, const Arguments&... arguments) {
+  if (is_double(S)) return std::make_unique<Kind<double>>(S, arguments...);
+  return std::make_unique<Kind<float>>(S, arguments...);
+}
+
+int32_t dtype_of(const Tensor& S) {
+  return is_double(S) ? aoti_torch_dtype_float64() : aoti_torch_dtype_float32();
+}
+
+std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int64_t, bool> solve(
+    Tensor S, Tensor penalty, std::optional<Tensor> precision, std::optional<Tensor> covariance,
+    bool trusted, std::vector<int64_t> shape, bool penalize_diagonal, double asymmetry, bool screen,
+    double tol, int64_t max_sweeps, int64_t patience, int64_t narrow_from, int64_t narrow_to,
+    double seconds) {
+  std::vector<int64_t> square = shape;
+  square.insert(square.end(), 2, S.size(-1));
+  const ForwardOutputs out{allocate(square, dtype_of(S)),
+                           allocate(square, dtype_of(S)),
+                           allocate(shape, dtype_of(S)),
+                           allocate(shape, aoti_torch_dtype_bool()),
+                           allocate(shape, aoti_torch_dtype_int64()),
+                           allocate(shape, aoti_torch_dtype_float64())};
+  const int64_t paused =
+      launch(make_batch<Forward>(S, penalty, Reading{penalize_diagonal, asymmetry, screen, false},
+                                 ForwardStart{precision, covariance, trusted}, out,
+                                 Settings{Algorithm::kGlasso, tol, 0, static_cast<int>(patience)},
+                                 max_sweeps, narrow_from, narrow_to),
+             seconds);
+  const bool* converged = array_of<bool>(out.converged);
+  const bool complete =
+      !paused && std::all_of(converged, converged + S.size(0), [](bool flag) { return flag; });
+  return {out.precision, out.dual,   out.gap, out.converged,
+          out.n_iter,    out.linear, paused,  complete};
+}
+
+std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(
+    Tensor S, Tensor penalty, Tensor precision, Tensor dual, Tensor gap, Tensor upstream,
+    bool penalize_diagonal, int64_t narrow_from, double narrow_rtol, double wide_rtol,
+    double wide_slack, double max_gap, int64_t max_sweeps, int64_t patience, double seconds) {
+  const std::vector<int64_t> square{S.size(0), S.size(1), S.size(2)};
+  const BackwardTensors tensors{precision,
+                                dual,
+                                gap,
+                                upstream,
+                                allocate(square, dtype_of(S)),
+                                allocate(square, aoti_torch_dtype_int8()),
+                                allocate({S.size(0)}, aoti_torch_dtype_bool())};
+  const BackwardSettings settings{narrow_from,
+                                  narrow_rtol,
+                                  wide_rtol,
+                                  wide_slack,
+                                  max_gap,
+                                  max_sweeps,
+                                  static_cast<int>(patience)};
+  const int64_t paused =
+      launch(make_batch<Backward>(S, penalty, penalize_diagonal, tensors, settings), seconds);
+  return {tensors.solution, tensors.sign, tensors.solved, paused};
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY(torchglasso, m) {
@@ -99,6 +172,18 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
   m.def("write_blocks(int job, Tensor chosen, Tensor(a!) blocks) -> ()");
   m.def("write_solutions(int job, Tensor chosen, Tensor(a!) matrices) -> ()");
   m.def("close_job(int job) -> ()");
+  m.def(
+      "solve(Tensor S, Tensor penalty, Tensor? precision, Tensor? covariance, bool trusted, "
+      "int[] shape, bool penalize_diagonal, float asymmetry, bool screen, float tol, "
+      "int max_sweeps, int patience, int narrow_from, int narrow_to, float seconds) "
+      "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int, bool)");
+  m.def(
+      "adjoint(Tensor S, Tensor penalty, Tensor precision, Tensor dual, Tensor gap, "
+      "Tensor upstream, bool penalize_diagonal, int narrow_from, float narrow_rtol, float "
+      "wide_rtol, float wide_slack, float max_gap, int max_sweeps, "
+      "int patience, float seconds) -> (Tensor, Tensor, Tensor, int)");
+  m.def("resume(int batch, float seconds) -> bool");
+  m.def("close_batch(int batch) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso, CompositeExplicitAutograd, m) {
@@ -110,6 +195,10 @@ STABLE_TORCH_LIBRARY_IMPL(torchglasso, CompositeExplicitAutograd, m) {
   m.impl("write_blocks", TORCH_BOX(&write_blocks));
   m.impl("write_solutions", TORCH_BOX(&write_solutions));
   m.impl("close_job", TORCH_BOX(&close_job));
+  m.impl("solve", TORCH_BOX(&solve));
+  m.impl("adjoint", TORCH_BOX(&adjoint));
+  m.impl("resume", TORCH_BOX(&resume));
+  m.impl("close_batch", TORCH_BOX(&close_batch));
 }
 
 }  // namespace torchglasso

@@ -3,29 +3,15 @@
 
 #include "../problem/certificate.h"
 #include "../problem/definite.h"
+#include "../problem/margin.h"
 #include "../solvers/dpglasso.h"
 #include "../solvers/glasso.h"
 #include "../solvers/pglasso.h"
 #include "../solvers/small_glasso.h"
 #include "task.h"
+#include "trend.h"
 
 namespace torchglasso {
-
-// How the change that a sweep makes has been falling.
-struct Trend {
-  int idle = 0, since_tenfold = 0;
-  double last = 0, lowest = std::numeric_limits<double>::infinity(), milestone = lowest;
-
-  // Returns the ratio to the last change, or 1 if there was none.
-  double observe(double change) {
-    idle = change < 0.95 * lowest ? 0 : idle + 1;
-    if (idle == 0) lowest = change;
-    since_tenfold = change < milestone / 10 ? 0 : since_tenfold + 1;
-    if (since_tenfold == 0) milestone = change;
-    const double before = std::exchange(last, change);
-    return before > 0 ? change / before : 1.0;
-  }
-};
 
 template <class T>
 class Sweeps : public Task<T> {
@@ -35,7 +21,7 @@ class Sweeps : public Task<T> {
   Sweeps(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start, Settings settings)
       : settings_(settings), dual_(dual), start_(std::move(start)), block_(std::move(block)) {
     begin();
-    if (start_.warm() && method_->kept_start()) certify();
+    if (settings_.goal == Goal::kCertificate && start_.warm() && method_->kept_start()) certify();
   }
 
   void advance(int64_t max_sweeps, Clock::time_point deadline) override {
@@ -56,9 +42,6 @@ class Sweeps : public Task<T> {
   }
 
  private:
-  // Sweeps with no new low, after which rounding has the last word. A float has a double to go to.
-  static constexpr int kMaxIdle = sizeof(T) == sizeof(float) ? 4 : 12;
-
   void begin() {
     const bool cautious = settings_.algorithm == Algorithm::kCautiousGlasso;
     if (settings_.algorithm == Algorithm::kPGlasso) {
@@ -90,15 +73,39 @@ class Sweeps : public Task<T> {
     part_ = 0, ++report.sweeps;
     report.effort = method_->effort();
     method_->adapt(contraction);
-    const bool hopeless = trend_.idle >= kMaxIdle || trend_.since_tenfold >= settings_.patience;
+    const bool hopeless =
+        trend_.template is_idle<T>() || trend_.since_tenfold >= settings_.patience;
 
     report.estimate = ratio_ * change;
+    if (settings_.goal == Goal::kSupport) return settle(hopeless);
     if (report.estimate > target() && !hopeless) return;
     const double gap = certify();
     if (report.status != Status::kRunning) return;
     ratio_ = std::isfinite(gap) && change > 0 ? gap / change : 10 * ratio_;
     if (hopeless) report.status = Status::kStalled;
   }
+
+  // An entry that is within its error of changing sides may be on the wrong one. That hardly moves
+  // Θ, but it puts a whole entry of the gradient wrong. So a near tie is pursued for up to two more
+  // digits, or as far as rounding allows.
+  void settle(bool hopeless) {
+    const double estimate = report.estimate, size = block_->size;
+    const bool enough = estimate <= settings_.slack * target();
+    const bool stuck = hopeless || (enough && trend_.idle > 0);
+    if (estimate > target() && !stuck) return;
+    // δ² / 2 is the gap, and δ is spread over p² entries, though not evenly.
+    const double delta = std::sqrt(2 * estimate), entry = delta * std::min(1.0, 10 / size);
+    SparseMatrix<T> answer = method_->answer();
+    if (!(stuck || estimate <= 1e-4 * target() || entry <= std::numeric_limits<T>::epsilon() ||
+          entry <= support_margin(*block_, answer, dual_)))
+      return;
+    report.status = enough ? Status::kConverged : Status::kStalled;
+    add_free_zeros(*block_, answer);
+    precision_ = std::move(answer);
+    release();
+  }
+
+  void release() { method_.reset(), block_.reset(), start_ = Start<T>(0); }
 
   // Returns what the gap is if Θ is positive definite, and proves that only when it would finish.
   double certify() {
@@ -110,8 +117,7 @@ class Sweeps : public Task<T> {
     const double gap = gap_from_residual(delta + rounding);
     if (gap <= target()) {
       const int workers = block_->workers;
-      // Their memory can serve the factorisation.
-      method_.reset(), block_.reset(), start_ = Start<T>(0);
+      release();  // That memory can serve the factorisation.
       const bool definite = is_positive_definite(answer, workers);
       report.status = definite ? Status::kConverged : Status::kStalled;
       if (definite) report.estimate = report.gap = gap;
@@ -140,6 +146,26 @@ template <class T>
 std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start,
                                    Settings settings) {
   return std::make_unique<Sweeps<T>>(std::move(block), dual, std::move(start), settings);
+}
+
+template <class U>
+bool invert_start(Rows<const U> precision, int size, Rows<U> covariance) {
+  SparseMatrix<U> matrix(size);
+  SparseVector<U> row(size);
+  for (int i = 0; i < size; ++i) {
+    int count = 0;
+    for (int j = 0; j < size; ++j) {
+      row[count] = {j, (precision[i][j] + precision[j][i]) / 2};
+      if (!std::isfinite(row[count].value)) return false;
+      count += row[count].value != 0 && j != i;
+    }
+    matrix.diagonal[i] = precision[i][i];
+    matrix.rows[i].assign(row.begin(), row.begin() + count);
+  }
+  Cholesky<U> cholesky(matrix, 1);
+  if (!cholesky.succeeds()) return false;
+  cholesky.invert(covariance);
+  return true;
 }
 
 }  // namespace torchglasso

@@ -14,11 +14,16 @@ namespace torchglasso {
 enum class Algorithm { kGlasso, kCautiousGlasso, kPGlasso, kDpGlasso };
 enum class Status { kRunning, kConverged, kStalled };
 
+// The forward pass wants a proof of its gap. The backward pass needs none, but must know the edges.
+enum class Goal { kCertificate, kSupport };
+
 struct Settings {
   Algorithm algorithm;
   double tol;    // The gap per variable.
   double eps;    // Of the coarsest type that the problem and its answer pass through.
   int patience;  // A task stalls if this many sweeps do not cut its change tenfold.
+  Goal goal = Goal::kCertificate;
+  double slack = 1;  // For a support: if rounding stops the sweeps, this many times tol will do.
 };
 
 struct Report {
@@ -46,5 +51,9 @@ class Task {
 template <class T>
 std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start,
                                    Settings settings);
+
+// Inverts the symmetric part of a precision. Returns false if that is not positive definite.
+template <class U>
+bool invert_start(Rows<const U> precision, int size, Rows<U> covariance);
 
 }  // namespace torchglasso

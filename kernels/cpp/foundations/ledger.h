@@ -12,6 +12,11 @@ namespace torchglasso {
 
 using Clock = std::chrono::steady_clock;
 
+inline Clock::time_point deadline_in(double seconds) {
+  return Clock::now() +
+         std::chrono::duration_cast<Clock::duration>(std::chrono::duration<double>(seconds));
+}
+
 class Ledger {
  public:
   bool allows_threads(Clock::time_point now) const { return now >= resume_; }

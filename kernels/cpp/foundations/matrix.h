@@ -1,4 +1,4 @@
-// Dense and sparse storage, and the row operations that every algorithm is made of.
+// Dense and sparse storage.
 #pragma once
 
 #include <algorithm>
@@ -10,6 +10,7 @@
 #include <sys/mman.h>
 #endif
 
+#include "combination.h"
 #include "simd.h"
 
 namespace torchglasso {
@@ -95,6 +96,14 @@ struct SparseMatrix {
 
   int size() const { return static_cast<int>(diagonal.size()); }
 
+  template <class Visit>
+  void for_each_entry(Visit visit) const {
+    for (int i = 0; i < size(); ++i) {
+      visit(i, i, diagonal[i]);
+      for (auto [j, value] : rows[i]) visit(i, j, value);
+    }
+  }
+
   // Replaces the off-diagonal part of row and column j.
   void set_column(int j, const SparseVector<T>& column) {
     for (const auto& old : rows[j]) {
@@ -105,71 +114,6 @@ struct SparseMatrix {
     for (const auto& [i, value] : column) rows[i].push_back({j, value});
     rows[j] = column;
   }
-};
-
-// A weighted sum of dense rows.
-template <class T>
-class Combination {
- public:
-  void clear() { terms_.clear(); }
-  void reserve(size_t terms) { terms_.reserve(terms); }
-  void add(T weight, const T* row) { terms_.emplace_back(row, weight); }
-
-  // Writes the sum's entries begin, …, end − 1, a whole number of vectors, from out[0] on.
-  void evaluate(int begin, int end, T* out) const {
-    if (end - begin >= kLongRow && !terms_.empty()) return stream(begin, end, out);
-    int at = begin;
-    for (; at + 8 * kLanes<T> <= end; at += 8 * kLanes<T>) strip<8>(at, out + (at - begin));
-    for (; at + 4 * kLanes<T> <= end; at += 4 * kLanes<T>) strip<4>(at, out + (at - begin));
-    for (; at + 2 * kLanes<T> <= end; at += 2 * kLanes<T>) strip<2>(at, out + (at - begin));
-    if (at < end) strip<1>(at, out + (at - begin));
-  }
-
- private:
-  static constexpr int kLongRow = 2048 / sizeof(T);
-
-  // Short rows come from the cache: keep a strip of the sum in registers, and visit every row.
-  template <int Vectors>
-  void strip(int at, T* out) const {
-    Vec<T> total[Vectors] = {};
-    for (const auto& [row, weight] : terms_) {
-#pragma GCC unroll 8
-      for (int v = 0; v < Vectors; ++v) total[v] += weight * load(row + at + v * kLanes<T>);
-    }
-#pragma GCC unroll 8
-    for (int v = 0; v < Vectors; ++v) store(out + v * kLanes<T>, total[v]);
-  }
-
-  // Long rows come from memory: read a few from end to end, which the prefetcher can follow.
-  void stream(int begin, int end, T* out) const {
-    std::fill(out, out + (end - begin), T(0));
-    size_t first = 0;
-    for (; first + 8 <= terms_.size(); first += 8) accumulate<8>(first, begin, end, out);
-    for (; first + 4 <= terms_.size(); first += 4) accumulate<4>(first, begin, end, out);
-    for (; first + 2 <= terms_.size(); first += 2) accumulate<2>(first, begin, end, out);
-    if (first < terms_.size()) accumulate<1>(first, begin, end, out);
-  }
-
-  struct Term {
-    const T* row;
-    T weight;
-    // Built in place: a copy would have to wait for both halves to be stored.
-    Term(const T* from = nullptr, T factor = 0) : row(from), weight(factor) {}
-  };
-
-  template <int Count>
-  void accumulate(size_t first, int begin, int end, T* out) const {
-    Term terms[Count];
-    std::copy_n(terms_.begin() + first, Count, terms);
-    for (int at = begin; at < end; at += kLanes<T>) {
-      Vec<T> total = load(out + (at - begin));
-#pragma GCC unroll 8
-      for (int t = 0; t < Count; ++t) total += terms[t].weight * load(terms[t].row + at);
-      store(out + (at - begin), total);
-    }
-  }
-
-  std::vector<Term> terms_;
 };
 
 // Transposes a rows × columns matrix. Both sizes are whole numbers of vectors.

@@ -15,6 +15,14 @@ int torch_threads();
 // Calls work(worker) for each worker, at once if there are cores free, and otherwise in turn.
 void on_workers(int workers, const std::function<void(int)>& work);
 
+// Calls work(row) for each row. Each worker has a range of them.
+template <class Work>
+void for_each_row(int rows, int workers, Work work) {
+  on_workers(workers, [&](int worker) {
+    for (int i = rows * worker / workers; i < rows * (worker + 1) / workers; ++i) work(i);
+  });
+}
+
 // Calls work(item, worker) for each item. A worker takes the next item when it is free.
 template <class Work>
 void share_out(int64_t items, int workers, Work work) {

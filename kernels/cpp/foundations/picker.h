@@ -12,13 +12,14 @@ namespace torchglasso {
 template <class T>
 class Picker {
  public:
-  void aim(const SparseVector<T>& entries) {
-    const int size = static_cast<int>(entries.size());
+  // Chooses the entries index_of(0), …, index_of(size − 1).
+  template <class IndexOf>
+  void aim(int size, IndexOf index_of) {
     words_.reserve((size + kLanes<T>)*kWords);
     runs_.reserve(size + 1);
     count_ = 0;
     for (int a = 0, last = -1; a < size; ++a) {
-      const int index = entries[a].index, from = index & -kLanes<T>;
+      const int index = index_of(a), from = index & -kLanes<T>;
       for (int w = 0; w < kWords; ++w) words_[a * kWords + w] = index * kWords + w;
       runs_[count_].from = from, runs_[count_].to = a;
       count_ += from != std::exchange(last, from);

@@ -54,6 +54,13 @@ Vec<T> splat(T value) {
   return value - Vec<T>{};
 }
 
+// 0, 1, 2, …
+template <class T>
+Vec<T> lane_numbers() {
+  static constexpr T numbers[kPadding] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return load(numbers);
+}
+
 // These serve scalars and vectors alike.
 template <class V>
 V smaller(V a, V b) {
@@ -105,6 +112,19 @@ T least(Vec<T> vector) {
 template <class T>
 T greatest(Vec<T> vector) {
   return fold<T>(vector, [](auto a, auto b) { return larger(a, b); });
+}
+
+// The arrays are a whole number of vectors long.
+template <class T>
+T dot(const T* a, const T* b, int width) {
+  Vec<T> even{}, odd{};  // Two sums, to overlap their latencies.
+  int at = 0;
+  for (; at + 2 * kLanes<T> <= width; at += 2 * kLanes<T>) {
+    even += load(a + at) * load(b + at);
+    odd += load(a + at + kLanes<T>) * load(b + at + kLanes<T>);
+  }
+  if (at < width) even += load(a + at) * load(b + at);
+  return sum<T>(even + odd);
 }
 
 // Returns a comparison's lanes as bits.

@@ -32,11 +32,24 @@ void on_workers(int workers, const std::function<void(int)>& work) {
   ledger.enter(start, Clock::now(), Clock::duration(busy));
 }
 
-// Member b of a contiguous batch of matrices.
+// Member b of a contiguous batch of matrices, of any shape.
 template <class T>
 Rows<T> member_of(const Tensor& batch, int64_t b) {
-  const int64_t columns = batch.size(2);
-  return {static_cast<T*>(batch.data_ptr()) + b * batch.size(1) * columns, columns};
+  const int64_t columns = batch.size(-1);
+  return {static_cast<T*>(batch.data_ptr()) + b * batch.size(-2) * columns, columns};
+}
+
+// Allocates on the CPU, without the dispatcher, which would cost more than a small solve.
+inline Tensor allocate(const std::vector<int64_t>& shape, int32_t dtype) {
+  std::vector<int64_t> strides(shape.size(), 1);
+  for (size_t d = shape.size(); d > 1; --d)
+    strides[d - 2] = strides[d - 1] * std::max<int64_t>(shape[d - 1], 1);
+  AtenTensorHandle handle;
+  TORCH_ERROR_CODE_CHECK(aoti_torch_empty_strided(shape.size(), shape.data(), strides.data(), dtype,
+                                                  aoti_torch_device_type_cpu(), 0, &handle));
+  Tensor tensor(handle);
+  prefer_huge_pages(tensor.data_ptr(), tensor.numel() * tensor.element_size());
+  return tensor;
 }
 
 template <class T>

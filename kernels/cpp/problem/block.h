@@ -17,6 +17,8 @@ struct Place {
   const double* scale;
   int size;
 
+  bool is_leading() const { return variables[size - 1] == size - 1; }
+
   // Writes tidy(entry) for the block's row i, rescaled as a covariance is.
   template <class U, class T, class Tidy>
   void read_row(Rows<const U> matrix, int i, T* __restrict out, Tidy tidy) const {
@@ -24,7 +26,7 @@ struct Place {
     auto copy = [=, *this](auto entry) {
       for (int j = 0; j < size; ++j) out[j] = tidy(entry(j) * (scale[i] * scale[j]));
     };
-    if (variables[size - 1] == size - 1) {
+    if (is_leading()) {
       copy([row](int j) { return row[j]; });
     } else {
       copy([row, index = variables](int j) { return row[index[j]]; });
@@ -88,9 +90,7 @@ class Block {
 
   template <class Work>
   void for_each_row(Work work) const {
-    on_workers(workers, [&](int worker) {
-      for (int i = size * worker / workers; i < size * (worker + 1) / workers; ++i) work(i);
-    });
+    torchglasso::for_each_row(size, workers, work);
   }
 
  private:

@@ -41,19 +41,23 @@ template <class T>
 class Cholesky {
  public:
   Cholesky(const SparseMatrix<T>& matrix, int workers)
-      : size_(matrix.size()), width_(padded(size_)), workers_(workers), R_(width_, width_) {
-    std::vector<int> order(size_), place(size_);
-    std::iota(order.begin(), order.end(), 0);
-    std::stable_sort(order.begin(), order.end(),
+      : size_(matrix.size()),
+        width_(padded(size_)),
+        workers_(workers),
+        R_(width_, width_),
+        order_(size_) {
+    std::vector<int> place(size_);
+    std::iota(order_.begin(), order_.end(), 0);
+    std::stable_sort(order_.begin(), order_.end(),
                      [&](int i, int j) { return matrix.rows[i].size() < matrix.rows[j].size(); });
-    for (int i = 0; i < size_; ++i) place[order[i]] = i;
+    for (int i = 0; i < size_; ++i) place[order_[i]] = i;
     share_out(width_ / kPadding, workers, [&](int64_t panel, int) {
       const int first = static_cast<int>(panel) * kPadding;
       for (int i = first; i < first + kPadding; ++i) {
         std::fill(R_[i] + first, R_[i] + width_, T(0));
-        R_[i][i] = i < size_ ? matrix.diagonal[order[i]] : 1;
+        R_[i][i] = i < size_ ? matrix.diagonal[order_[i]] : 1;
         if (i >= size_) continue;
-        for (auto [j, value] : matrix.rows[order[i]]) {
+        for (auto [j, value] : matrix.rows[order_[i]]) {
           if (place[j] > i) R_[i][place[j]] = value;
         }
       }
@@ -75,6 +79,33 @@ class Cholesky {
       finished_ += kPadding;
     });
     return !failed_;
+  }
+
+  // Writes the inverse, once the factorisation has succeeded. It solves RᵀY = I and then RX = Y, by
+  // rows.
+  void invert(Rows<T> out) const {
+    Matrix<T> X(size_, size_);
+    Combination<T> row;
+    Buffer<T> sum(width_);
+    auto substitute = [&](int i, int begin, int end, int width, auto multiplier) {
+      row.clear();
+      row.add(1 / R_[i][i], X[i]);
+      for (int k = begin; k < end; ++k) {
+        if (multiplier(k) != 0) row.add(-multiplier(k) / R_[i][i], X[k]);
+      }
+      row.evaluate(0, width, sum);
+      std::copy_n(sum.data(), width, X[i]);
+    };
+    // Y is lower triangular, and so is all that is needed of the symmetric X.
+    for (int i = 0; i < size_; ++i) {
+      std::fill_n(X[i], width_, T(0));
+      X[i][i] = 1;
+      substitute(i, 0, i, padded(i + 1), [&](int k) { return R_[k][i]; });
+    }
+    for (int i = size_ - 1; i >= 0; --i) {
+      substitute(i, i + 1, size_, padded(i + 1), [&](int k) { return R_[i][k]; });
+      for (int j = 0; j <= i; ++j) out[order_[i]][order_[j]] = out[order_[j]][order_[i]] = X[i][j];
+    }
   }
 
  private:
@@ -158,6 +189,7 @@ class Cholesky {
 
   const int size_, width_, workers_;
   Matrix<T> R_;
+  std::vector<int> order_;
   std::atomic<int> finished_{0};  // Rows.
   std::atomic<bool> failed_{false};
 };

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../foundations/torch_glue.h"
-#include "block.h"
+#include "units.h"
 
 namespace torchglasso {
 
@@ -20,10 +20,10 @@ class Layout {
   Rows<const double> scale_;
 };
 
-// A member's penalty, with a stride of 0 if it is a scalar.
+// A member's penalty, with a stride of 0 if it is a scalar. One may serve the whole batch.
 template <class U>
 Rows<const U> penalty_of(const Tensor& penalties, int64_t member) {
-  const Rows<const U> penalty = member_of<const U>(penalties, member);
+  const Rows<const U> penalty = member_of<const U>(penalties, penalties.size(0) == 1 ? 0 : member);
   return {penalty.data, penalty.stride == 1 ? 0 : penalty.stride};
 }
 
@@ -31,17 +31,11 @@ Rows<const U> penalty_of(const Tensor& penalties, int64_t member) {
 template <class U, class T>
 void paste_covariances(const Layout& layout, const Tensor& blocks, const Tensor& matrices) {
   const int64_t count = blocks.size(0);
-  share_out(count, blocks.numel() > 1 << 16 ? torch_threads() : 1, [&](int64_t b, int) {
-    const Place place = layout.place(b);
-    const Rows<const T> block = member_of<const T>(blocks, b);
-    const Rows<U> out = member_of<U>(matrices, layout.member(b));
-    std::vector<double> units(place.size);
-    for (int j = 0; j < place.size; ++j) units[j] = 1 / place.scale[j];
-    for (int i = 0; i < place.size; ++i) {
-      U* const row = out[place.variables[i]];
-      for (int j = 0; j < place.size; ++j)
-        row[place.variables[j]] = block[i][j] * (units[i] * units[j]);
-    }
+  const int threads = blocks.numel() > 1 << 16 ? torch_threads() : 1;
+  const bool across = count >= threads;
+  share_out(count, across ? threads : 1, [&](int64_t b, int) {
+    write_covariance(layout.place(b), member_of<const T>(blocks, b),
+                     member_of<U>(matrices, layout.member(b)), across ? 1 : threads);
   });
 }
 

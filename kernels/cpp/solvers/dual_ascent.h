@@ -13,30 +13,17 @@
 
 #include "lasso.h"
 #include "method.h"
+#include "relaxation.h"
 
 namespace torchglasso {
-
-// Up to this size, W is its own working set, and plain sweeps already converge fast.
-constexpr int kSmallBlock = 64;
 
 template <class T>
 class DualAscent : public Method<T> {
  public:
   bool kept_start() const override { return kept_start_; }
 
-  // The first sweep is plain. Then Young's relation between the rates of Gauss–Seidel and of
-  // over-relaxation steers ω towards its best.
   void adapt(double contraction) override {
-    if (cautious_) return;
-    const double rate = std::sqrt(contraction), omega = relaxation_;
-    if (omega == 1) {
-      relaxation_ = block_.size <= kSmallBlock ? 1.1 : 1.3;
-    } else if (rate > 1) {
-      relaxation_ = std::max(1.01, (1 + omega) / 2);
-    } else if (rate > omega - 1) {
-      const double plain = std::min(1.0, std::pow(rate + omega - 1, 2) / (rate * omega * omega));
-      relaxation_ = std::min({2 / (1 + std::sqrt(1 - plain)), omega + 0.2, kMaxRelaxation});
-    }
+    if (!cautious_) relaxation_.adapt(contraction);
   }
 
  protected:
@@ -45,14 +32,15 @@ class DualAscent : public Method<T> {
         W_(dual),
         cautious_(cautious),
         accuracy_(cautious ? Accuracy<T>{T(0.01), T(1e-3)} : Accuracy<T>{T(0.25), T(0.05)}),
-        diagonal_(start.precision.diagonal) {
+        diagonal_(start.precision.diagonal),
+        relaxation_(block.size) {
     start_dual(start);
   }
 
   // Moves a column past W₁₁β, within the box. Returns the squared distance to W₁₁β.
   T relax(const Box<T> box, const T* fitted, T* column, T damping = 1) const {
     Vec<T> squares{};
-    const T omega = relaxation_ * damping;
+    const T omega = static_cast<T>(relaxation_.factor()) * damping;
     for (int at = 0, width = block_.width; at < width; at += kLanes<T>) {
       const Vec<T> old = load(column + at), move = load(fitted + at) - old;
       squares += move * move;
@@ -71,7 +59,6 @@ class DualAscent : public Method<T> {
   std::vector<T> diagonal_;  // Of Θ.
 
  private:
-  static constexpr double kMaxRelaxation = 1.6;
   // Clipping that moves a row by less than this, in the 1-norm, seldom costs definiteness.
   static constexpr T kSafeToClip = 2;
 
@@ -107,7 +94,7 @@ class DualAscent : public Method<T> {
   }
 
   bool kept_start_ = false;
-  T relaxation_ = 1;
+  Relaxation relaxation_;
 };
 
 }  // namespace torchglasso

@@ -1,10 +1,11 @@
-// GLASSO on a large block: working sets, and panels of columns that are written back together.
+// GLASSO on a large block, by working sets and panels.
 //
-// Each worker sweeps its own panel without seeing the others'. That too may cost W its
-// definiteness, so the cautious form has one worker.
+// That workers do not see each other's panels may also cost W its definiteness, so the cautious
+// form has one worker.
 #pragma once
 
 #include "dual_ascent.h"
+#include "panels.h"
 #include "working_set.h"
 
 namespace torchglasso {
@@ -15,37 +16,14 @@ class Glasso : public DualAscent<T> {
 
  public:
   Glasso(const Block<T>& block, Rows<T> dual, const Start<T>& start, bool cautious)
-      : DualAscent<T>(block, dual, start, cautious), coefficients_(start.precision.rows) {
-    for (int j = 0; j < block.size; ++j) {
-      for (auto& entry : coefficients_[j]) entry.value /= -diagonal_[j];
-    }
-    const int workers = start.bold && !cautious ? block.workers : 1;
-    workers_.reserve(workers);
-    for (int w = 0; w < workers; ++w) workers_.emplace_back(block.width);
-  }
+      : Glasso(block, dual, start, cautious, start.bold && !cautious ? block.workers : 1) {}
 
-  int parts() const override {
-    const int workers = static_cast<int>(workers_.size());
-    return (block_.width / kPanel + workers - 1) / workers;
-  }
+  int parts() const override { return panels_.parts(); }
 
   double update(int part) override {
-    const int workers = static_cast<int>(workers_.size());
-    in_any_panel_.assign(workers * parts(), false);
-    for (int w = 0; w < workers; ++w) in_any_panel_[w * parts() + part] = true;
-    on_workers(workers, [&](int w) {
-      Worker& worker = workers_[w];
-      worker.first = (w * parts() + part) * kPanel;
-      worker.count = std::clamp(block_.size - worker.first, 0, kPanel);
-      worker.change = 0;
-      for (int c = 0; c < worker.count; ++c)
-        worker.change += update_column(worker, worker.first + c);
+    return panels_.sweep(part, [this](int w, const Panel<T>& panel, int j, T* column) {
+      return update_column(workers_[w], panel, j, column);
     });
-    reconcile_panels();
-    on_workers(workers, [&](int w) { write_back(workers_[w]); });
-    double change = 0;
-    for (const Worker& worker : workers_) change += worker.change;
-    return change;
   }
 
   Effort effort() const override {
@@ -75,38 +53,39 @@ class Glasso : public DualAscent<T> {
   }
 
  private:
-  // New columns are written back this many at a time, a cache line to each row.
-  static constexpr int kPanel = kPadding;
   static constexpr int kMaxRounds = 50;
   // In a round, a working set gains half its size and this many.
   static constexpr int kGrowth = 32;
 
   struct alignas(64) Worker {
-    explicit Worker(int width) : panel(kPanel, width), fitted(width), working(width) {}
+    explicit Worker(int width) : fitted(width), working(width) {}
 
-    Matrix<T> panel;  // The new columns first, …, first + count − 1, as rows.
-    int first = 0, count = 0;
-    double change = 0;
     Buffer<T> fitted;  // W₁₁β
     WorkingSet<T> working;
     Lasso<T> lasso;
     Combination<T> combination;
   };
 
-  double update_column(Worker& worker, int j) {
+  Glasso(const Block<T>& block, Rows<T> dual, const Start<T>& start, bool cautious, int workers)
+      : DualAscent<T>(block, dual, start, cautious),
+        coefficients_(start.precision.rows),
+        panels_(dual, block.size, workers) {
+    for (int j = 0; j < block.size; ++j) {
+      for (auto& entry : coefficients_[j]) entry.value /= -diagonal_[j];
+    }
+    workers_.reserve(workers);
+    for (int w = 0; w < workers; ++w) workers_.emplace_back(block.width);
+  }
+
+  double update_column(Worker& worker, const Panel<T>& panel, int j, T* column) {
     const Box<T> box = block_.box(j);
     WorkingSet<T>& working = worker.working;
-    const int done = j - worker.first;
-    T* const column = worker.panel[done];
-    std::copy_n(W_[j], block_.width, column);
-    for (int c = 0; c < done; ++c) column[worker.first + c] = worker.panel[c][j];
-
     working.open(j, coefficients_[j]);
     propose_boundary(working, box, column);
     T schur = 0;
     for (int round = 0; round < kMaxRounds; ++round) {
       working.admit(working.members.size() / 2 + kGrowth);
-      schur = fit(worker, j);
+      schur = fit(worker, panel, j);
       if (!(schur > 0)) break;
       // Violators can wait for the next sweep if clipping them is harmless, and a small part of
       // the move.
@@ -117,22 +96,19 @@ class Glasso : public DualAscent<T> {
     }
     if (!(schur > 0)) return std::nan("");
 
-    const T change = this->relax(box, worker.fitted, column, 1 / (1 + coupling(worker)));
+    const T change = this->relax(box, worker.fitted, column, 1 / (1 + coupling(worker, panel)));
     for (auto [i, value] : working.members) column[i] = box.face(i, -value);
     column[j] = 1;
-    for (int c = 0; c < done; ++c) worker.panel[c][j] = column[worker.first + c];
     coefficients_[j] = working.members;
     diagonal_[j] = 1 / schur;
     return change / (schur * schur);
   }
 
-  // Returns Σ|β| over the columns that other workers are moving just now. Two such columns correct
-  // the same error twice, which over-relaxation would turn into divergence.
-  T coupling(const Worker& worker) const {
+  // Returns Σ|β| over the columns that other workers are moving just now.
+  T coupling(const Worker& worker, const Panel<T>& panel) const {
     T total = 0;
     for (auto [i, value] : worker.working.members) {
-      if (in_any_panel_[i / kPanel] && i / kPanel != worker.first / kPanel)
-        total += std::abs(value);
+      if (panels_.is_contested(i, panel)) total += std::abs(value);
     }
     return total;
   }
@@ -148,12 +124,10 @@ class Glasso : public DualAscent<T> {
 
   // Solves column j's lasso on the working set, and forms W₁₁β. Returns 1 − βᵀW₁₁β, or 0 on
   // failure.
-  T fit(Worker& worker, int j) {
+  T fit(Worker& worker, const Panel<T>& panel, int j) {
     // W lacks the panel's new columns, so those entries come from the panel's rows instead.
-    auto is_new = [&](int i) {
-      return static_cast<unsigned>(i - worker.first) < unsigned(j - worker.first);
-    };
-    auto row_of = [&](int i) { return is_new(i) ? worker.panel[i - worker.first] : W_[i]; };
+    auto is_new = [&](int i) { return panel.is_new(i, j); };
+    auto row_of = [&](int i) { return is_new(i) ? panel[i - panel.first] : W_[i]; };
     SparseVector<T>& beta = worker.working.members;
     const Rows<T> gram = worker.lasso.pose_on(beta, block_.box(j), row_of);
     // The new columns come last in the set, so only the diagonal's squares have stale entries.
@@ -167,7 +141,7 @@ class Glasso : public DualAscent<T> {
     worker.combination.clear();
     for (auto [i, value] : beta) worker.combination.add(value, row_of(i));
     worker.combination.evaluate(0, block_.width, worker.fitted);
-    for (int i = worker.first; i < j; ++i) worker.fitted[i] = worker.lasso.dot(row_of(i));
+    for (int i = panel.first; i < j; ++i) worker.fitted[i] = worker.lasso.dot(row_of(i));
     return worker.lasso.schur();
   }
 
@@ -186,40 +160,9 @@ class Glasso : public DualAscent<T> {
     return sum<T>(squares);
   }
 
-  // Two workers have each updated the entries where their panels cross. They get the mean.
-  void reconcile_panels() {
-    for (size_t v = 1; v < workers_.size(); ++v) {
-      for (size_t w = 0; w < v; ++w) {
-        Worker &one = workers_[v], &other = workers_[w];
-        for (int c = 0; c < one.count; ++c) {
-          for (int d = 0; d < other.count; ++d) {
-            T &a = one.panel[c][other.first + d], &b = other.panel[d][one.first + c];
-            a = b = (a + b) / 2;
-          }
-        }
-      }
-    }
-  }
-
-  // Copies a panel to its rows of W, and to its columns in the rows that are in no panel.
-  void write_back(Worker& worker) {
-    if (worker.count == 0) return;
-    for (int c = 0; c < worker.count; ++c)
-      std::copy_n(worker.panel[c], block_.width, W_[worker.first + c]);
-    for (int c = worker.count; c < kPanel; ++c) std::fill_n(worker.panel[c], block_.width, T(0));
-    for (int row = 0; row < block_.width; row += kPanel) {
-      if (in_any_panel_[row / kPanel]) continue;
-      for (int r = row + kPanel; r < std::min(row + 2 * kPanel, block_.width); ++r) {
-        __builtin_prefetch(W_[r] + worker.first, 1);
-      }
-      transpose<T>(worker.panel[0] + row, worker.panel.stride, kPanel, kPanel,
-                   W_[row] + worker.first, W_.stride);
-    }
-  }
-
   std::vector<SparseVector<T>> coefficients_;
   std::vector<Worker> workers_;
-  std::vector<char> in_any_panel_;  // For each panel: is a worker on it?
+  Panels<T> panels_;
 };
 
 }  // namespace torchglasso

@@ -7,7 +7,7 @@
 #include <cmath>
 #include <limits>
 
-#include "../foundations/picker.h"
+#include "gram.h"
 #include "method.h"
 
 namespace torchglasso {
@@ -28,23 +28,23 @@ class Lasso {
   template <class RowOf>
   Rows<T> pose_on(const SparseVector<T>& working, const Box<T>& box, RowOf row_of) {
     const int size = static_cast<int>(working.size());
-    const int width = (size + kLanes<T> - 1) / kLanes<T> * kLanes<T>;
-    gram_ = {allocate(size, width, width), width + kLanes<T>};
-    picker_.aim(working);
+    const int width = Gram<T>::width_for(size);
+    allocate(size, width);
     for (int a = 0; a < size; ++a) {
       const auto [i, value] = working[a];
       target_[a] = box.centre[i], penalty_[a] = box.radius(i), beta_[a] = value;
     }
     // The padding of G is finite junk, which the penalty keeps out.
     for (int a = size; a < width; ++a) target_[a] = beta_[a] = 0, penalty_[a] = kNever;
-    pick_gram([&](int a) { return row_of(working[a].index); });
-    return gram_;
+    gram_.pick(size, [&](int a) { return working[a].index; }, row_of);
+    return gram_.rows();
   }
 
   // Poses the problem on every variable but j. G and β are used where they are.
   void pose_whole(Rows<T> gram, int size, int j, const Box<T>& box, T* beta) {
-    allocate(size, padded(size), 0);
-    gram_ = gram, beta_ = beta;
+    allocate(size, padded(size));
+    gram_.view(gram, size, width_);
+    beta_ = beta;
     for (int at = 0; at < width_; at += kLanes<T>) {
       store(target_ + at, load(box.centre + at));
       store(penalty_ + at, box.radii(at));
@@ -54,7 +54,7 @@ class Lasso {
 
   // A residual within `enough` always passes. Returns false if G turns out not to be definite.
   bool solve(Accuracy<T> accuracy, T enough = 0) {
-    multiply(beta_);
+    gram_.multiply(beta_, product_);
     for (int at = 0; at < width_; at += kLanes<T>) {
       store(residual_ + at, load(target_ + at) - load(product_ + at));
     }
@@ -84,84 +84,19 @@ class Lasso {
   }
 
   // Returns βᵀ times the working set's entries of a whole row.
-  T dot(const T* row) {
-    T* const picked = spare_;
-    store(picked + (size_ & -kLanes<T>), Vec<T>{});
-    picker_.pick(std::array{row}, picker_.runs_below(size_), {picked, 0});
-    Vec<T> total{};
-    for (int at = 0; at < width_; at += kLanes<T>) total += load(beta_ + at) * load(picked + at);
-    return sum<T>(total);
-  }
+  T dot(const T* row) { return gram_.dot(beta_, row); }
 
  private:
   static constexpr int kMaxRounds = 200;
   static constexpr T kNever = std::numeric_limits<T>::max();
 
-  // Lays out the vectors, and returns room for some rows of G. Those, like `spare_`, are a vector
-  // longer than the width, as `pick` may run that far.
-  T* allocate(int size, int width, int rows) {
+  void allocate(int size, int width) {
     size_ = size, width_ = width;
-    storage_.reserve(static_cast<size_t>(width + kLanes<T>) * (rows + 7));
+    storage_.reserve(6 * width);
     T* next = storage_;
     for (T** array : {&target_, &penalty_, &beta_, &residual_, &direction_, &product_}) {
       *array = std::exchange(next, next + width);
     }
-    spare_ = next;
-    return next + width + kLanes<T>;
-  }
-
-  // Reads the squares on and below the diagonal. Transposing them is far cheaper than reading.
-  template <class Row>
-  void pick_gram(Row row) {
-    constexpr int kTogether = std::min(4, kLanes<T>);
-    const Rows<T> gram = gram_;
-    for (int top = 0; top < width_; top += kLanes<T>) {
-      const int runs = picker_.runs_below(top + kLanes<T>);
-      for (int a = top; a < top + kLanes<T>; a += kTogether) {
-        if (a < size_) {
-          std::array<const T*, kTogether> rows;
-          for (int r = 0; r < kTogether; ++r) {
-            rows[r] = row(smaller(a + r, size_ - 1));
-            store(gram[a + r] + top, Vec<T>{});
-          }
-          picker_.pick(rows, runs, {gram[a], gram.stride});
-        } else {
-          for (int r = 0; r < kTogether; ++r) std::fill_n(gram[a + r], top, T(0));
-        }
-      }
-      transpose<T>(gram[top], gram.stride, kLanes<T>, top, gram[0] + top, gram.stride);
-    }
-  }
-
-  // product = G · vector
-  void multiply(const T* vector) {
-    int at = 0;
-    for (; at + 6 * kLanes<T> <= width_; at += 4 * kLanes<T>) multiply_strip<4>(vector, at);
-    switch ((width_ - at) / kLanes<T>) {
-      case 1:
-        return multiply_strip<1>(vector, at);
-      case 2:
-        return multiply_strip<2>(vector, at);
-      case 3:
-        return multiply_strip<3>(vector, at);
-      case 4:
-        return multiply_strip<4>(vector, at);
-      case 5:
-        return multiply_strip<5>(vector, at);
-    }
-  }
-
-  template <int Vectors>
-  void multiply_strip(const T* vector, int at) {
-    Vec<T> even[Vectors] = {}, odd[Vectors] = {};  // Two sums, to overlap their latencies.
-    auto add = [&](Vec<T>* total, int a) {
-#pragma GCC unroll 8
-      for (int v = 0; v < Vectors; ++v) total[v] += vector[a] * load(gram_[a] + at + v * kLanes<T>);
-    };
-    for (int a = 0; a + 1 < size_; a += 2) add(even, a), add(odd, a + 1);
-    if (size_ % 2) add(even, size_ - 1);
-#pragma GCC unroll 8
-    for (int v = 0; v < Vectors; ++v) store(product_ + at + v * kLanes<T>, even[v] + odd[v]);
   }
 
   // Minus the gradient on the support, and zero off it.
@@ -194,7 +129,7 @@ class Lasso {
       const auto entering = zero & (magnitude(load(residual + at)) > load(penalty + at));
       return with_support ? entering | ~zero : entering;
     };
-    for_each_where<T>(width, is_due, [=, gram = gram_](int a) {
+    for_each_where<T>(width, is_due, [=, gram = gram_.rows()](int a) {
       const T *row = gram[a], old = beta[a];
       beta[a] = soft_threshold(residual[a] + row[a] * old, penalty[a]) * (1 / row[a]);
       const T change = beta[a] - old;
@@ -216,7 +151,7 @@ class Lasso {
         const Vec<T> memory = iteration ? norm / previous * load(direction_ + at) : Vec<T>{};
         store(direction_ + at, downhill(at) + memory);
       }
-      multiply(direction_);
+      gram_.multiply(direction_, product_);
       effort.add_pass(size_ - excluded_);
       Vec<T> curvature{}, room = splat(kNever);
       for (int at = 0; at < width_; at += kLanes<T>) {
@@ -244,10 +179,9 @@ class Lasso {
   }
 
   int size_ = 0, width_ = 0, excluded_ = 0;
-  Picker<T> picker_;
   Buffer<T> storage_;
-  Rows<T> gram_;
-  T *target_, *penalty_, *beta_, *residual_, *direction_, *product_, *spare_;
+  Gram<T> gram_;
+  T *target_, *penalty_, *beta_, *residual_, *direction_, *product_;
   T schur_ = 1;
 };
 

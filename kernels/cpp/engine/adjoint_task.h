@@ -1,0 +1,31 @@
+// One block's system (WVW)_A = G_A, solved to a relative error. Like any task, it can pause.
+#pragma once
+
+#include "../problem/support.h"
+#include "task.h"
+
+namespace torchglasso {
+
+struct AdjointSettings {
+  double rtol;
+  double slack;  // If rounding stops the sweeps short of rtol, this many times as much will do.
+  int64_t max_sweeps;
+  int patience;
+  int workers;
+};
+
+class AdjointTask {
+ public:
+  Status status = Status::kRunning;
+  std::vector<double> solution;  // V on the support, exactly symmetric, once converged.
+
+  virtual ~AdjointTask() = default;
+  virtual void advance(Clock::time_point deadline) = 0;
+};
+
+// G is symmetric, with a largest entry near 1. The support and W must outlive the task.
+template <class T>
+std::unique_ptr<AdjointTask> make_adjoint_task(const Support& support, Rows<T> W, std::vector<T> G,
+                                               AdjointSettings settings);
+
+}  // namespace torchglasso

@@ -1,0 +1,127 @@
+"""A layer from activations to the sparse precision of their features."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._foundations.arrays import ArrayLike
+from .._problem.result import Result
+from .._problem.settings import Options
+from ._precision import SparsePrecision
+from ._running import RunningLayer
+from ._statistics import Moments, moments, pooled, track
+
+
+class FeaturePrecision(RunningLayer):
+    """Map ``(..., n, p)`` activations to the ``(..., p, p)`` sparse precisions of their features.
+
+    In training mode each set of n samples gives its own precision, differentiably, and all of them
+    are pooled into a running mean and covariance. In evaluation mode the precision is that of the
+    running covariance, whatever the input. The pool includes the spread between batches, so batches
+    too small to show a graph still add up to one.
+
+    Parameters
+    ----------
+    n_features : int
+    alpha : float or array-like
+        The penalty, as for ``solve``.
+    reg_covar : float
+        Added to each covariance's diagonal.
+    momentum : float or None
+        A training batch's share of the running statistics. With None, all batches count alike.
+    synchronize : bool
+        In training mode, pool each set's samples over the ranks of ``process_group``, by default
+        all, as ``SyncBatchNorm`` does.
+    learn_alpha, warm_start, solver, **options
+        As for ``SparsePrecision``. A warm start pays only if successive batches are much alike.
+
+    Attributes
+    ----------
+    running_mean, running_covariance : Tensor
+        ``(p,)`` and ``(p, p)``. The first batch replaces the zeros and the identity.
+    """
+
+    __module__ = "torchglasso.nn"
+
+    running_mean: Tensor
+    running_covariance: Tensor
+
+    def __init__(
+        self,
+        n_features: int,
+        alpha: ArrayLike,
+        *,
+        reg_covar: float = 1e-6,
+        momentum: float | None = 0.1,
+        synchronize: bool = False,
+        process_group: Any = None,
+        learn_alpha: bool = False,
+        warm_start: bool = False,
+        solver: str = "auto",
+        **options: Unpack[Options],
+    ) -> None:
+        layer = SparsePrecision(
+            alpha, learn_alpha=learn_alpha, warm_start=warm_start, solver=solver, **options
+        )
+        super().__init__(1, n_features, layer, reg_covar, momentum, synchronize, process_group)
+        self.register_buffer("running_mean", torch.zeros(n_features))
+        self.register_buffer("running_covariance", torch.eye(n_features))
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return the precisions."""
+        if self.training:
+            return self.solve(X).precision
+        precision, shape = self.running_result().precision, self._checked_batch(X, 0).shape
+        batch = torch.broadcast_shapes(shape[:-2], precision.shape[:-2])
+        return precision.expand(*batch, -1, -1).clone()
+
+    def solve(self, X: Tensor) -> Result:
+        """Return the whole result: this batch's in training mode, or else the running one."""
+        if not self.training:
+            return self.running_result()
+        return self._learn(X)[0]
+
+    def log_prob(self, X: Tensor) -> Tensor:
+        """Return the ``(..., n)`` log-densities: under each set's own Gaussian in training mode,
+        which counts as a batch, and otherwise under the running one.
+        """
+        if not self.training:
+            return self.running_result().log_prob(X, self.running_mean.clone())
+        result, means = self._learn(X)
+        return result.log_prob(X, means)
+
+    def running_result(self) -> Result:
+        """Return the running covariance's solution, which has no gradient."""
+        return self._solved(self._with_ridge(self.running_covariance), self.layer.alpha)
+
+    def extra_repr(self) -> str:
+        return f"n_features={self.n_features}, momentum={self.momentum}"
+
+    def _learn(self, X: Tensor) -> tuple[Result, Tensor]:
+        """Return a batch's result and means, and pool it into the running statistics."""
+        team, X = self._agreed(
+            lambda least: self._checked_batch(X, least),
+            lambda X: {"the batch's shape": tuple(X.shape[:-2])},
+        )
+        sets = moments(X, None, team)
+        result = self.layer.solve(self._with_ridge(sets.covariances))
+        running = Moments(
+            sets.weights.new_ones(1), self.running_mean[None], self.running_covariance[None]
+        )
+        if sets.weights.numel():
+            usable = ~result.gap.isnan().any()
+            track(running, self.num_batches_tracked, pooled(sets), self.momentum, usable)
+        return result, sets.means
+
+    def _checked_batch(self, X: Tensor, least: int) -> Tensor:
+        X = self._points(X, self.running_mean)
+        if X.ndim < 2 or X.shape[-2] < least:
+            raise ValueError(
+                f"X has shape {tuple(X.shape)}, but must be (..., n, {self.n_features}) with at "
+                "least one sample."
+            )
+        if self.training:
+            self._check_finite(X)
+        return X
