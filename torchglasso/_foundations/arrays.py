@@ -17,7 +17,7 @@ from .host import CPU
 ArrayLike: TypeAlias = Any  # A tensor, NumPy array, DataFrame, nested list or number.
 DeviceLike: TypeAlias = torch.device | str | int | None
 
-
+SEQUENCES = list, tuple
 _FLOATS = tuple(map(np.dtype, (np.float64, np.float32, np.float16)))
 
 
@@ -25,18 +25,24 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
     """View a value as a real tensor, copying only where torch cannot share its memory."""
     if isinstance(value, float):
         return torch.from_numpy(np.array(value))
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-        if len({item.shape for item in value}) > 1:
-            raise ValueError(f"The tensors in {name} differ in shape: a batch has one size")
-        value = torch.stack(list(value))
+    if type(value) is np.ndarray and value.dtype in _FLOATS and value.flags.carray:
+        return torch.from_numpy(value)
     if not isinstance(value, Tensor):
-        value = torch.from_numpy(_as_array(value, name))
+        value = _converted(value, name)
     if value.is_complex():
         raise ValueError(f"{name} is complex: the graphical lasso is for real data")
     if value.layout == torch.strided:
         return value
     _check_copy(name, value.numel() * value.element_size(), value.device)
     return value.to_dense()
+
+
+def _converted(value: ArrayLike, name: str) -> Tensor:
+    if not (isinstance(value, SEQUENCES) and value and all(isinstance(v, Tensor) for v in value)):
+        return torch.from_numpy(_as_array(value, name))
+    if len({item.shape for item in value}) > 1:
+        raise ValueError(f"The tensors in {name} differ in shape: a batch has one size")
+    return torch.stack(list(value))
 
 
 def _check_copy(name: str, size: int, device: torch.device = CPU) -> None:
@@ -118,7 +124,7 @@ def home_device(value: ArrayLike, device: DeviceLike) -> torch.device:
     """Return the device asked for, or else the one that the value is on."""
     if device is not None:
         return _available(device)
-    if isinstance(value, list | tuple) and value:
+    if isinstance(value, SEQUENCES) and value:
         value = value[0]
     return value.device if isinstance(value, Tensor) else CPU
 

@@ -1,5 +1,6 @@
 """Read S and α as a flat batch on one device. No value is looked at, so nothing waits."""
 
+import functools
 import math
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -41,15 +42,18 @@ def read_arguments(
     asymmetry = max(_ROUNDING_ASYMMETRY, 4 * product_epsilon(S))
     home, dtype = placement(S, settings.device, settings.dtype)
     device = CPU if native else home
-    alpha = alpha if isinstance(alpha, float) else as_tensor(alpha, "alpha")
-    batch_shape = broadcast_batch(S.shape, () if isinstance(alpha, float) else alpha.shape)
+    shape = S.shape
     if isinstance(alpha, float):
-        alpha = _as_penalty(alpha, dtype)
-    p = S.shape[-1]
+        batch_shape = broadcast_batch(shape, ())
+    else:
+        alpha = as_tensor(alpha, "alpha")
+        batch_shape = broadcast_batch(shape, alpha.shape)
+    p = shape[-1]
     entries = math.prod(batch_shape) * p * p
     if entries > memory.TRIFLE // 64:
         in_place = S.is_contiguous() and (S.numel(), S.device, S.dtype) == (entries, device, dtype)
-        copies = 1 + (not in_place) + (not native) + 3 * (_side(alpha, p) > 1)
+        per_edge = not isinstance(alpha, float) and _side(alpha, p) > 1
+        copies = 1 + (not in_place) + (not native) + 3 * per_edge
         memory.require(
             copies * entries * dtype.itemsize,
             device,
@@ -57,8 +61,11 @@ def read_arguments(
             "Solve a part of the batch at a time." if entries > p * p else memory.USE_STING,
         )
     place = batch_shape, p, device, dtype
-    S, alpha = flat_batch(S, *place), flat_batch(alpha, *place)
-    return Arguments(S, alpha, Labels(batch_shape, names), home, asymmetry)
+    if isinstance(alpha, float):
+        alpha = (_kept_penalty if native else _uniform_penalty)(alpha, *place)
+    else:
+        alpha = flat_batch(alpha, *place)
+    return Arguments(flat_batch(S, *place), alpha, Labels(batch_shape, names), home, asymmetry)
 
 
 def flat_batch(
@@ -74,13 +81,18 @@ def flat_batch(
     return matrices[None] if matrices.ndim == 2 else matrices.reshape((-1, side, side))
 
 
-def _as_penalty(alpha: float, dtype: torch.dtype) -> Tensor:
-    """Make a number ``(1, 1, 1)``. NumPy does in one step what torch would in three."""
-    if (
-        dtype == torch.float64 or abs(alpha) > _LARGEST_FLOAT32
-    ):  # torch overflows without a warning.
-        return torch.from_numpy(np.array([[[alpha]]]))
-    return torch.from_numpy(np.array([[[alpha]]], np.float32))
+def _uniform_penalty(
+    alpha: float, batch_shape: tuple[int, ...], p: int, device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    """Make a number ``(B, 1, 1)``. NumPy does in one step what torch would in three."""
+    wide = dtype == torch.float64 or abs(alpha) > _LARGEST_FLOAT32  # NumPy warns of an overflow.
+    value = torch.from_numpy(np.array(alpha, np.float64 if wide else np.float32, ndmin=3))
+    return flat_batch(value, batch_shape, p, device, dtype)
+
+
+# A loop repeats its alpha, and making the tensor is a tenth of a small solve. Only the CPU's are
+# kept: on a device one would belong to a stream or a CUDA graph.
+_kept_penalty = functools.lru_cache(maxsize=16)(_uniform_penalty)
 
 
 def _side(matrices: Tensor, p: int) -> int:

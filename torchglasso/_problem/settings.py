@@ -13,6 +13,7 @@ from .._foundations.arrays import ArrayLike, DeviceLike
 from .._foundations.errors import check_count
 
 Stop: TypeAlias = Literal["gap", "subgradient"]
+_REALS = float, numbers.Real  # The first is far quicker to check.
 
 
 class Progress(NamedTuple):
@@ -73,9 +74,7 @@ class Settings:
         return cls(**options, **fixed)
 
     def __post_init__(self) -> None:
-        if self.tol is not None and not (
-            isinstance(self.tol, float | numbers.Real) and 0 <= self.tol < math.inf
-        ):
+        if self.tol is not None and not (isinstance(self.tol, _REALS) and 0 <= self.tol < math.inf):
             raise ValueError(f"tol is {self.tol!r}: use a finite number, at least 0, such as 1e-6")
         if self.max_iter is not None:
             check_count("max_iter", self.max_iter, 0)

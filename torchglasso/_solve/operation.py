@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._engines.adjoint import Forward
 from .._foundations.arrays import (
+    SEQUENCES,
     ArrayLike,
     as_tensor,
     can_read_values,
@@ -77,7 +78,7 @@ def run_quietly(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Res
 
 
 def _wants_derivative(value: ArrayLike) -> bool:
-    if isinstance(value, list | tuple):
+    if isinstance(value, SEQUENCES):
         return any(_wants_derivative(item) for item in value if isinstance(item, Tensor))
     return isinstance(value, Tensor) and is_tracked(value)
 
