@@ -80,6 +80,8 @@ class Descent(Engine):
         self, known: Forward, upstream: Tensor, penalize_diagonal: bool, tol: float
     ) -> Adjoint:
         """Solve by sweeps, on the CPU. Dense algebra takes the members that these cannot finish."""
+        if known.dual.shape != known.precision.shape:  # The sweeps have nothing to resume.
+            return super().adjoint(known, upstream, penalize_diagonal, tol)
         memory.require(
             5 * known.precision.nbytes, CPU, "The backward pass", "Use a smaller batch, or float32."
         )
