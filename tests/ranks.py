@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.checkpoint import checkpoint
 
 import torchglasso as tg
 from torchglasso import distributed
@@ -176,6 +177,28 @@ def unsynchronised_layers_under_ddp_average_their_gradients():
     sum(sum(model(shard(X, 20))) for _ in range(2)).backward()
     expected = mean_gradient(2 * sum(local(shard(X, 20))), list(local.parameters()))
     torch.testing.assert_close([x.grad for x in model.parameters()], expected)
+
+
+@check
+def checkpointed_layers_with_a_group_are_copied_and_match_one_process():
+    group = dist.new_group()
+    for kind, sizes in [(tg.nn.FeaturePrecision, (7,)), (tg.nn.SparseGaussianMixture, (2, 7))]:
+        whole = kind(*sizes, 0.1, dtype=torch.float64, tol=1e-18)
+        shared = kind(
+            *sizes, 0.1, dtype=torch.float64, tol=1e-18, synchronize=True, process_group=group
+        )
+        shared = copy.deepcopy(shared)
+        assert shared.process_group is group
+        for step in range(3):
+            points = (X + step / 4).requires_grad_()
+            score = [
+                getattr(layer, "log_prob" if len(sizes) == 1 else "forward")
+                for layer in (whole, shared)
+            ]
+            (expected,) = torch.autograd.grad(score[0](points).square().sum(), points)
+            loss = checkpoint(score[1], shard(points, 20), use_reentrant=False).square().sum()
+            torch.testing.assert_close(2 * mean_gradient(loss, [points])[0], expected)
+        torch.testing.assert_close(shared.state_dict(), whole.state_dict())
 
 
 @check

@@ -61,7 +61,7 @@ def test_the_layers_add_no_waits(given):
             loss.backward()
         scores = mixture.eval()(X)
     assert seen.waits == []
-    assert seen.kernels == (9 if given else 10)  # The posterior needs the running mixture solved.
+    assert seen.kernels == (9 if given else 11)  # The posterior needs the running mixture solved.
     assert X.grad.isfinite().all()
     assert scores.isfinite().all()
     assert layer.last_result.n_iter == 0

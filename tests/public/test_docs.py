@@ -46,7 +46,16 @@ def example(name):
 
 
 def test_the_detector_flags_the_unseen_digit():
-    assert example("digits_anomalies.py")(steps=200) > 0.8
+    found = example("digits_anomalies.py")(steps=400)
+    assert found.auc > 0.9
+    assert found.smallest_weight > 0.05
+    assert 0.2 < found.zeros < 0.8
+
+
+def test_the_wines_cluster_by_cultivar():
+    count, rand_index = example("wine_clusters.py")()
+    assert (count, Path("wine_clusters.png").exists()) == (3, True)
+    assert rand_index > 0.85
 
 
 def test_p38_and_pkc_lead_the_protein_network(tmp_path):

@@ -36,6 +36,7 @@ TIGHT = {"tol": 1e-10, "enet_tol": 1e-12, "max_iter": 5000}
         ours.GraphicalLasso(),
         ours.GraphicalLassoCV(n_refinements=1, cv=3),
         ours.GraphicalLassoEBIC(n_alphas=4),
+        ours.SparseGaussianMixture(),
     ]
 )
 def test_scikit_learn_s_checks(estimator, check):

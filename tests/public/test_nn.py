@@ -1,4 +1,4 @@
-"""The precision layer and the sparse mixture."""
+"""The precision layer, and the sparse mixture as a layer."""
 
 import copy
 import io
@@ -46,41 +46,6 @@ def test_a_learnt_penalty_stays_positive_and_keeps_its_zeros():
     torch.optim.SGD(layer.parameters(), lr=1e6).step()
     assert torch.equal(layer.alpha == 0, alpha == 0)
     assert torch.equal(layer.alpha.isinf(), alpha.isinf())
-
-
-@pytest.mark.parametrize("debias", [False, True])
-def test_fit_finds_the_clusters(debias, device):
-    X, labels = clusters()
-    model = SparseGaussianMixture(3, 8, 0.05).to(device).fit(X, n_init=3, debias=debias, seed=0)
-    predicted = model.predict(X).cpu()
-    assert adjusted_rand_score(labels, predicted) == 1
-    assert (model.precisions == 0).any()
-    variances = torch.linalg.inv(model.precisions[0]).diagonal().cpu().double()
-    expected = X[predicted == 0].var(0, correction=0) + (0 if debias else 0.05)
-    torch.testing.assert_close(variances, expected, rtol=0, atol=1e-3)
-
-
-@pytest.mark.parametrize("count", [2, 5, 12])
-@pytest.mark.parametrize("penalize_diagonal", [True, False])
-def test_the_penalised_likelihood_never_falls(count, penalize_diagonal):
-    X, _ = clusters(n=20, spread=1.0)
-    model = SparseGaussianMixture(
-        count, 8, 0.1, penalize_diagonal=penalize_diagonal, reg_covar=1e-3
-    ).double()
-    history = model.fit(X, seed=1, max_iter=2000, tol=1e-7).history
-    assert len(history) > 5
-    assert np.diff(history).min() > -1e-9
-    sizes = model.precisions.abs()
-    traces = sizes.diagonal(dim1=1, dim2=2).sum()
-    cost = model.layer.alpha * (sizes.sum() - (0 if penalize_diagonal else traces)) + 1e-3 * traces
-    assert history[-1] == pytest.approx(float(model.log_prob(X).mean() - cost / (2 * count)))
-
-
-def test_more_components_than_distinct_points():
-    X = torch.eye(4)[:2].repeat(10, 1)
-    model = SparseGaussianMixture(4, 4, 0.1).fit(X, seed=0)
-    assert model.log_prob(X).isfinite().all()
-    assert model.weights.sort().values.tolist() == pytest.approx([0, 0, 0.5, 0.5], abs=0.02)
 
 
 def test_densities_and_samples():
@@ -155,6 +120,50 @@ def test_training_with_few_samples_dead_features_and_an_empty_component(solver, 
     assert all(buffer.grad_fn is None for buffer in model.buffers())
     assert model.layer.last_result.precision.grad_fn is None
     assert model.eval()(embeddings).isfinite().all()
+    assert model.alive.tolist() == [True, True, False]
+
+
+def test_an_unused_component_lends_no_density():
+    X, labels = clusters(spread=50)
+    hard, between = torch.nn.functional.one_hot(labels).double(), X.mean(0, keepdim=True)
+    spare, exact = SparseGaussianMixture(4, 8, 0.05), SparseGaussianMixture(3, 8, 0.05)
+    torch.testing.assert_close(spare(X, torch.nn.functional.pad(hard, (0, 1))), exact(X, hard))
+    expected = exact.log_prob(between)
+    assert expected < -500
+    torch.testing.assert_close(spare.log_prob(between), expected)
+    torch.testing.assert_close(spare.to_distribution().log_prob(between.float()), expected.float())
+
+
+def test_a_component_that_the_gate_abandons_is_reported_once_and_can_return():
+    X, labels = clusters()
+    hard = torch.nn.functional.one_hot(labels).double()
+    model = SparseGaussianMixture(3, 8, 0.05, momentum=0.9)
+    model(X, hard)
+    with pytest.warns(tg.nn.EmptyComponentWarning, match=r"\[2\].*imbalance") as caught:
+        [model(X[:120], hard[:120]) for _ in range(12)]
+    assert len(caught) == 1
+    assert model.alive.tolist() == [True, True, False]
+    model(X, hard)
+    assert torch.equal(model.predict(X), labels)
+
+
+def test_imbalance_revives_a_starved_component():
+    logits = torch.tensor([[0.0, 0, -20]] * 4, requires_grad=True)
+    SparseGaussianMixture.imbalance(logits.softmax(1)).backward()
+    torch.testing.assert_close(logits.grad.sum(0), torch.tensor([1 / 6, 1 / 6, -1 / 3]))
+    assert SparseGaussianMixture.imbalance(torch.eye(4)) == 0
+
+
+def test_many_samples_are_taken_in_pieces(monkeypatch):
+    X = clusters(n=400)[0].requires_grad_()
+
+    def run():
+        scores = SparseGaussianMixture(3, 8, 0.05, tol=1e-20)(X, X[:, :3].softmax(1))
+        return scores, torch.autograd.grad(scores.square().sum(), X)
+
+    whole = run()
+    monkeypatch.setattr("torchglasso.nn._statistics._CPU_PIECE", 1)
+    torch.testing.assert_close(run(), whole)
 
 
 def make_modules():
@@ -189,6 +198,8 @@ def through_state_dict(modules, file=None):
         through_state_dict,
         lambda modules: through_state_dict(modules, STORED / "modules-1.pt"),
         lambda _: torch.load(STORED / "pickled-modules-1.pt", weights_only=False),
+        lambda modules: through_state_dict(modules, STORED / "modules-2.pt"),
+        lambda _: torch.load(STORED / "pickled-modules-2.pt", weights_only=False),
     ],
 )
 def test_the_modules_travel_whole(travel):
@@ -196,6 +207,38 @@ def test_the_modules_travel_whole(travel):
     other = travel(modules).eval()
     torch.testing.assert_close(other[0](S), modules[0](S), rtol=0, atol=1e-3)
     torch.testing.assert_close(other[1](X), modules.eval()[1](X), rtol=0, atol=5e-2)
+
+
+@pytest.mark.parametrize("name", ["dead", "debiased", "running"])
+def test_a_mixture_of_the_first_format_scores_as_it_did(name):
+    stored = torch.load(STORED / "mixtures-1.pt", weights_only=False)
+    module, state, scores = map(stored["mixtures"][name].get, ["module", "state", "scores"])
+    fresh = SparseGaussianMixture(module.n_components, 4, 0.3)
+    fresh.load_state_dict(dict(state))
+    again = SparseGaussianMixture(module.n_components, 4, 0.3)
+    again.load_state_dict(fresh.state_dict())
+    for model in (module, fresh, again):
+        assert (model.alpha_rule, model.format_version) == ("inverse_share", 2)
+        # The pickle of a running mixture holds no precisions, so they are solved anew.
+        solved = model is module and name == "running"
+        found = model.log_prob(stored["points"])
+        torch.testing.assert_close(found, scores, rtol=1e-3 if solved else 1e-5, atol=0)
+    batch = clusters()[0][:, :4].float()
+    gate = batch[:, : module.n_components].softmax(1)
+    torch.testing.assert_close(module(batch, gate), fresh(batch, gate), rtol=1e-2, atol=0)
+
+
+def test_the_second_format_opens():
+    stored = torch.load(STORED / "layers-2.pt", weights_only=False)
+    fresh = [tg.nn.FeaturePrecision(8, 0.3), SparseGaussianMixture(3, 8, 0.3)]
+    for module, pickled, state, scores in zip(fresh, *stored["layers"], strict=True):
+        module.load_state_dict(state)
+        for model in (module, pickled):
+            found = model.eval().log_prob(stored["points"])
+            torch.testing.assert_close(found, scores, rtol=1e-3, atol=0)
+    assert fresh[1].names == tuple("abcdefgh")
+    assert stored["selection"].model.n_components == stored["selection"].n_components == 3
+    assert stored["estimator"].predict(stored["points"]).shape == (6,)
 
 
 def test_refusals():
@@ -206,6 +249,11 @@ def test_refusals():
         (lambda: SparsePrecision(0, learn_alpha=True), "above 0"),
         (lambda: SparsePrecision(0.1, solver="quic"), "solver is"),
         (lambda: SparseGaussianMixture(0, 8, 0.1), "at least 1"),
+        (lambda: SparseGaussianMixture(3, 8, 0.1, alpha_rule="even"), "'same' or"),
+        (lambda: model.predict(X), "Call fit"),
+        (lambda: model.predict_proba(X), "Call fit"),
+        (lambda: model.bic(X), "Call fit"),
+        (lambda: model(X, X[:, :3].exp() * np.inf), "^responsibilities"),
         (lambda: model.fit(X[:2]), "a sample for each"),
         (lambda: model.fit(X * np.nan), "row 0 of variable 0"),
         (lambda: model.log_prob(X[:, :3]), r"must be \(n, 8\)"),

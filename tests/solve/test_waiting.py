@@ -71,8 +71,7 @@ def test_the_layers_keep_no_state_that_a_replayed_graph_would_outdate(monkeypatc
     X = torch.tensor(np.random.default_rng(0).normal(size=(30, 3)), dtype=torch.float32)
     mixture = tg.nn.SparseGaussianMixture(1, 3, 0.0, wait=False, tol=1e-9)
     with monkeypatch.context() as patch:
-        for module in ("_mixture", "_precision"):
-            patch.setattr(f"torchglasso.nn.{module}.is_capturing", lambda _: True)
+        patch.setattr("torchglasso.nn._precision.is_capturing", lambda _: True)
         mixture(X, torch.ones(30, 1))
     assert mixture.layer.last_result is None
     before = mixture.precisions.clone()

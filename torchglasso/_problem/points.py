@@ -32,7 +32,7 @@ def read_mean(
             f"mean has shape {tuple(values.shape)}, but must be ({p},), or {(*batch, p)} with one "
             "for each member of the batch."
         )
-    return _in_order(values, labels, names, "mean")
+    return in_order(values, labels, names, "mean")
 
 
 def read_points(
@@ -49,7 +49,7 @@ def read_points(
             f"X has shape {tuple(points.shape)}, but must be (n, {p}){each if batch else ''}."
         )
     single = points.ndim == 1
-    points = _in_order(points, column_names(X), names, "X")
+    points = in_order(points, column_names(X), names, "X")
     points = points.unsqueeze(0) if single else points
     memory.require(
         3 * math.prod(shape) * points.shape[-2] * p * points.element_size(),
@@ -72,7 +72,7 @@ def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
         return None
 
 
-def _in_order(values: Tensor, labels: Names, names: Names, subject: str) -> Tensor:
+def in_order(values: Tensor, labels: Names, names: Names, subject: str) -> Tensor:
     """Match labelled columns to the result's variables by name."""
     if labels is None or names is None or labels == names:
         return values
@@ -80,7 +80,7 @@ def _in_order(values: Tensor, labels: Names, names: Names, subject: str) -> Tens
     for name in names:
         if name not in place:
             raise ValueError(
-                f"{subject} has no column {name!r}, which the result has. Rename its columns, or "
+                f"{subject} has no column {name!r}, which the estimate has. Rename its columns, or "
                 "pass an array to match them by position."
             )
     return values[..., [place[name] for name in names]]

@@ -24,20 +24,25 @@ class Progress(NamedTuple):
     gap: Tensor
 
 
-class Options(TypedDict, total=False):
-    """The fields of ``Settings`` as keyword arguments, for type checkers."""
+class LayerOptions(TypedDict, total=False):
+    """The options that a layer hands on. Its device and type are arguments of its own."""
 
     penalize_diagonal: bool
     tol: float | None
     max_iter: int | None
     init: ArrayLike
     screen: bool
-    device: DeviceLike
-    dtype: torch.dtype | None
     on_error: Literal["raise", "nan"]
     progress: bool
     callback: Callable[[Progress], object] | None
     wait: bool
+
+
+class Options(LayerOptions, total=False):
+    """The fields of ``Settings`` as keyword arguments, for type checkers."""
+
+    device: DeviceLike
+    dtype: torch.dtype | None
 
 
 def check_options(options: Mapping[str, object], kind: type, subject: str) -> None:
@@ -68,7 +73,7 @@ class Settings:
     stop: Stop = "gap"
 
     @classmethod
-    def of(cls, options: Options, **fixed: Any) -> "Settings":
+    def of(cls, options: LayerOptions, **fixed: Any) -> "Settings":
         """Combine the user's keyword arguments with those that the function called has fixed."""
         check_options(options, Options, "a solver")
         return cls(**options, **fixed)

@@ -4,6 +4,7 @@ from .api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pist
 from .assembly import Totals
 from .chains import chain_for, check_name, joined_names
 from .operation import run, run_quietly
+from .saved_starts import restored_start, saved_start
 from .verdict import remedy_for, shortfall
 from .warm_start import as_start
 
@@ -23,8 +24,10 @@ __all__ = [
     "pista",
     "refit",
     "remedy_for",
+    "restored_start",
     "run",
     "run_quietly",
+    "saved_start",
     "shortfall",
     "solve",
 ]

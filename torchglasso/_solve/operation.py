@@ -21,7 +21,7 @@ from .._foundations.arrays import (
 )
 from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
 from .._foundations.errors import ConvergenceWarning, warn
-from .._foundations.host import moved
+from .._foundations.host import CPU, moved
 from .._kernels.reference import wide_dtype
 from .._problem.arguments import broadcast_batch
 from .._problem.result import DenseDuals, Result
@@ -182,8 +182,10 @@ def _run_traced(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
         raise ValueError(
             "A callback cannot run inside torch.compile: solve outside it, or drop it."
         )
-    if isinstance(alpha, int | float) and not settings.wait:  # A CUDA graph takes no host tensor.
-        alpha = S.new_full((), alpha, dtype=wide_dtype(S))
+    if isinstance(alpha, int | float):
+        # A CUDA graph takes no host tensor. Only arithmetic lets a number stay a variable.
+        device = CPU if settings.wait else S.device
+        alpha = torch.ones((), dtype=wide_dtype(device), device=device) * alpha
     elif not isinstance(alpha, Tensor):
         alpha = torch.tensor(alpha, dtype=torch.float64, device="cpu")
     init = None if settings.init is None else _init_tensor(settings.init)

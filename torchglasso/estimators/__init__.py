@@ -1,4 +1,4 @@
-"""scikit-learn's graphical lasso estimators, with its arguments and attributes."""
+"""Estimators with scikit-learn's arguments and attributes."""
 
 from .._foundations.export import optional
 
@@ -6,6 +6,13 @@ optional("sklearn")
 
 from ._cross_validated import GraphicalLassoCV  # noqa: E402
 from ._ebic import GraphicalLassoEBIC  # noqa: E402
+from ._mixture import SparseGaussianMixture  # noqa: E402
 from ._plain import GraphicalLasso, graphical_lasso  # noqa: E402
 
-__all__ = ["GraphicalLasso", "GraphicalLassoCV", "GraphicalLassoEBIC", "graphical_lasso"]
+__all__ = [
+    "GraphicalLasso",
+    "GraphicalLassoCV",
+    "GraphicalLassoEBIC",
+    "SparseGaussianMixture",
+    "graphical_lasso",
+]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.base import BaseEstimator
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -32,7 +33,26 @@ _FORMAT = 1
 _TIGHTEST = 1e-20  # Of a gap per variable.
 
 
-class Base(EmpiricalCovariance):
+class Formatted(BaseEstimator):
+    """Its pickles say which format they are in."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(super().__getstate__(), _format=_FORMAT)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state.pop("_format"), _FORMAT, "estimator")
+        super().__setstate__(state)
+
+
+def validated(estimator: BaseEstimator, X: ArrayLike, **checks: Any) -> np.ndarray:
+    """Return X in float64, once it has passed our checks and scikit-learn's."""
+    if isinstance(X, Tensor) or hasattr(X, "iloc"):  # This names a column that holds text.
+        values = as_tensor(X, "X").detach().cpu().double().numpy()
+        X = values if isinstance(X, Tensor) or X.ndim == 1 else type(X)(values, columns=X.columns)
+    return validate_data(estimator, X, dtype=np.float64, **checks)
+
+
+class Base(Formatted, EmpiricalCovariance):
     """``tol`` is scikit-learn's, a bound on the whole duality gap, and missing it is what warns.
 
     A gap of ε leaves errors near √ε in Θ, so the solver aims to bring those within ``tol``.
@@ -57,20 +77,10 @@ class Base(EmpiricalCovariance):
             self._costs += _recorded(S, alpha, settings, False)[1]
         return self._costs
 
-    def __getstate__(self) -> dict[str, Any]:
-        return dict(super().__getstate__(), _format=_FORMAT)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state.pop("_format"), _FORMAT, "estimator")
-        super().__setstate__(state)
-
     def _read(self, X: ArrayLike, precomputed: bool = False) -> tuple[np.ndarray, Tensor]:
         """Check X. Return it as an array, and its covariance."""
         names = column_names(X)
-        if isinstance(X, Tensor) or hasattr(X, "iloc"):  # This names a column that holds text.
-            values = as_tensor(X, "X").detach().cpu().double().numpy()
-            X = values if names is None else type(X)(values, columns=X.columns)
-        X = validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)
+        X = validated(self, X, ensure_min_features=2, ensure_min_samples=2)
         samples = as_tensor(X, "X")
         if not precomputed and looks_like_covariance(samples):
             warn(

@@ -1,7 +1,7 @@
 """Layers whose precision matrices come from the graphical lasso."""
 
 from ._features import FeaturePrecision
-from ._mixture import SparseGaussianMixture
+from ._mixture import EmptyComponentWarning, SparseGaussianMixture
 from ._precision import SparsePrecision
 
-__all__ = ["FeaturePrecision", "SparseGaussianMixture", "SparsePrecision"]
+__all__ = ["EmptyComponentWarning", "FeaturePrecision", "SparseGaussianMixture", "SparsePrecision"]

@@ -1,55 +1,30 @@
-"""The arithmetic of a Gaussian mixture: moments in, densities out. Nothing here holds state."""
+"""The density of a Gaussian mixture. Nothing here holds state."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._foundations.arithmetic import full_precision
 from .._foundations.gaussian import Factor, log_density
-from .._foundations.linalg import diagonal
-from .._foundations.team import Team
-from ._statistics import moments
-
-# A component with less than this share of an even split counts as empty.
-EMPTY = 1e-3
-
-
-def strength(weights: Tensor) -> Tensor:
-    """Return the factor on each component's penalty, ``(K, 1, 1)``: 1 for an even share.
-
-    It is what a fixed penalty on the mean log-likelihood comes to in the M-step.
-    """
-    return (len(weights) * weights).clamp_min(EMPTY).reciprocal().view(-1, 1, 1)
+from ._statistics import pieces
 
 
 class Components(NamedTuple):
-    weights: Tensor
+    weights: Tensor  # Exactly 0 for a component that has been dropped.
     means: Tensor
-    precisions: Tensor
+    factor: Factor
 
     def joint(self, X: Tensor) -> Tensor:
-        """Return log πₖ + log N(x | μₖ, Θₖ⁻¹), as ``(n, K)``."""
-        factor = Factor.of(self.precisions)
-        distances = factor.squared_distances(X - self.means.to(X.dtype).unsqueeze(1))
-        return self.weights.to(X.dtype).log() + log_density(distances, factor.logdet, X.shape[-1]).T
+        """Return log πₖ + log N(x | μₖ, Θₖ⁻¹), as ``(K, n)``."""
+        means, dropped = self.means.to(X.dtype).unsqueeze(1), self.weights == 0
+        parts = [self.factor.squared_distances(part - means) for part in pieces(X, 0, means)]
+        distances = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        # The logarithm of 0 would make the gradient NaN.
+        prior = self.weights.masked_fill(dropped, 1).log().masked_fill(dropped, -torch.inf)
+        return log_density(distances, self.factor.logdet + 2 * prior, X.shape[-1])
 
 
-def slices(X: Tensor, count: int, team: Team | None) -> Tensor:
-    """Return one-hot responsibilities that cut the points across their direction of most variance.
-
-    The slices are equally likely under a Gaussian. Unlike k-means, this never waits for the device.
-    """
-    _, (mean,), (covariance,) = moments(X, X.new_ones(len(X), 1), team)
-    power = covariance
-    with full_precision(X):
-        for _ in range(4):  # The sixteenth power is nearly a multiple of the direction's projector.
-            power = power / power.norm()
-            power = power @ power
-        direction = power.index_select(0, diagonal(power).argmax(0, keepdim=True))[0]
-        scores = (X - mean) @ direction / (direction @ covariance @ direction).sqrt()
-    labels = (count * (1 + (scores / math.sqrt(2)).erf()) / 2).nan_to_num(0).floor()
-    return (labels.clamp_max(count - 1)[:, None] == torch.arange(count, device=X.device)).to(
-        X.dtype
-    )
+def without(weights: Tensor, dropped: Tensor) -> Tensor:
+    """Give some components no weight at all, so that they lend no density to an outlier."""
+    weights = weights.masked_fill(dropped, 0)
+    return weights / weights.sum()

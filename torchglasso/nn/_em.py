@@ -1,104 +1,96 @@
-"""Expectation–maximisation for the sparse mixture. It maximises
+"""Expectation–maximisation for the sparse mixture. ``_objective`` says what it maximises."""
 
-(1/n) Σᵢ log p(xᵢ) − (1/2K) Σₖ (ΣΛ∘|Θₖ| + ridge · tr Θₖ).
-"""
-
+import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from .._foundations.errors import ConvergenceWarning
-from .._foundations.host import moved
-from .._foundations.linalg import factorise
+from .._foundations.gaussian import Factor
+from .._problem.result import Result
 from .._solve import refit
-from ._components import EMPTY, Components, strength
-from ._precision import SparsePrecision
+from ._components import Components, without
+from ._objective import EMPTY, Objective, costs_of
 from ._statistics import Moments, moments
+
+# A share so small that dropping its component does not show in the objective.
+_NEGLIGIBLE = 1e-8
 
 
 class Fit(NamedTuple):
-    components: Components
-    covariances: Tensor
+    stats: Moments
+    precisions: Tensor
     history: list[float]  # The objective after each iteration.
     converged: bool
 
 
-def k_means(X: Tensor, count: int, generator: np.random.Generator) -> Tensor:
-    """Return one-hot responsibilities from k-means, started by k-means++."""
-    from scipy.cluster.vq import kmeans2
+class _Step(NamedTuple):
+    """An M-step's precisions."""
 
-    points = X.detach().cpu().double().numpy()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Empty clusters are handled like any empty component.
-        _, labels = kmeans2(points - points.mean(0), count, minit="++", seed=generator)
-    one_hot = torch.nn.functional.one_hot(torch.from_numpy(labels).long(), count)
-    return moved(one_hot, X.device, X.dtype)
-
-
-def with_ridge(stats: Moments, ridge: float) -> Tensor:
-    """Return the covariances that the M-step's graphical lasso takes."""
-    S = stats.covariances
-    return S + ridge * strength(stats.weights) * torch.eye(
-        S.shape[-1], dtype=S.dtype, device=S.device
-    )
+    precisions: Tensor
+    factor: Factor
+    costs: Tensor
 
 
 class EM:
-    """Runs EM on one data set, from any number of starts."""
+    """Runs EM on one data set, from any number of starts. The ``(n,)`` weights have mean 1."""
 
-    def __init__(self, X: Tensor, layer: SparsePrecision, ridge: float, debias: bool) -> None:
-        self.X, self.layer, self.ridge, self.debias = X, layer, ridge, debias
-        p = X.shape[-1]
-        self.penalty = (
-            moved(layer.alpha, X.device, X.dtype).expand(*layer.alpha.shape[:-2], p, p).clone()
-        )
-        if not layer.options.get("penalize_diagonal", True):
-            self.penalty.diagonal(dim1=-2, dim2=-1).zero_()
+    def __init__(self, X: Tensor, weights: Tensor, objective: Objective, debias: bool) -> None:
+        self.X, self.weights, self.objective, self.debias = X, weights, objective, debias
+        self.rates, self.alpha = objective.rates(X), objective.layer.penalty().to(X)
+        self.last: Result | None = None
 
-    def run(self, responsibilities: Tensor, max_iter: int, tol: float) -> Fit:
-        self.layer.last_result = None
-        components, history = None, []
-        for _ in range(max_iter):
-            stats = moments(self.X, responsibilities)
-            components = self._maximise(stats, components)
-            joint = components.joint(self.X)
-            likelihood = joint.logsumexp(1).cpu().double().mean()
-            history.append(float(likelihood - self._cost(components.precisions).cpu().mean() / 2))
-            responsibilities = joint.softmax(1)
-            converged = len(history) > 1 and abs(history[-1] - history[-2]) < tol
-            if converged:
-                break
-        assert components is not None
-        return Fit(components, stats.covariances, history, converged)
+    def run(self, responsibilities: Tensor, max_iter: int, tol: float, bar: Any) -> Fit:
+        """Start from ``(n, K)`` responsibilities."""
+        X, self.last = self.X, None
+        step, history, converged = None, [-math.inf], False
+        while len(history) <= max_iter and not converged:
+            stats = moments(X, responsibilities * self.weights.unsqueeze(1))
+            step = self._maximise(stats, step)
+            shares = without(stats.weights, stats.weights < _NEGLIGIBLE)
+            joint = Components(shares, stats.means, step.factor).joint(X)
+            terms = self.objective.charged(joint, step.costs)
+            likelihoods = terms.logsumexp(0)
+            responsibilities = terms.sub_(likelihoods).exp_().T
+            history.append(float((likelihoods * self.weights).cpu().double().mean()))
+            converged = abs(history[-1] - history[-2]) < tol
+            bar.update()
+        assert step is not None
+        # One that is still on its way out holds no sample, and would only serve outliers.
+        shares = without(shares, shares * len(X) < self.weights.min() / 2)
+        return Fit(stats._replace(weights=shares), step.precisions, history[1:], converged)
 
-    def _cost(self, precisions: Tensor) -> Tensor:
-        penalties = (self.penalty * precisions.abs()).where(precisions != 0, 0).sum((-2, -1))
-        return penalties + self.ridge * precisions.diagonal(dim1=-2, dim2=-1).sum(-1)
-
-    def _maximise(self, stats: Moments, old: Components | None) -> Components:
-        S = with_ridge(stats, self.ridge)
-        precisions = self.layer.solve(S, strength(stats.weights)).precision
+    def _maximise(self, stats: Moments, old: _Step | None) -> _Step:
+        S, strength = self.objective.problem(stats)
+        alpha = self.alpha if strength is None else self.alpha * strength
+        layer = self.objective.layer
+        self.last = layer.solve_from(self.last, S, alpha, wait=True, on_error="raise")
+        precisions = self.last.precision.to(S.dtype)
+        costs = costs_of(precisions, self.rates)
         if self.debias:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                plain = refit(S, precisions, init=precisions, on_error="nan")
-            # Where the graph has no unpenalised estimate, the lasso's stands.
-            precisions = plain.precision.where(plain.converged.view(-1, 1, 1), precisions)
-        if old is not None:
-            # An empty component, or a solve that its tolerance left behind, keeps its precision.
-            keep = len(S) * stats.weights < EMPTY
-            if not self.debias:
-                keep |= self._loss(stats, old.precisions) < self._loss(stats, precisions)
-            precisions = old.precisions.where(keep.view(-1, 1, 1), precisions)
-        return Components(stats.weights, stats.means, precisions)
+            precisions = _debiased(S, precisions)
+        new = _Step(precisions, Factor.of(precisions), costs)
+        if old is None:
+            return new
+        # An empty component, or a solve that its tolerance left behind, keeps its precision.
+        keep = stats.weights < (_NEGLIGIBLE if strength is None else EMPTY / len(S))
+        if not self.debias:
+            keep |= _loss(stats, strength, old) < _loss(stats, strength, new)
+        if not keep.any():
+            return new
+        precisions = old.precisions.where(keep.view(-1, 1, 1), precisions)
+        return _Step(precisions, Factor.of(precisions), old.costs.where(keep, costs))
 
-    def _loss(self, stats: Moments, precisions: Tensor) -> Tensor:
-        linear = (stats.covariances * precisions).sum((-2, -1))
-        return (
-            linear
-            + strength(stats.weights).flatten() * self._cost(precisions)
-            - factorise(precisions)[1]
-        )
+
+def _loss(stats: Moments, strength: Tensor | None, step: _Step) -> Tensor:
+    costs = step.costs if strength is None else step.costs * strength.flatten()
+    return (stats.covariances * step.precisions).sum((-2, -1)) + costs - step.factor.logdet
+
+
+def _debiased(S: Tensor, precisions: Tensor) -> Tensor:
+    """Where a graph has no unpenalised estimate, the lasso's stands."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        plain = refit(S, precisions, init=precisions, on_error="nan")
+    return plain.precision.where(plain.converged.view(-1, 1, 1), precisions)

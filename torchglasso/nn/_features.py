@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._foundations.arrays import ArrayLike
+from .._foundations.arrays import ArrayLike, DeviceLike
 from .._problem.result import Result
-from .._problem.settings import Options
+from .._problem.settings import LayerOptions
 from ._precision import SparsePrecision
 from ._running import RunningLayer
-from ._statistics import Moments, moments, pooled, track
+from ._statistics import Moments, moments, pooled, track, with_ridge
 
 
 class FeaturePrecision(RunningLayer):
@@ -34,7 +34,7 @@ class FeaturePrecision(RunningLayer):
     synchronize : bool
         In training mode, pool each set's samples over the ranks of ``process_group``, by default
         all, as ``SyncBatchNorm`` does.
-    learn_alpha, warm_start, solver, **options
+    learn_alpha, warm_start, solver, device, dtype, **options
         As for ``SparsePrecision``. A warm start pays only if successive batches are much alike.
 
     Attributes
@@ -60,14 +60,21 @@ class FeaturePrecision(RunningLayer):
         learn_alpha: bool = False,
         warm_start: bool = False,
         solver: str = "auto",
-        **options: Unpack[Options],
+        device: DeviceLike = None,
+        dtype: torch.dtype | None = None,
+        **options: Unpack[LayerOptions],
     ) -> None:
         layer = SparsePrecision(
-            alpha, learn_alpha=learn_alpha, warm_start=warm_start, solver=solver, **options
+            alpha,
+            learn_alpha=learn_alpha,
+            warm_start=warm_start,
+            solver=solver,
+            device=device,
+            dtype=dtype,
+            **options,
         )
         super().__init__(1, n_features, layer, reg_covar, momentum, synchronize, process_group)
-        self.register_buffer("running_mean", torch.zeros(n_features))
-        self.register_buffer("running_covariance", torch.eye(n_features))
+        self._add_buffers(running_mean=(n_features,), running_covariance=(n_features, n_features))
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the precisions."""
@@ -94,10 +101,16 @@ class FeaturePrecision(RunningLayer):
 
     def running_result(self) -> Result:
         """Return the running covariance's solution, which has no gradient."""
-        return self._solved(self._with_ridge(self.running_covariance), self.layer.alpha)
+        S = with_ridge(self.running_covariance, self.reg_covar)
+        return self._solved(S, self.layer.penalty())
 
     def extra_repr(self) -> str:
         return f"n_features={self.n_features}, momentum={self.momentum}"
+
+    def _reset(self) -> None:
+        super()._reset()
+        self.running_mean.zero_()
+        self.running_covariance.zero_().diagonal().fill_(1)
 
     def _learn(self, X: Tensor) -> tuple[Result, Tensor]:
         """Return a batch's result and means, and pool it into the running statistics."""
@@ -106,7 +119,7 @@ class FeaturePrecision(RunningLayer):
             lambda X: {"the batch's shape": tuple(X.shape[:-2])},
         )
         sets = moments(X, None, team)
-        result = self.layer.solve(self._with_ridge(sets.covariances))
+        result = self.layer.solve(with_ridge(sets.covariances, self.reg_covar))
         running = Moments(
             sets.weights.new_ones(1), self.running_mean[None], self.running_covariance[None]
         )
@@ -123,5 +136,5 @@ class FeaturePrecision(RunningLayer):
                 "least one sample."
             )
         if self.training:
-            self._check_finite(X)
+            self._check_values(X)
         return X

@@ -1,26 +1,41 @@
-"""A Gaussian mixture with sparse precisions, as a model to fit and as a layer."""
+"""A Gaussian mixture with sparse precisions, and its two ways to learn: by EM, and as a layer."""
 
+import itertools
+import numbers
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, distributions
+from torch import Tensor
 from typing_extensions import Self, Unpack
 
-from .._foundations.arrays import ArrayLike, can_read_values
+from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, can_read_values, column_names
 from .._foundations.errors import ConvergenceWarning, check_count, warn
-from .._foundations.host import is_capturing
-from .._foundations.random import generator_from
+from .._foundations.gaussian import Factor
+from .._foundations.host import moved
+from .._foundations.progress import progress_bar
+from .._foundations.random import seed_from
 from .._foundations.team import Team
-from .._problem.settings import Options
-from .._samples.covariance import checked_samples
-from ._components import Components, slices, strength
-from ._em import EM, k_means, with_ridge
+from .._problem.points import in_order
+from .._problem.settings import LayerOptions
+from .._samples.covariance import checked_samples, checked_weights
+from . import _starts
+from ._components import Components, without
+from ._em import EM, Fit
+from ._mixture_model import MixtureModel
+from ._objective import EMPTY, Rule, costs_of
 from ._precision import SparsePrecision
-from ._running import RunningLayer
+from ._reruns import Journal, is_rerun
 from ._statistics import Moments, moments, track
 
 
-class SparseGaussianMixture(RunningLayer):
+class EmptyComponentWarning(UserWarning):
+    """A component of a mixture lost all its samples, and was dropped."""
+
+    __module__ = "torchglasso.nn"
+
+
+class SparseGaussianMixture(MixtureModel):
     """A mixture of K Gaussians whose precisions are one batch of graphical lassos.
 
     ``fit`` runs EM on a data set. Called in training mode, the module instead estimates the mixture
@@ -30,33 +45,40 @@ class SparseGaussianMixture(RunningLayer):
     ----------
     n_components, n_features : int
     alpha : float or array-like
-        The penalty of a component that holds 1/K of the data. One that holds a share π gets
-        ``alpha / (K·π)``.
+        The penalty, as for ``solve``.
+    alpha_rule : {"same", "inverse_share"}
+        Every component gets ``alpha``, or one that holds a share π gets ``alpha / (K·π)``, under
+        which small components tend to die. A state dict brings its own rule.
     reg_covar : float
         Added to each covariance's diagonal, and scaled as ``alpha`` is.
-    momentum : float
-        A training batch's share of the running statistics.
+    momentum : float or None
+        A training batch's share of the running statistics. With None, all batches count alike.
     synchronize : bool
         In training mode, pool the batch's statistics over the ranks of ``process_group``, by
         default all, as ``SyncBatchNorm`` does. ``fit`` always uses this rank's samples alone.
-    learn_alpha, warm_start, solver, **options
-        As for ``SparsePrecision``.
+    learn_alpha, warm_start, solver, device, dtype, **options
+        As for ``SparsePrecision``. A warm start pays only if successive batches are much alike.
+        ``fit`` always uses one.
 
     Attributes
     ----------
     weights, means, precisions : Tensor
         ``(K,)``, ``(K, p)`` and ``(K, p, p)``: the fitted, or the running, mixture.
+    alive : Tensor, ``(K,)``
+        False for a component that emptied and was dropped. Its weight is exactly 0.
+    names : tuple or None
+        The columns of the DataFrame that was fitted. Later ones are matched to them.
     history : list of float
-        The penalised mean log-likelihood after each iteration of the last ``fit``'s best run.
+        The objective after each iteration of the last ``fit``'s best run.
+    n_iter, converged
+        That run's iterations, and whether it met ``tol``. 0 and None before any ``fit``.
     """
 
     __module__ = "torchglasso.nn"
 
-    weights: Tensor
-    means: Tensor
-    empirical_covariances: Tensor
-    solved_precisions: Tensor
-    _in_graph: bool = False  # Replaying a CUDA graph moves the statistics with no word to Python.
+    history: list[float]
+    converged: bool | None = None
+    _fit_set_mode = False  # Is it in evaluation mode only because fit put it there?
 
     def __init__(
         self,
@@ -64,37 +86,120 @@ class SparseGaussianMixture(RunningLayer):
         n_features: int,
         alpha: ArrayLike,
         *,
+        alpha_rule: Rule = "same",
         reg_covar: float = 1e-6,
-        momentum: float = 0.1,
+        momentum: float | None = 0.1,
         synchronize: bool = False,
         process_group: Any = None,
         learn_alpha: bool = False,
-        warm_start: bool = True,
+        warm_start: bool = False,
         solver: str = "auto",
-        **options: Unpack[Options],
+        device: DeviceLike = None,
+        dtype: torch.dtype | None = None,
+        **options: Unpack[LayerOptions],
     ) -> None:
         check_count("n_components", n_components, 1)
         layer = SparsePrecision(
-            alpha, learn_alpha=learn_alpha, warm_start=warm_start, solver=solver, **options
+            alpha,
+            learn_alpha=learn_alpha,
+            warm_start=warm_start,
+            solver=solver,
+            device=device,
+            dtype=dtype,
+            **options,
         )
         super().__init__(
             n_components, n_features, layer, reg_covar, momentum, synchronize, process_group
         )
-        self.n_components = n_components
-        identity = torch.eye(n_features).repeat(n_components, 1, 1)
-        self.register_buffer("weights", torch.full((n_components,), 1 / n_components))
-        self.register_buffer("means", torch.zeros(n_components, n_features))
-        self.register_buffer("empirical_covariances", identity)
-        self.register_buffer("solved_precisions", identity.clone())
-        self.history: list[float] = []
-        self._stale = False  # Have the running covariances moved since they were last solved?
+        self.n_components, self._rule, self._posteriors = n_components, alpha_rule, Journal()
+        self.register_buffer("rule_index", torch.zeros_like(self.num_batches_tracked))
+        matrices = n_components, n_features, n_features
+        self._add_buffers(
+            stale=(),
+            weights=matrices[:1],
+            means=matrices[:2],
+            empirical_covariances=matrices,
+            solved_precisions=matrices,
+        )
+
+    @property
+    def n_iter(self) -> int:
+        return len(self.history)
+
+    @torch.no_grad()
+    def fit(
+        self,
+        X: ArrayLike,
+        *,
+        weights: ArrayLike = None,
+        labels: ArrayLike = None,
+        means: ArrayLike = None,
+        n_init: int = 1,
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        debias: bool = False,
+        seed: int | None = None,
+        progress: bool = False,
+    ) -> Self:
+        """Fit to ``(n, p)`` samples by EM, and go into evaluation mode.
+
+        Parameters
+        ----------
+        weights : array-like, ``(n,)``, optional
+            A sample of weight 2 counts as two.
+        labels, means : array-like, optional
+            The first start: ``(n,)`` labels, ``(n, K)`` probabilities, or ``(K, p)`` means. By
+            default it is k-means.
+        n_init : int
+            The number of starts, of which the best run is kept.
+        max_iter, tol
+            A run ends when the objective, a mean over the samples, moves by less than ``tol``.
+        debias : bool
+            Refit each graph without its penalty after each M-step. The objective may then fall.
+        seed : int or None
+            For k-means. None follows ``torch.manual_seed``.
+        progress : bool
+            Show a progress bar.
+        """
+        check_count("n_init", n_init, 1)
+        check_count("max_iter", max_iter, 1)
+        if not (isinstance(tol, numbers.Real) and tol >= 0):
+            raise ValueError(f"tol is {tol!r}: use a number, at least 0, such as 1e-4")
+        names, count = column_names(X), self.n_components
+        points = self._points(checked_samples(X, None, None)[0], self.means)
+        shares = points.new_ones(len(points))
+        if weights is not None:
+            shares = checked_weights(weights, points).squeeze(-1)
+        if points.ndim != 2 or shares.ndim != 1 or shares.count_nonzero() < count:
+            raise ValueError(
+                f"X must be (n, p), with a sample for each of {count} components, not counting "
+                "those of weight zero."
+            )
+        if means is not None:
+            means = in_order(as_tensor(means, "means"), column_names(means), names, "means")
+        given = _starts.given(labels, means, count, points)
+        if weights is not None:
+            kept = shares > 0
+            points, shares = points[kept], shares[kept] / shares[kept].mean()
+            given = [start[kept] for start in given]
+        random = np.random.RandomState(seed_from(seed) % 2**32)
+        drawn = (_starts.k_means(points, count, random, shares) for _ in range(n_init - len(given)))
+        em = EM(points, shares, self._objective, debias)
+        with progress_bar("EM", None, "iterations", progress) as bar:
+            runs = (em.run(start, max_iter, tol, bar) for start in itertools.chain(given, drawn))
+            self._adopt(max(runs, key=lambda run: run.history[-1]), max_iter)
+        self.names = names
+        return self
 
     def forward(self, X: Tensor, responsibilities: Tensor | None = None) -> Tensor:
         """Return the ``(n,)`` log-likelihoods of ``(n, p)`` embeddings.
 
         In training mode the mixture is that of this batch under the ``(n, K)`` responsibilities,
-        which default to the running mixture's posterior. In evaluation mode they are ignored.
+        which default to the running mixture's E-step. In evaluation mode they are ignored, except
+        straight after ``fit``, where they resume training.
         """
+        if self._fit_set_mode and responsibilities is not None:
+            self.train()
         if not self.training:
             return self.log_prob(X)
         team, X = self._agreed(
@@ -103,172 +208,128 @@ class SparseGaussianMixture(RunningLayer):
         )
         if responsibilities is None:
             responsibilities = self._posterior(X.detach(), team)
-        elif not self.layer.waits:
+        elif not self.layer.raises:
             responsibilities = responsibilities.where(responsibilities >= 0, torch.nan)
-        stats = moments(X, responsibilities.to(X.dtype), team)
-        precisions = self.layer.solve(
-            with_ridge(stats, self.reg_covar), strength(stats.weights)
-        ).precision
+        stats = moments(X, moved(responsibilities, X.device, X.dtype), team)
+        precisions = self.layer.solve(*self._objective.problem(stats)).precision
+        if self._rule == "same":
+            n = X.shape[0] if team is None else team.sum(X.new_full((), len(X)))
+            shares = stats.weights.detach()
+            empty = (shares < EMPTY / self.n_components) & (shares * n < 0.5)
+            stats = stats._replace(weights=without(stats.weights, empty))
         self._track(stats, precisions)
-        return Components(stats.weights, stats.means, precisions).joint(X).logsumexp(-1)
+        return Components(stats.weights, stats.means, Factor.of(precisions)).joint(X).logsumexp(0)
 
-    @torch.no_grad()
-    def fit(
-        self,
-        X: ArrayLike,
-        *,
-        n_init: int = 1,
-        max_iter: int = 100,
-        tol: float = 1e-4,
-        debias: bool = False,
-        seed: int | None = None,
-    ) -> Self:
-        """Fit to ``(n, p)`` samples by EM, and keep the best of ``n_init`` k-means++ starts.
+    @staticmethod
+    def imbalance(responsibilities: Tensor) -> Tensor:
+        """Return a loss that keeps a gating network from starving a component.
 
-        A run ends when its penalised mean log-likelihood moves by less than ``tol``. That never
-        falls, unless ``debias`` refits each graph without its penalty after each M-step.
+        It is the divergence of an even split from the mean of the ``(n, K)`` responsibilities: 0 if
+        they are even, and without bound as one empties.
         """
-        X = self._points(checked_samples(X, None, None)[0], self.means)
-        if X.ndim != 2 or len(X) < self.n_components:
-            raise ValueError(
-                f"X must be (n, p), with a sample for each of {self.n_components} components."
-            )
-        check_count("n_init", n_init, 1)
-        check_count("max_iter", max_iter, 1)
-        em, generator = EM(X, self.layer, self.reg_covar, debias), generator_from(seed)
-        runs = (
-            em.run(k_means(X, self.n_components, generator), max_iter, tol) for _ in range(n_init)
+        wide = responsibilities.to(torch.promote_types(responsibilities.dtype, torch.float32))
+        return -(wide.mean(0) * wide.shape[1]).clamp_min(1e-30).log().mean()
+
+    def train(self, mode: bool = True) -> Self:
+        self._fit_set_mode = False
+        return super().train(mode)
+
+    def extra_repr(self) -> str:
+        return (
+            f"n_components={self.n_components}, n_features={self.n_features}, "
+            f"alpha_rule={self._rule!r}"
         )
-        best = max(runs, key=lambda run: run.history[-1])
-        self._store(Moments(best.components.weights, best.components.means, best.covariances))
-        self.solved_precisions.copy_(best.components.precisions)
-        self.history, self._stale, self._in_graph = best.history, False, False
-        if not best.converged:
+
+    def _adopt(self, fit: Fit, max_iter: int) -> None:
+        for buffer, value in zip(self._running, fit.stats, strict=True):
+            buffer.copy_(value)
+        self.solved_precisions.copy_(fit.precisions)
+        self.stale.zero_()
+        self.num_batches_tracked.add_(1)
+        self.history, self.converged = fit.history, fit.converged
+        was_training = self.training or self._fit_set_mode
+        self.eval()
+        self._fit_set_mode = was_training
+        if not fit.converged:
             warn(
                 f"EM did not settle in {max_iter} iterations: raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        return self
+        self._report(~self.alive, "Use fewer components, a smaller alpha, or more starts.")
 
-    @property
-    def precisions(self) -> Tensor:
-        self._refresh()
-        return self.solved_precisions
-
-    def log_prob(self, X: ArrayLike) -> Tensor:
-        """Return the log-density of ``(..., p)`` points."""
-        return self._joint(X).logsumexp(-1)
-
-    def predict_proba(self, X: ArrayLike) -> Tensor:
-        """Return each point's ``(..., K)`` posterior over the components."""
-        return self._joint(X).softmax(-1)
-
-    def predict(self, X: ArrayLike) -> Tensor:
-        """Return each point's most probable component."""
-        return self._joint(X).argmax(-1)
-
-    def sample(self, n: int = 1) -> Tensor:
-        """Draw ``(n, p)`` points, from torch's random state."""
-        labels = torch.multinomial(self.weights, n, replacement=True)
-        points = self.means.new_empty(n, self.n_features).normal_()
-        for k, factor in enumerate(torch.linalg.cholesky(self.precisions)):
-            noise = points[labels == k]
-            points[labels == k] = torch.linalg.solve_triangular(
-                factor, noise, upper=False, left=False
+    def _report(self, dropped: Tensor, remedy: str) -> None:
+        if dropped.any():
+            warn(
+                f"Component(s) {dropped.nonzero().flatten().tolist()} of {self.n_components} "
+                f"emptied, and now have no weight: see the attribute alive. {remedy}",
+                EmptyComponentWarning,
             )
-        return points + self.means[labels]
-
-    def to_distribution(self) -> distributions.MixtureSameFamily:
-        """Return the mixture as it is now, as a torch distribution."""
-        normals = distributions.MultivariateNormal(
-            self.means.clone(), precision_matrix=self.precisions.clone()
-        )
-        return distributions.MixtureSameFamily(distributions.Categorical(self.weights), normals)
-
-    def train(self, mode: bool = True) -> Self:
-        if not mode:
-            self._refresh()
-        return super().train(mode)
-
-    def extra_repr(self) -> str:
-        return f"n_components={self.n_components}, n_features={self.n_features}"
 
     def _checked_batch(self, X: Tensor, responsibilities: Tensor | None, least: int) -> Tensor:
         X = self._points(X, self.means)
-        shape = (len(X), self.n_components)
+        shape = (*X.shape[:1], self.n_components)
         given = shape if responsibilities is None else tuple(responsibilities.shape)
         if X.ndim != 2 or len(X) < least or given != shape:
             raise ValueError(
                 f"Training takes (n, {self.n_features}) embeddings and (n, {self.n_components}) "
                 f"responsibilities, not {tuple(X.shape)} and {given}."
             )
-        if (
-            self.layer.waits
-            and can_read_values()
-            and not (
-                X.isfinite().all() and (responsibilities is None or (responsibilities >= 0).all())
-            )
-        ):
-            raise ValueError(
-                "Embeddings must be finite, and responsibilities probabilities, not logits."
-            )
+        self._check_values(X)
+        if responsibilities is not None and self.layer.raises and can_read_values() and len(X):
+            lowest, highest = map(float, responsibilities.detach().aminmax())
+            if not 0 <= lowest <= highest < torch.inf:
+                raise ValueError(
+                    f"responsibilities run from {lowest:g} to {highest:g}, but must be finite "
+                    "probabilities, not logits."
+                )
         return X
 
     @torch.no_grad()
     def _posterior(self, X: Tensor, team: Team | None) -> Tensor:
         """Return the running mixture's responsibilities, or k-means' for the first batch."""
+        count, known = self.n_components, self._has_learnt()
+        if not can_read_values():
+            if self.layer.waits and team is None:
+                return _starts.k_means_unless(known, self._expect(X), X)
+        elif is_rerun():
+            if (recalled := self._posteriors.recall(X)) is None:
+                raise ValueError(_starts.NO_RERUN)
+            return recalled
         if not self.layer.waits:  # k-means runs on the host, and so does any if.
-            first = slices(X, self.n_components, team)
-            return self.predict_proba(X).where(self.num_batches_tracked > 0, first)
-        if self.num_batches_tracked > 0:
-            return self.predict_proba(X)
-        if team is None:
-            return k_means(X, self.n_components, generator_from(None))
-        # A component must mean the same on every rank, so all cluster the whole batch alike.
-        shards, generators = zip(*team.gather(lambda: (X.cpu(), generator_from(None))), strict=True)
-        whole = k_means(torch.cat(shards), self.n_components, generators[0])
-        return whole.split([len(shard) for shard in shards])[team.rank].to(X)
+            posterior = self._expect(X).where(known, _starts.slices(X, count, team))
+        else:
+            posterior = self._expect(X) if known else _starts.shared_k_means(X, count, team)
+        if can_read_values():
+            self._posteriors.record(X, posterior)
+        return posterior
 
-    def _joint(self, X: ArrayLike) -> Tensor:
-        X = self._points(X, self.means)
-        # Copies, so that a later batch's update cannot spoil this call's backward pass.
-        components = Components(*(x.clone() for x in (self.weights, self.means, self.precisions)))
-        return components.joint(X.reshape(-1, self.n_features)).view(
-            *X.shape[:-1], self.n_components
-        )
+    def _expect(self, X: Tensor) -> Tensor:
+        objective, precisions = self._objective, self.precisions
+        costs = costs_of(precisions, objective.rates(precisions))
+        return objective.charged(self._joint(X, precisions), costs).softmax(0).T
 
-    def _running(self, dtype: torch.dtype) -> Moments:
-        return Moments(
-            *(x.to(dtype) for x in (self.weights, self.means, self.empirical_covariances))
-        )
-
+    @torch.no_grad()
     def _track(self, stats: Moments, precisions: Tensor) -> None:
-        running = Moments(self.weights, self.means, self.empirical_covariances)
-        track(running, self.num_batches_tracked, stats, self.momentum, ~precisions.isnan().any())
-        self._stale = True
-        if can_read_values() and is_capturing(self.means.device):
-            self._in_graph = True
+        usable = ~precisions[:, 0, 0].isnan().any()
+        used = track(self._running, self.num_batches_tracked, stats, self.momentum, usable)
+        self.stale.masked_fill_(used, 1)
+        if self._rule == "same":
+            # The running weight of a component that gets no more samples fades, and never ends.
+            faded = (
+                self.alive & (self.weights < EMPTY**2 / self.n_components) & (stats.weights == 0)
+            )
+            self.weights.masked_fill_(faded & used, 0)
+            if self.layer.waits and can_read_values():
+                self._report(faded & used, "Add imbalance(responsibilities) to the loss.")
 
-    def _store(self, stats: Moments) -> None:
-        self.weights.copy_(stats.weights)
-        self.means.copy_(stats.means)
-        self.empirical_covariances.copy_(stats.covariances)
-        self.num_batches_tracked.add_(1)
+    def _reset(self) -> None:
+        super()._reset()
+        self.history = []
+        self.converged = None
 
-    def _refresh(self) -> None:
-        if self._stale or self._in_graph:
-            with torch.no_grad():
-                stats = self._running(torch.promote_types(self.means.dtype, torch.float32))
-                result = self.layer.solve(
-                    with_ridge(stats, self.reg_covar), strength(stats.weights)
-                )
-                self.solved_precisions.copy_(result.precision)
-            self._stale = False
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_posteriors": None}
 
-    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self._refresh()
-        super()._save_to_state_dict(*args, **kwargs)
-
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
-        self._stale = False
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._posteriors = Journal()

@@ -1,21 +1,30 @@
 """The graphical lasso as a layer."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from typing_extensions import Unpack
+from typing_extensions import Self, Unpack
 
-from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, home_device
-from .._foundations.host import is_capturing
+from .._foundations.arrays import (
+    ArrayLike,
+    DeviceLike,
+    as_tensor,
+    can_read_values,
+    home_device,
+    placement,
+)
+from .._foundations.host import CPU, is_capturing
 from .._problem.result import Result
-from .._problem.settings import Options, Settings
-from .._solve import check_name, solve
-from ._versioned import VersionedModule
+from .._problem.settings import LayerOptions, Options, Settings
+from .._solve import check_name, restored_start, saved_start, solve
+from ._base import Layer, metadata_in
+from ._reruns import Journal, is_rerun
 
 
-class SparsePrecision(VersionedModule):
+class SparsePrecision(Layer):
     """Map ``(..., p, p)`` covariances to sparse precisions, differentiably.
 
     Parameters
@@ -27,6 +36,9 @@ class SparsePrecision(VersionedModule):
         are 0 or inf stay so.
     warm_start : bool
         Start from the last call's result, if it has the same shape.
+    device, dtype : optional
+        Where, and in what type, the layer is made and solves, until ``to`` changes them. By default
+        it solves as its input is.
     solver, **options
         As for ``solve``.
 
@@ -51,24 +63,27 @@ class SparsePrecision(VersionedModule):
         learn_alpha: bool = False,
         warm_start: bool = True,
         solver: str = "auto",
-        **options: Unpack[Options],
+        device: DeviceLike = None,
+        dtype: torch.dtype | None = None,
+        **options: Unpack[LayerOptions],
     ) -> None:
-        super().__init__()
         check_name(solver)
         Settings.of(options)  # A bad option should fail here, and not in the first batch.
-        kind = alpha.dtype if isinstance(alpha, Tensor) and alpha.is_floating_point() else None
-        base = as_tensor(alpha, "alpha").detach().to(kind or torch.get_default_dtype(), copy=True)
-        if not (base >= 0).all() or base.ndim == 1:
-            raise ValueError("alpha must be 0 or more: a number, (p, p) per edge, or (B, 1, 1).")
-        if learn_alpha and not ((base > 0) & base.isfinite()).any():
-            raise ValueError("A learnt alpha is a multiple of its first value: start it above 0.")
-        self.register_buffer("base_alpha", base)
-        factor = torch.nn.Parameter(torch.zeros_like(base)) if learn_alpha else None
+        first = _first_alpha(alpha, dtype, learn_alpha)
+        place = _place(alpha, device)
+        super().__init__(place)
+        self.register_buffer("base_alpha", first.to(place, copy=True))
+        factor = torch.nn.Parameter(torch.zeros_like(self.base_alpha)) if learn_alpha else None
         self.register_parameter("log_factor", factor)
         self.warm_start = warm_start
         self.solver = solver
-        self.options = options
+        self.options: Options = {**options}
+        if device is not None and place.type != "meta":
+            self.options["device"] = device
+        if dtype is not None:
+            self.options["dtype"] = dtype
         self.last_result: Result | None = None
+        self._first_alpha, self._starts = first, Journal()
 
     @property
     def alpha(self) -> Tensor:
@@ -77,7 +92,7 @@ class SparsePrecision(VersionedModule):
             return base.clone()  # DistributedDataParallel overwrites buffers that a graph holds.
         learnt, limits = (base > 0) & base.isfinite(), torch.finfo(base.dtype)
         # The clamps keep any optimiser step from reaching 0 or inf.
-        value = base.where(learnt, 1) * self.log_factor.clamp(-60, 60).exp()
+        value = base.where(learnt, 1) * self.log_factor.to(base.dtype).clamp(-60, 60).exp()
         return value.clamp(limits.tiny, limits.max).where(learnt, base)
 
     @property
@@ -99,12 +114,16 @@ class SparsePrecision(VersionedModule):
         alpha = self.penalty(strength)
         # A CUDA graph would go on reading the start that it was captured with, after it is freed.
         if not can_read_values() or is_capturing(home_device(S, self.options.get("device"))):
-            return self.solve_cold(S, alpha)
+            return self.solve_from(None, S, alpha)
+        if is_rerun():
+            return self.solve_from(self._starts.recall(S), S, alpha)
 
-        options, last = self.options.copy(), self.last_result
+        start, last = None, self.last_result
         if self.warm_start and last is not None and _fits(last, S, alpha):
-            options["init"] = last
-        result = solve(S, alpha, solver=self.solver, **options)
+            start = last
+        if self.warm_start:
+            self._starts.record(S, start)
+        result = self.solve_from(start, S, alpha)
         self.last_result = replace(
             result, precision=result.precision.detach(), _linear=result._linear.detach()
         )
@@ -112,23 +131,99 @@ class SparsePrecision(VersionedModule):
 
     def penalty(self, strength: Tensor | None = None) -> Tensor:
         """Return ``alpha``, times a positive ``strength``."""
+        if self._first_alpha.is_meta and not self.base_alpha.is_meta:
+            raise ValueError(
+                "alpha was made on the meta device, so it has no values. Load a state dict, or "
+                "make the layer with an alpha that is on the CPU."
+            )
         alpha = self.alpha
         if strength is None:
             return alpha
         finite = alpha.isfinite()  # inf must stay out of the product, or its gradient is NaN.
         return (alpha.where(finite, 0) * strength).where(finite, alpha)
 
-    def solve_cold(self, S: Tensor, alpha: Tensor) -> Result:
+    def solve_from(
+        self, start: ArrayLike, S: Tensor, alpha: Tensor, **changes: Unpack[Options]
+    ) -> Result:
         """Solve with this layer's options, but neither use nor change its last result."""
-        return solve(S, alpha, solver=self.solver, **self.options)
+        options = self.options | changes
+        if start is not None:
+            options["init"] = start
+        return solve(S, alpha, solver=self.solver, **options)
 
     def extra_repr(self) -> str:
-        alpha = self.alpha.detach()
-        shown = f"{float(alpha):g}" if alpha.ndim == 0 else f"<{tuple(alpha.shape)}>"
+        alpha = self.base_alpha if self.base_alpha.is_meta else self.alpha.detach()
+        readable = alpha.ndim == 0 and not alpha.is_meta
+        shown = f"{float(alpha):g}" if readable else f"<{tuple(alpha.shape)}>"
         return f"alpha={shown}, learn_alpha={self.log_factor is not None}, solver={self.solver!r}"
 
+    @torch.no_grad()
+    def _reset(self) -> None:
+        super()._reset()
+        if self._first_alpha.is_meta:
+            self.base_alpha.fill_(torch.nan)
+        else:
+            self.base_alpha.copy_(self._first_alpha)
+        if self.log_factor is not None:
+            self.log_factor.zero_()
+        self.last_result = None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        old = self.base_alpha
+        super()._apply(fn, recurse)
+        for name in self.options.keys() & {"device", "dtype"}:
+            if (now := getattr(self.base_alpha, name)) != getattr(old, name):
+                self.options[name] = now  # type: ignore[literal-required]
+        return self
+
+    def _next_start(self) -> dict[str, Any] | None:
+        """The start moves an answer within its tolerance, so a resumed run needs the same one."""
+        last = self.last_result
+        return saved_start(last, self.solver) if self.warm_start and last is not None else None
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if (start := self._next_start()) is not None:
+            metadata_in(destination, prefix)["start"] = start
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: Any, prefix: str, metadata: Any, *args: Any
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        self.last_result = restored_start(metadata.get("start"))
+        if self._first_alpha.is_meta and not self.base_alpha.is_meta:
+            self._first_alpha = self.base_alpha.to(CPU, copy=True)
+
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"last_result": None}
+        return super().__getstate__() | {"last_result": self._next_start(), "_starts": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.last_result, self._starts = restored_start(state["last_result"]), Journal()
+        if "_first_alpha" not in state:  # Format 1.
+            self._first_alpha = self.base_alpha.to(CPU, copy=True)
+
+
+def _first_alpha(alpha: ArrayLike, dtype: torch.dtype | None, learnt: bool) -> Tensor:
+    """Return a checked copy on the CPU, unless alpha is on the meta device and has no values."""
+    if dtype is None:
+        own = isinstance(alpha, Tensor) and alpha.is_floating_point()
+        dtype = alpha.dtype if own else torch.get_default_dtype()
+    first = as_tensor(alpha, "alpha").detach()
+    _, dtype = placement(first, CPU, dtype)
+    first = first.to(first.device if first.is_meta else CPU, dtype, copy=True)
+    if first.ndim == 1 or not (first.is_meta or (first >= 0).all()):
+        raise ValueError("alpha must be 0 or more: a number, (p, p) per edge, or (B, 1, 1).")
+    if learnt and not (first.is_meta or ((first > 0) & first.isfinite()).any()):
+        raise ValueError("A learnt alpha is a multiple of its first value: start it above 0.")
+    return first
+
+
+def _place(alpha: ArrayLike, device: DeviceLike) -> torch.device:
+    if device is not None:
+        return torch.device("meta") if str(device) == "meta" else home_device(None, device)
+    own = home_device(alpha, None)
+    return torch.get_default_device() if own == CPU else own
 
 
 def _fits(last: Result, S: Tensor, alpha: Tensor) -> bool:

@@ -1,23 +1,25 @@
 """What the layers with running statistics share."""
 
+import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
-from .._foundations.errors import Labels, check_count
-from .._foundations.host import moved
+from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, placement
+from .._foundations.errors import check_count
+from .._foundations.host import CPU, moved
 from .._foundations.team import Team
 from .._problem.result import Result
-from .._samples.covariance import check_finite
+from ._base import Layer
 from ._precision import SparsePrecision
-from ._versioned import VersionedModule
 
 
-class RunningLayer(VersionedModule):
+class RunningLayer(Layer):
     """It learns from batches in training mode, and solves what it has learnt in evaluation mode."""
 
     num_batches_tracked: Tensor
@@ -36,7 +38,7 @@ class RunningLayer(VersionedModule):
         synchronize: bool,
         process_group: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(layer.base_alpha.device)
         check_count("n_features", n_features, 1)
         if not ((momentum is None or 0 <= momentum <= 1) and reg_covar >= 0):
             raise ValueError("momentum must be None or from 0 to 1, and reg_covar at least 0.")
@@ -49,7 +51,19 @@ class RunningLayer(VersionedModule):
         self.n_features, self.reg_covar, self.momentum = n_features, reg_covar, momentum
         self.synchronize, self.process_group = synchronize, process_group
         self.layer = layer
-        self.register_buffer("num_batches_tracked", torch.tensor(0))
+        self.register_buffer("num_batches_tracked", torch.tensor(0, device=layer.base_alpha.device))
+
+    def _add_buffers(self, **shapes: tuple[int, ...]) -> None:
+        """Register the statistics, and give them their first values."""
+        like, dtype = self.layer.base_alpha, self.layer.options.get("dtype")
+        _, dtype = placement(like, CPU, dtype or torch.get_default_dtype())
+        for name, shape in shapes.items():
+            self.register_buffer(name, like.new_empty(shape, dtype=dtype))
+        self._reset()
+
+    def _reset(self) -> None:
+        super()._reset()
+        self.num_batches_tracked.zero_()
 
     def _points(self, X: ArrayLike, like: Tensor) -> Tensor:
         X = as_tensor(X, "X")
@@ -58,9 +72,19 @@ class RunningLayer(VersionedModule):
         narrowest = torch.promote_types(like.dtype, torch.float32)
         return moved(X, like.device, torch.promote_types(X.dtype, narrowest))
 
-    def _check_finite(self, X: Tensor) -> None:
-        if self.layer.raises:
-            check_finite(X, Labels(tuple(X.shape[:-2])))
+    def _check_values(self, X: Tensor) -> None:
+        """Refuse a batch whose covariance would not be finite, unless NaN was asked for."""
+        if not (self.layer.raises and can_read_values() and X.numel()):
+            return
+        limits, sizes = torch.finfo(X.dtype), X.detach().abs()
+        largest = math.sqrt(limits.eps / limits.tiny) / 2
+        if not float(sizes.max()) <= largest:
+            *_, row, column = place = (~(sizes <= largest)).nonzero()[0].tolist()
+            raise ValueError(
+                f"X is {X.detach()[tuple(place)]:g} in row {row} of variable {column}, but a "
+                f"training batch must be finite, and below {largest:.0e} in size. With "
+                "on_error='nan' such a batch gives NaN, and is left out of the statistics."
+            )
 
     def _agreed(
         self, read: Callable[[int], Tensor], describe: Callable[[Tensor], dict[str, Any]]
@@ -76,10 +100,6 @@ class RunningLayer(VersionedModule):
             return team, read(0)
         return team, team.agree(lambda: read(0), lambda X: {"the dtype": X.dtype} | describe(X))
 
-    def _with_ridge(self, S: Tensor, strength: Tensor | float = 1) -> Tensor:
-        identity = torch.eye(S.shape[-1], dtype=S.dtype, device=S.device)
-        return S + self.reg_covar * strength * identity
-
     @torch.no_grad()
     def _solved(self, S: Tensor, alpha: Tensor) -> Result:
         """Solve from a cold start, so that the answer depends on nothing but the buffers.
@@ -89,14 +109,21 @@ class RunningLayer(VersionedModule):
         """
         S, alpha = S.detach(), alpha.detach()
         if not (can_read_values() and self.layer.waits):
-            return self.layer.solve_cold(S, alpha)
+            return self.layer.solve_from(None, S, alpha)
         memo = self._memo
         if memo is None or not (_is_same(memo[0], S) and _is_same(memo[1], alpha)):
-            memo = self._memo = S, alpha, self.layer.solve_cold(S, alpha)
+            memo = self._memo = S, alpha, self.layer.solve_from(None, S, alpha)
         return memo[2]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_memo": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A process group cannot be copied, so the copy shares it."""
+        memo[id(self.process_group)] = self.process_group
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
 
 def _is_same(old: Tensor, new: Tensor) -> bool:

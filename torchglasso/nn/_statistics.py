@@ -1,13 +1,21 @@
 """The moments of a batch, and the running ones that a layer keeps for evaluation."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._foundations.arithmetic import full_precision
+from .._foundations.linalg import symmetric_part
 from .._foundations.team import Team
 from .._samples.covariance import weighted_moments
 from .._samples.pooling import pooled_centre, pooled_second_moment
+from ._reruns import first_run
+
+_FLOOR = 1e-10  # The responsibility that an empty component is given for each sample.
+_CPU_PIECE, _DEVICE_PIECE = 2**18, 2**26  # Entries.
 
 
 class Moments(NamedTuple):
@@ -22,13 +30,52 @@ def moments(X: Tensor, responsibilities: Tensor | None, team: Team | None = None
     An empty one gets those of all of X. With no ``(n, K)`` responsibilities, X is ``(..., n, p)``
     and each of its sets is a component.
     """
-    mass = X.new_ones(X.shape[:-1]) if responsibilities is None else responsibilities.T + 1e-10
-    totals = mass.sum(-1) if team is None else team.sum(mass.sum(-1))
-    weights, shares = totals / totals.sum(), (mass / totals.unsqueeze(-1)).unsqueeze(-1)
-    if team is None:
-        return Moments(weights, *weighted_moments(X, shares))
-    means, centred = pooled_centre(team, X, shares)
-    return Moments(weights, means.squeeze(-2), pooled_second_moment(team, centred, shares))
+
+    def total(mass: Tensor) -> Tensor:
+        return mass.sum(-1, keepdim=True) if team is None else team.sum(mass.sum(-1, keepdim=True))
+
+    if responsibilities is None:
+        mass = X.new_ones(X.shape[:-1])
+    else:
+        mass = responsibilities.T.contiguous()
+        mass = mass.add(total(mass.detach()) < 1e-6, alpha=_FLOOR)
+    totals = total(mass)
+    weights, shares = (totals / totals.sum()).squeeze(-1), mass / totals
+    if team is not None:
+        means, centred = pooled_centre(team, X, shares.unsqueeze(-1))
+        covariances = pooled_second_moment(team, centred, shares.unsqueeze(-1))
+        return Moments(weights, means.squeeze(-2), covariances)
+    if responsibilities is None:
+        return Moments(weights, *weighted_moments(X, shares.unsqueeze(-1)))
+    return Moments(weights, *_of_shared_samples(X, shares))
+
+
+def _of_shared_samples(X: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the means and covariances of the same samples under ``(K, n)`` shares."""
+    first = X[0].detach()
+    origin = first + (X.detach() - first).mean(0)  # A constant becomes exactly zero.
+    columns = (X - origin).T.contiguous()
+    with full_precision(X):
+        means = shares @ columns.T
+
+        def scatter(part: Tensor, own: Tensor) -> Tensor:
+            centred = part - means.unsqueeze(-1)
+            return (centred * own.unsqueeze(1)) @ centred.mT
+
+        parts = map(scatter, *(pieces(x, -1, means) for x in (columns, shares)))
+        return means + origin, symmetric_part(functools.reduce(torch.add, parts))
+
+
+def pieces(samples: Tensor, dim: int, means: Tensor) -> Sequence[Tensor]:
+    """Split samples so that their differences from all the means stay in the CPU's cache."""
+    if torch.compiler.is_compiling():
+        return [samples]
+    rows = max(256, (_CPU_PIECE if samples.is_cpu else _DEVICE_PIECE) // means.numel())
+    return [samples] if samples.shape[dim] <= 2 * rows else samples.split(rows, dim)
+
+
+def with_ridge(S: Tensor, ridge: Tensor | float) -> Tensor:
+    return S + ridge * torch.eye(S.shape[-1], dtype=S.dtype, device=S.device)
 
 
 @torch.no_grad()
@@ -44,7 +91,7 @@ def pooled(sets: Moments) -> Moments:
 def blend(old: Moments, new: Moments, momentum: Tensor) -> Moments:
     """Return the moments of a pool in which ``new`` has the share ``momentum`` of the samples."""
     weights = torch.lerp(old.weights, new.weights, momentum)
-    share = (momentum * new.weights / weights).view(-1, 1)
+    share = (momentum * new.weights / weights).where(weights != 0, 0).view(-1, 1)
     move = new.means - old.means
     between = (share * (1 - share)).unsqueeze(-1) * (move.unsqueeze(-1) * move.unsqueeze(-2))
     within = old.covariances * (1 - share.unsqueeze(-1)) + new.covariances * share.unsqueeze(-1)
@@ -54,10 +101,11 @@ def blend(old: Moments, new: Moments, momentum: Tensor) -> Moments:
 @torch.no_grad()
 def track(
     running: Moments, count: Tensor, batch: Moments, momentum: float | None, usable: Tensor
-) -> None:
+) -> Tensor:
     """Pool a batch into the running moments, in place, and count it: unless it is not ``usable``.
 
-    The first batch replaces them. With no momentum, all the batches count alike.
+    The first batch replaces them. With no momentum, all the batches count alike. Return whether it
+    was counted, which a checkpoint's second run never is.
     """
     share = 1 / (count + 1).to(batch.means.dtype)
     if momentum is not None:
@@ -65,7 +113,9 @@ def track(
     old = Moments(*(part.to(share.dtype) for part in running))
     new = blend(old, batch, share)
     # One bad batch must not spoil all later ones.
+    usable = usable & first_run(batch.means)
     usable = usable & new.covariances.to(running.covariances.dtype).isfinite().all()
     for buffer, before, after in zip(running, old, new, strict=True):
         buffer.copy_(after.where(usable, before))
     count.add_(usable)
+    return usable

@@ -3,6 +3,7 @@
 from ._bootstrap import Bootstrap, EdgeInterval, bootstrap
 from ._cross_validation import cross_validate
 from ._ebic import ebic
+from ._mixture import MixtureSelection, mixture
 from ._selection import GridEdgeWarning, Selection
 from ._stars import stars
 
@@ -10,9 +11,11 @@ __all__ = [
     "Bootstrap",
     "EdgeInterval",
     "GridEdgeWarning",
+    "MixtureSelection",
     "Selection",
     "bootstrap",
     "cross_validate",
     "ebic",
+    "mixture",
     "stars",
 ]

@@ -67,7 +67,7 @@ def cross_validate(
         raise ValueError(f"missing is {missing!r}, but a likelihood needs whole rows: use 'drop'.")
     settings = settings_of(options, penalize_diagonal=False)
     samples = Samples(X, "pearson", missing, standardize, settings)
-    folds = _folds(cv, samples, seed)
+    folds = read_folds(cv, samples.n, seed)
     search = Search(samples.S, alphas, n_alphas, min_ratio, weights, settings)
 
     def matrices(fold: Fold) -> tuple[Tensor, Tensor]:
@@ -115,8 +115,8 @@ def warn_of_failed_folds(fold_scores: Tensor) -> None:
     warn_of_failures(int(fold_scores.isnan().all(1).sum()), len(fold_scores), "folds")
 
 
-def _folds(cv: Any, samples: Samples, seed: int | None) -> list[Fold]:
-    n, rows = samples.n, np.arange(samples.n)
+def read_folds(cv: Any, n: int, seed: int | None) -> list[Fold]:
+    rows = np.arange(n)
     if isinstance(cv, numbers.Integral):
         if not 2 <= int(cv) <= n:
             raise ValueError(f"cv is {cv}: use from 2 folds up to one for each of the {n} rows.")

@@ -1,0 +1,195 @@
+"""The sparse Gaussian mixture, as scikit-learn's ``GaussianMixture`` is used."""
+
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted
+from typing_extensions import Self
+
+from .. import nn
+from .._foundations import errors
+from .._foundations.arrays import (
+    ArrayLike,
+    DeviceLike,
+    as_tensor,
+    column_names,
+    home_device,
+    with_names,
+)
+from .._foundations.errors import check_count, warn
+from .._foundations.linalg import accurate_inverse
+from .._problem.result import Result
+from ..nn._objective import Rule
+from ._base import Formatted, validated
+
+
+class SparseGaussianMixture(DensityMixin, Formatted):
+    """A Gaussian mixture with a graphical lasso for each component.
+
+    Parameters
+    ----------
+    n_components, tol, reg_covar, max_iter, n_init, means_init, random_state, warm_start
+        As in scikit-learn.
+    alpha : float or array-like
+        The penalty, in the units of the covariance: standardise the data, or tune it.
+    verbose : bool
+        Show a progress bar.
+    penalize_diagonal, alpha_rule, debias, solver, device
+        As for ``nn.SparseGaussianMixture`` and its ``fit``.
+
+    Attributes
+    ----------
+    weights_, means_, covariances_, precisions_, converged_, n_iter_, lower_bound_, lower_bounds_
+        As in scikit-learn. The bounds are values of the penalised objective.
+    graphs_ : Result
+        One for each component, with ``edges()``.
+    module_ : nn.SparseGaussianMixture
+        On the CPU.
+    """
+
+    __module__ = "torchglasso.estimators"
+
+    module_: nn.SparseGaussianMixture
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        alpha: ArrayLike = 0.01,
+        *,
+        tol: float = 1e-3,
+        reg_covar: float = 1e-6,
+        max_iter: int = 100,
+        n_init: int = 1,
+        means_init: ArrayLike = None,
+        random_state: Any = None,
+        warm_start: bool = False,
+        verbose: bool | int = False,
+        penalize_diagonal: bool = True,
+        alpha_rule: Rule = "same",
+        debias: bool = False,
+        solver: str = "auto",
+        device: DeviceLike = None,
+    ) -> None:
+        self.n_components = n_components
+        self.alpha = alpha
+        self.tol = tol
+        self.reg_covar = reg_covar
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.means_init = means_init
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.penalize_diagonal = penalize_diagonal
+        self.alpha_rule = alpha_rule
+        self.debias = debias
+        self.solver = solver
+        self.device = device
+
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None) -> Self:
+        """Fit to ``(n, p)`` samples. ``y`` is ignored."""
+        names, X = column_names(X), validated(self, X, ensure_min_samples=2)
+        if sample_weight is not None:
+            sample_weight = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        narrow = home_device(None, self.device).type == "mps"
+        module = nn.SparseGaussianMixture(
+            self.n_components,
+            X.shape[1],
+            self.alpha,
+            alpha_rule=self.alpha_rule,
+            reg_covar=self.reg_covar,
+            solver=self.solver,
+            device=self.device or "cpu",
+            dtype=torch.float32 if narrow else torch.float64,
+            penalize_diagonal=self.penalize_diagonal,
+        )
+        seed = self.random_state
+        if not isinstance(seed, numbers.Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        resumes = self.warm_start and np.shape(getattr(self, "means_", ())) == module.means.shape
+        with warnings.catch_warnings():  # scikit-learn's users filter its own kind, given below.
+            warnings.filterwarnings("ignore", "EM did not settle", errors.ConvergenceWarning)
+            module.fit(
+                with_names(as_tensor(X, "X").to(module.means.dtype), names),
+                weights=sample_weight,
+                labels=self.module_.predict_proba(X) if resumes else None,
+                means=None if resumes else self.means_init,
+                n_init=1 if resumes else self.n_init,
+                max_iter=self.max_iter,
+                tol=self.tol,
+                debias=self.debias,
+                seed=seed,
+                progress=bool(self.verbose),
+            )
+        self.module_ = module.cpu()
+        self.weights_, self.means_, self.precisions_ = (
+            x.double().numpy().copy() for x in (module.weights, module.means, module.precisions)
+        )
+        self.covariances_ = accurate_inverse(module.precisions).double().numpy()
+        self.converged_, self.n_iter_ = module.converged, module.n_iter
+        self.lower_bound_, self.lower_bounds_ = module.history[-1], list(module.history)
+        if not self.converged_:
+            warn(
+                f"EM did not converge within max_iter={self.max_iter}: raise max_iter or tol.",
+                ConvergenceWarning,
+            )
+        return self
+
+    @property
+    def graphs_(self) -> Result:
+        check_is_fitted(self)
+        return self.module_.graphs()
+
+    def fit_predict(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None
+    ) -> np.ndarray:
+        """Fit, and return each sample's most probable component."""
+        return self.fit(X, sample_weight=sample_weight).predict(X)
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Return each sample's most probable component."""
+        X = self._read(X)
+        return self.module_.predict(X).numpy()
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """Return each sample's posterior over the components."""
+        X = self._read(X)
+        return self.module_.predict_proba(X).numpy()
+
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """Return each sample's log-density."""
+        X = self._read(X)
+        return self.module_.log_prob(X).numpy()
+
+    def score(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None) -> float:
+        """Return the mean log-density."""
+        return float(np.average(self.score_samples(X), weights=sample_weight))
+
+    def bic(self, X: ArrayLike) -> float:
+        """Return the Bayesian information criterion, which counts edges and not all entries."""
+        X = self._read(X)
+        return self.module_.bic(X)
+
+    def aic(self, X: ArrayLike) -> float:
+        """Return Akaike's criterion, counted likewise."""
+        X = self._read(X)
+        return self.module_.aic(X)
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draw samples, and return them with their components, in order of component."""
+        check_is_fitted(self)
+        check_count("n_samples", n_samples, 1)
+        generator = check_random_state(self.random_state)
+        counts = generator.multinomial(n_samples, self.weights_ / self.weights_.sum())
+        draws = map(generator.multivariate_normal, self.means_, self.covariances_, counts)
+        return np.vstack(list(draws)), np.repeat(np.arange(len(counts)), counts)
+
+    def _read(self, X: ArrayLike) -> np.ndarray:
+        check_is_fitted(self)
+        return validated(self, X, reset=False)
