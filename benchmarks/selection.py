@@ -1,8 +1,15 @@
-"""Choosing α on standardised S&P 500 returns: ``python -m benchmarks.selection``."""
+"""The cost of choosing α: ``python -m benchmarks.selection``."""
 
 import argparse
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
+from sklearn.preprocessing import scale
 
 import torchglasso as tg
 
@@ -17,12 +24,72 @@ HUGE = (
 )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--limit", type=float, default=600, help="seconds for a peer")
-    limit = parser.parse_args().limit
-    X = np.diff(np.log(cases.samples("sp500.npz")), axis=0)
-    X = (X - X.mean(0)) / X.std(0)
+def returns() -> np.ndarray:
+    return np.diff(np.log(cases.samples("sp500.npz")), axis=0)
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return call(), time.perf_counter() - start
+
+
+def wide() -> None:
+    """Every default on ``khan``, beside one cold solve at the α chosen."""
+    X = cases.samples("khan_srbct.npz")
+    S = tg.correlation(X)
+    print_row(
+        "Job", "α", "Seconds", "One cold solve", "Solves for each fold or subsample", header=True
+    )
+    for title, count, call in [
+        ("`ebic`", 0, lambda: tg.select.ebic(S).alpha),
+        ("`cross_validate`", 5, lambda: tg.select.cross_validate(X).alpha),
+        ("`stars`", 20, lambda: tg.select.stars(X).alpha),
+        (
+            "`GraphicalLassoCV`, standardised",
+            5,
+            lambda: tg.estimators.GraphicalLassoCV().fit(scale(X)).alpha_,
+        ),
+    ]:
+        alpha, seconds = timed(call)
+        cold = best_time(partial(tg.solve, S, alpha, penalize_diagonal=title == "`stars`"))
+        share = f"{seconds / count / cold:.1f}" if count else ""
+        print_row(title, f"{alpha:.3g}", f"{seconds:.3g}", f"{cold:.2g}", share)
+
+
+def small_enough() -> Iterator[tuple[str, np.ndarray]]:
+    answers = cases.samples("bfi.npz")
+    yield "bfi", answers[~np.isnan(answers).any(1)]
+    yield "sp500", returns()
+    for subject, X in enumerate(cases.samples("fmri_cni_cc200.npz")[4:6]):
+        yield f"fMRI {subject}", X
+    for p, kind in itertools.product((20, 60, 150, 500), ("chain", "planar", "hubs")):
+        truth = tg.datasets.planar(p, seed=2) if kind == "planar" else getattr(tg.datasets, kind)(p)
+        for n in (p // 2 + 5, 2 * p):
+            yield f"{kind}, {n} × {p}", tg.datasets.sample(truth, n, seed=2).numpy()
+
+
+def agreement() -> None:
+    """Does stopping choose what the whole grid does?"""
+    selectors = {
+        "ebic": lambda X, **how: tg.select.ebic(tg.correlation(X), **how),
+        "cross_validate": tg.select.cross_validate,
+        "stars": tg.select.stars,
+    }
+    print_row("Selector", "Same α", "Time ÷ the whole grid's", "Differs on", header=True)
+    for title, select in selectors.items():
+        differing, times = [], []
+        for name, X in small_enough():
+            runs = [timed(partial(select, X, early_stop=stop)) for stop in (True, False)]
+            differing += [name] * (runs[0][0].index != runs[1][0].index)
+            times.append([seconds for _, seconds in runs])
+        stopped, whole = np.sum(times, 0)
+        same = f"{len(times) - len(differing)} of {len(times)}"
+        print_row(f"`{title}`", same, f"{stopped / whole:.2f}", "; ".join(differing))
+
+
+def against_peers(limit: float) -> None:
+    X = returns()
+    X = scale(X)
     # huge's default grid.
     grid = (float(tg.alpha_max(tg.correlation(X))) * np.geomspace(1, 0.1, 10)).tolist()
     print_row("Job", "Our α", "Ours", "The peer's α", "The peer", header=True)
@@ -44,6 +111,18 @@ def main() -> None:
         outcome, theirs = scripts.timed("Python", setup, code, X, limit)
         chosen = f"{theirs[0]:.3g}" if len(theirs) else ""
         print_row(title, f"{alpha:.3g}", f"{seconds:.3g}", chosen, compare(outcome, seconds))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--limit", type=float, default=600, help="seconds for a peer")
+    parts = {"peers": lambda: against_peers(arguments.limit), "wide": wide, "agreement": agreement}
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", tg.select.GridEdgeWarning)
+    for name in arguments.only:
+        parts[name]()
+        print()
 
 
 if __name__ == "__main__":

@@ -10,15 +10,17 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from user_files import exit_on_bad_input, read_table
+from user_files import add_file_arguments, exit_on_bad_input, read_table
 
 import torchglasso as tg
 from torchglasso import graphs
 
 
-def main(file: Path | None = None, output: Path = Path("protein_networks.png")) -> dict[str, list]:
+def main(
+    file: Path | None = None, output: Path = Path("protein_networks.png"), **form: str | None
+) -> dict[str, list]:
     drawn = tg.datasets.sample(tg.datasets.hubs(11, size=4, value=-0.4), 500, seed=0)
-    table = pd.DataFrame(drawn.numpy()) if file is None else read_table(file)
+    table = pd.DataFrame(drawn.numpy()) if file is None else read_table(file, **form)
     names, S = table.columns.astype(str), tg.correlation(table)
     figure, panels = plt.subplots(2, 4, figsize=(16, 8), layout="constrained")
     arrivals = {}
@@ -45,7 +47,7 @@ def main(file: Path | None = None, output: Path = Path("protein_networks.png")) 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", type=Path)
+    add_file_arguments(parser)
     parser.add_argument("--output", type=Path, default=Path("protein_networks.png"))
     with exit_on_bad_input():
         main(**vars(parser.parse_args()))

@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from user_files import exit_on_bad_input, read_table
+from user_files import add_file_arguments, exit_on_bad_input, read_table
 
 import torchglasso as tg
 
@@ -25,9 +25,12 @@ def generated() -> pd.DataFrame:
 
 
 def main(
-    file: Path | None = None, resamples: int = 1000, output: Path = Path("questionnaire.png")
+    file: Path | None = None,
+    resamples: int = 1000,
+    output: Path = Path("questionnaire.png"),
+    **form: str | None,
 ) -> pd.DataFrame:
-    answers = generated() if file is None else read_table(file)
+    answers = generated() if file is None else read_table(file, **form)
     n = len(answers.dropna())
     choice = tg.select.ebic(tg.correlation(answers, missing="drop"), n)
     spread = tg.select.bootstrap(answers, choice.alpha, n_resamples=resamples, missing="drop")
@@ -49,7 +52,7 @@ def main(
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", type=Path)
+    add_file_arguments(parser)
     parser.add_argument("--resamples", type=int, default=1000)
     parser.add_argument("--output", type=Path, default=Path("questionnaire.png"))
     with exit_on_bad_input():

@@ -10,7 +10,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from user_files import exit_on_bad_input, read_table, read_text_table
+from text_tables import read_cells
+from user_files import add_file_arguments, exit_on_bad_input, read_table
 
 import torchglasso as tg
 
@@ -23,10 +24,10 @@ def generated() -> tuple[pd.DataFrame, list[str]]:
     return pd.DataFrame(100 * np.exp(0.01 * returns.cumsum(0))), sectors.tolist()
 
 
-def read(file: Path, sectors: Path | None) -> tuple[pd.DataFrame, list[str]]:
-    prices = read_table(file)
+def read(file: Path, sectors: Path | None, **form: str | None) -> tuple[pd.DataFrame, list[str]]:
+    prices = read_table(file, **form)
     if sectors is not None:
-        known = dict(read_text_table(sectors).iloc[:, :2].astype(str).to_numpy())
+        known = dict(read_cells(sectors, form.get("encoding"))[0].iloc[:, :2].to_numpy())
         return prices, [known.get(str(name), "Unknown") for name in prices]
     if file.suffix.lower() == ".npz":
         with np.load(file) as arrays:
@@ -36,9 +37,12 @@ def read(file: Path, sectors: Path | None) -> tuple[pd.DataFrame, list[str]]:
 
 
 def main(
-    file: Path | None = None, sectors: Path | None = None, output: Path = Path("stock_network.png")
+    file: Path | None = None,
+    sectors: Path | None = None,
+    output: Path = Path("stock_network.png"),
+    **form: str | None,
 ) -> float:
-    prices, groups = generated() if file is None else read(file, sectors)
+    prices, groups = generated() if file is None else read(file, sectors, **form)
     for name, column in prices.items():
         if column.dtype.kind not in "iuf" or (column <= 0).any():
             raise ValueError(f"Column {name!r} must hold prices: numbers above 0.")
@@ -62,7 +66,7 @@ def main(
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", type=Path)
+    add_file_arguments(parser)
     parser.add_argument("--sectors", type=Path, help="a CSV with a header: stock, sector")
     parser.add_argument("--output", type=Path, default=Path("stock_network.png"))
     with exit_on_bad_input():

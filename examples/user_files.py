@@ -1,7 +1,8 @@
 """Read the table that a user gives to an example."""
 
-import codecs
+import argparse
 import contextlib
+import functools
 import io
 import re
 import sys
@@ -10,66 +11,73 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from number_formats import as_numbers, is_missing, is_number
+from text_tables import read_cells
+
+LABELS = re.compile(r"date|time|timestamp|participant|subject|respondent|index|(.*[ _.])?id", re.I)
+TOTALS = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
-def read_text_table(file: Path) -> pd.DataFrame:
-    """Read a CSV with a header, separated by commas, tabs or semicolons, in UTF-8 or UTF-16."""
-    raw = file.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{file} is not in UTF-8 or UTF-16: save it as CSV UTF-8.") from error
-    lines = [line for line in text.splitlines() if line.strip(" \t,;\x1a")]
-    if lines and lines[0].lower().startswith("sep="):
-        del lines[0]
-    if len(lines) < 2:
-        raise ValueError(f"{file} has no rows: it needs a header, and a row for each sample.")
-    separator = max(",\t;|", key=lines[0].count)
-    if separator not in lines[0]:
-        raise ValueError(
-            f"{file} starts with {lines[0][:40]!r}: its first line must be the header."
-        )
-    commas = separator != "," and any(re.search(r"\d,\d", line) for line in lines[1:])
-    table = pd.read_csv(
-        io.StringIO("\n".join(lines)),
-        sep=separator,
-        decimal="," if commas else ".",
-        skipinitialspace=True,
-        index_col=False,
-    )
-    table.columns = table.columns.str.strip()
-    blank = [name for name in table if name.startswith("Unnamed:") and table[name].isna().all()]
-    return table.drop(columns=blank)
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", type=Path)
+    parser.add_argument("--encoding", help="of a CSV that is not in Unicode, such as cp1251")
+    parser.add_argument("--decimal", choices=".,", help="the decimal mark, where it is ambiguous")
 
 
-def read_table(file: Path) -> pd.DataFrame:
+def read_table(file: Path, encoding: str | None = None, decimal: str | None = None) -> pd.DataFrame:
     """Read samples from a CSV, or from an .npz with ``X`` and ``names``.
 
-    A date or ID column labels the rows, as does a first column with no title or no numbers.
+    A date or ID column labels the rows, as does a first column that has no title, holds no numbers,
+    or only counts up.
     """
     if file.suffix.lower() == ".npz":
         with np.load(file) as arrays:
             if "X" not in arrays:
                 raise ValueError(f"{file} has no array X, of samples × variables.")
             return pd.DataFrame(arrays["X"], columns=arrays.get("names"))
-    table = read_text_table(file)
-    labels = [name for name in table if name.lower() in ("date", "time", "timestamp", "id")]
-    first = table.iloc[:, 0]
-    if str(first.name).startswith("Unnamed:") or pd.to_numeric(first, "coerce").isna().all():
-        labels = list(dict.fromkeys([first.name, *labels]))
-    if not labels:
-        return table
-    print(f"Taking {', '.join(map(repr, labels))} as the rows' labels.")
-    if str(table[labels[0]].iloc[-1]).strip().lower() in ("total", "totals", "sum"):
+    cells, separator = read_cells(file, encoding)
+    if cells.empty:
+        raise ValueError(f"{file} has a header, but no row for a sample.")
+    if cells.columns.has_duplicates:
+        twice = cells.columns[cells.columns.duplicated()][0]
+        raise ValueError(f"{file} has two columns named {twice!r}: give each a name of its own.")
+    if any(map(TOTALS.fullmatch, cells.iloc[-1])):
         print("Leaving out the last row, which is a total.")
-        table = table.iloc[:-1]
-    return table.set_index(labels)
+        cells = cells.iloc[:-1]
+    labels = [name for name in cells if LABELS.fullmatch(name)]
+    if cells.columns[0] not in labels and _labels_the_rows(cells.iloc[:, 0]):
+        labels.insert(0, cells.columns[0])
+    numeric = cells.drop(columns=labels).map(functools.cache(is_number))
+    if not numeric.any(axis=None):
+        raise ValueError(f"{file} holds no numbers: it needs a numeric column for each variable.")
+    for name in numeric.columns[~numeric.any()]:
+        if not all(map(is_missing, cells[name])):
+            print(f"Leaving out the column {name!r}, which is text.")
+            numeric = numeric.drop(columns=name)
+    if not numeric.iloc[0].any():
+        print(f"Leaving out line {cells.index[0]}, which has no number: units, perhaps.")
+        cells = cells.iloc[1:]
+    table = as_numbers(cells[numeric.columns], separator, decimal)
+    if not labels:
+        return table.reset_index(drop=True)
+    print(f"Taking {', '.join(repr(name or 'column 1') for name in labels)} as the rows' labels.")
+    return table.set_axis(cells.set_index(labels).index)
+
+
+def _labels_the_rows(column: pd.Series) -> bool:
+    given = [cell for cell in column if not is_missing(cell)]
+    if not column.name or sum(map(is_number, given)) < len(given) / 2:
+        return True
+    # Eight measurements seldom rise without a break.
+    numbered = len(column) >= 8 and all(cell.isdecimal() for cell in column)
+    return numbered and bool((np.diff(column.map(int)) > 0).all())
 
 
 @contextlib.contextmanager
 def exit_on_bad_input() -> Iterator[None]:
     """Show the message without a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a name's letters, or α.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         yield
     except (OSError, ValueError) as error:

@@ -1,6 +1,7 @@
 """The C++ operators, behind the few calls that use them safely. Tensors are on the CPU."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -91,8 +92,11 @@ def solve(
     max_sweeps: int,
     patience: int,
     narrow: range,
-) -> tuple[Solved, bool]:
-    """Check, screen and solve a flat batch by GLASSO. Say too whether every member converged.
+) -> tuple[Solved, int, bool]:
+    """Check, screen and solve a flat batch by GLASSO.
+
+    Return too a handle, and whether every member converged. If the handle is not 0, the work has
+    only paused, and the caller must ``finish`` it.
 
     ``precision`` and ``covariance`` are each member's start. A precision that comes alone is
     inverted. If it is not positive definite, it is ignored if ``trusted``, and is else a fault.
@@ -116,11 +120,7 @@ def solve(
         narrow.stop - 1,
         SLICE_SECONDS,
     )
-    solved = Solved(*outputs)
-    if paused:
-        _finish(paused)
-        complete = bool(solved.converged.all())
-    return solved, complete
+    return Solved(*outputs), paused, complete
 
 
 class Accuracy(NamedTuple):
@@ -163,7 +163,7 @@ def adjoint(
         SLICE_SECONDS,
     )
     if paused:
-        _finish(paused)
+        finish(paused)
     return solution, sign, solved
 
 
@@ -172,10 +172,11 @@ def _compact(penalty: Tensor) -> Tensor:
     return (penalty if penalty.stride(0) else penalty[:1]).contiguous()
 
 
-def _finish(batch: int) -> None:
+def finish(batch: int, on_pause: Callable[[], object] = lambda: None) -> None:
+    """Run a paused batch to its end, and free it."""
     try:
         while not _ops.resume.default(batch, SLICE_SECONDS):
-            pass
+            on_pause()
     finally:
         _ops.close_batch.default(batch)
 

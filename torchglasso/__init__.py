@@ -11,7 +11,7 @@ from ._path import Path, alpha_max, path
 from ._problem.result import Edge, Result
 from ._problem.settings import Progress
 from ._problem.sparse_result import SparseResult
-from ._samples.correlation import correlation, nonparanormal
+from ._samples.correlation import clr, correlation, nonparanormal
 from ._samples.covariance import empirical_covariance
 from ._solve import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
 from ._sting.run import sting
@@ -32,6 +32,7 @@ __all__ = [
     "UnboundedError",
     "alm",
     "alpha_max",
+    "clr",
     "correlation",
     "datasets",
     "distributed",

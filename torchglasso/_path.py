@@ -9,6 +9,7 @@ from typing_extensions import Unpack
 from ._foundations.arrays import ArrayLike, as_tensor, column_names, placement
 from ._foundations.host import moved
 from ._foundations.linalg import diagonal
+from ._foundations.matching import as_matrix
 from ._problem.grid import AlongGrid, default_grid, given_grid, walk, weighted
 from ._problem.problem import Problem, as_finite_problem
 from ._problem.result import Result
@@ -53,6 +54,7 @@ def alpha_max(S: ArrayLike, *, weights: ArrayLike = None) -> Tensor:
 
 
 def _alpha_max(S: ArrayLike, weights: ArrayLike, settings: Settings) -> Tensor:
+    weights = as_matrix(weights, "weights", column_names(S))
     return largest_alpha(as_finite_problem(S, 1.0 if weights is None else weights, settings))
 
 
@@ -101,9 +103,9 @@ def path(
     check_name(solver)
     settings = Settings.of(options, solver=solver)
     settings.require_waiting("path")
-    named = column_names(S) is not None
-    matrices = as_tensor(S, "S")
-    device, dtype = placement(matrices, settings.device, settings.dtype)
+    S = as_tensor(as_matrix(S, "S"), "S")
+    weights = as_matrix(weights, "weights", column_names(S))
+    device, dtype = placement(S, settings.device, settings.dtype)
     if alphas is None:
         grid = default_grid(_alpha_max(S, weights, settings), n_alphas, min_ratio)
     else:
@@ -114,8 +116,8 @@ def path(
         weights = moved(as_tensor(weights, "weights"), device, dtype)
 
     def fit(alpha: Tensor, latest: ArrayLike) -> tuple[Result, str | None]:
-        own = replace(settings, init=latest, progress=False)
-        return run_quietly(S if named else matrices, weighted(alpha, weights), own)
+        own = replace(settings, init=latest, progress=None)
+        return run_quietly(S, weighted(alpha, weights), own)
 
     def store(result: Result) -> Result:
         large = result.precision.nbytes * len(grid) > _DENSE_BYTES

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from ._foundations import memory
-from ._foundations.arrays import ArrayLike, as_tensor
+from ._foundations.arrays import ArrayLike, as_tensor, column_names, with_names
 from ._foundations.errors import check_count
 from ._foundations.host import CPU, moved
+from ._foundations.matching import as_matrix
 from ._foundations.random import generator_from
 
 __all__ = [
@@ -135,7 +136,9 @@ def cliques(p: int, *, n_cliques: int | None = None, size: int = 7, value: float
 def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
     """Draw ``(..., n, p)`` samples from the centred Gaussians with ``(..., p, p)`` precisions."""
     check_count("n", n, 1)
-    precision = moved(as_tensor(precision, "precision"), CPU, torch.float64)
+    names = column_names(precision)
+    precision = as_tensor(as_matrix(precision, "precision"), "precision")
+    precision = moved(precision, CPU, torch.float64)
     if precision.ndim < 2 or precision.shape[-1] != precision.shape[-2]:
         raise ValueError(f"precision has shape {tuple(precision.shape)}, but must be (..., p, p)")
     needed = precision.nbytes * (1 + 3 * n / max(1, precision.shape[-1]))
@@ -145,7 +148,8 @@ def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
         raise ValueError("precision is not positive definite: add a multiple of the identity")
     shape = (*precision.shape[:-2], n, precision.shape[-1])
     noise = torch.from_numpy(generator_from(seed).standard_normal(shape))
-    return torch.linalg.solve_triangular(factor, noise, upper=False, left=False).contiguous()
+    samples = torch.linalg.solve_triangular(factor, noise, upper=False, left=False)
+    return with_names(samples.contiguous(), names)
 
 
 def _on_edges(p: int, first: np.ndarray, second: np.ndarray, value: float) -> Tensor:

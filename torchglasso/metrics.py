@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._foundations.arrays import ArrayLike, as_tensor
+from ._foundations.arrays import ArrayLike, column_names, with_names
+from ._foundations.tables import Names
 from ._path import Path
 from ._problem.grid import descending
-from ._problem.result import Result
+from ._problem.result import matrix_of
 from .graphs import Graph, GraphPath
 
 __all__ = ["edge_f1", "edge_precision", "edge_recall", "entry_order", "fractional_auc"]
@@ -54,7 +55,7 @@ def fractional_auc(scores: ArrayLike, truth: ArrayLike) -> Tensor:
         scores = entry_order(scores)
     elif isinstance(scores, Graph) and scores.order is not None:
         order = scores.order.cpu()
-        scores = order.double().reciprocal().where(order > 0, 0)
+        scores = with_names(order.double().reciprocal().where(order > 0, 0), scores.names)
     ranks, real = _aligned(scores, truth)
     shape, pairs = ranks.shape[:-1], ranks.shape[-1]
     flat = (x.reshape(math.prod(shape), pairs).numpy() for x in (ranks, real != 0))
@@ -71,6 +72,7 @@ def entry_order(path: Path | GraphPath) -> Tensor:
     for place, index in enumerate(order):
         size = _sizes(path[index], "path")
         scores = scores.where((scores > 0) | (size == 0), len(order) - place + size / (1 + size))
+        scores = with_names(scores, column_names(size))
     return scores
 
 
@@ -86,23 +88,24 @@ def _area(scores: np.ndarray, real: np.ndarray) -> float:
     return float(width @ height / (limit * real.sum()))
 
 
-def _sizes(graph: ArrayLike, name: str) -> Tensor:
+def _sizes(graph: ArrayLike, name: str, names: Names = None) -> Tensor:
     """Return symmetric magnitudes, which are zero where there is no edge and on the diagonal."""
     if isinstance(graph, Graph):
-        graph = graph.weights * graph.adjacency
-    matrix = as_tensor(graph.precision if isinstance(graph, Result) else graph, name)
+        graph = with_names(graph.weights * graph.adjacency, graph.names)
+    matrix = matrix_of(graph, name, names)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but must be (..., p, p).")
     size = matrix.detach().cpu().double().abs()
     if size.isnan().any():
         raise ValueError(f"{name} holds NaN, which is neither an edge nor the lack of one.")
     size.diagonal(dim1=-2, dim2=-1).zero_()
-    return size.maximum(size.mT)
+    return with_names(size.maximum(size.mT), column_names(matrix))
 
 
 def _aligned(estimate: ArrayLike, truth: ArrayLike) -> tuple[Tensor, Tensor]:
     """Return the two graphs' upper triangles, broadcast together."""
-    found, real = _sizes(estimate, "The estimate"), _sizes(truth, "truth")
+    found = _sizes(estimate, "The estimate")
+    real = _sizes(truth, "truth", column_names(found))
     batches = zip(reversed(found.shape[:-2]), reversed(real.shape[:-2]), strict=False)
     if found.shape[-1] != real.shape[-1] or any(a != b and 1 not in (a, b) for a, b in batches):
         raise ValueError(

@@ -5,8 +5,6 @@ import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
 import pytest
 
 import torchglasso as tg
@@ -79,31 +77,6 @@ def test_a_generated_questionnaire():
     strong = edges[edges.frequency == 1]
     assert len(strong) > 10
     assert (strong.source.str[0] == strong.target.str[0]).mean() > 0.9
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"index": True},
-        {"encoding": "utf-8-sig", "lineterminator": "\r\n"},
-        {"encoding": "utf-16", "sep": "\t"},
-        {"sep": ";", "decimal": ","},
-    ],
-)
-def test_the_examples_read_tables_as_spreadsheets_save_them(options):
-    from user_files import read_table
-
-    table = pd.DataFrame({"größe": [1.5, np.nan, 3.25], "b": [4.0, 5, 6], "c": [0.5, 1, 2]})
-    table.to_csv("table.csv", **{"index": False} | options)
-    pd.testing.assert_frame_equal(read_table(Path("table.csv")).reset_index(drop=True), table)
-
-
-def test_dates_and_totals_are_not_samples():
-    from user_files import read_table
-
-    Path("table.csv").write_text("a,Date,b\n1,43832,2\n3,43833,4\n4,Total,6\n")
-    assert read_table(Path("table.csv")).to_numpy().tolist() == [[1, 2], [3, 4]]
 
 
 def test_the_api_page_lists_every_public_name():

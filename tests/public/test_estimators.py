@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import sklearn
 import torch
 from sklearn import covariance as theirs
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -168,8 +169,9 @@ def fitted():
     ]
 
 
-def test_stored_estimators_open_whole():
-    stored = pickle.loads((STORED / "estimators-1.pickle").read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_estimators_open_whole(version):
+    stored = pickle.loads((STORED / f"estimators-{version}.pickle").read_bytes())
     for model, fresh in zip(stored, fitted(), strict=True):
         assert model.get_params() == fresh.get_params()
         assert model.score(X) == pytest.approx(fresh.score(X))
@@ -179,6 +181,48 @@ def test_stored_estimators_open_whole():
 def test_a_covariance_passed_as_samples_warns():
     with pytest.warns(UserWarning, match='covariance="precomputed"'):
         ours.GraphicalLasso(0.1).fit(np.cov(X.T))
+
+
+@pytest.mark.filterwarnings("ignore:Only one sample available")
+def test_leaving_one_out_of_noise_gives_a_sparse_graph():
+    noise = np.random.default_rng(0).normal(size=(30, 8))
+    assert len(ours.GraphicalLassoCV(cv=LeaveOneOut()).fit(noise).result_.edges()) < 8
+
+
+def test_no_penalty_gives_the_inverse_with_no_iteration():
+    S = np.cov(cases.samples("madelon.npz").T)
+    _, precision, n_iter = ours.graphical_lasso(S, 0, return_n_iter=True)
+    assert n_iter == tg.solve(S, 0).n_iter == 0
+    np.testing.assert_allclose(precision, np.linalg.inv(S), rtol=0, atol=1e-12 * precision.max())
+
+
+def test_scikit_learn_s_own_tests(monkeypatch, tmp_path):
+    """Three cases demand its wording of an error, or the refusal of α = 0."""
+    (tmp_path / "swap.py").write_text(
+        "import sklearn.covariance, torchglasso.estimators as ours\n"
+        "for name in ('GraphicalLasso', 'GraphicalLassoCV', 'graphical_lasso'):\n"
+        "    setattr(sklearn.covariance, name, getattr(ours, name))\n"
+    )
+    (tmp_path / "pytest.ini").touch()
+    monkeypatch.setenv("SKLEARN_TESTS_GLOBAL_RANDOM_SEED", "0-19")
+    file = Path(theirs.__file__).parent / "tests" / "test_graphical_lasso.py"
+    arguments = [
+        "-q",
+        "-p",
+        "swap",
+        "-c",
+        str(tmp_path / "pytest.ini"),
+        "-k",
+        "not invalid_array",
+        "--confcutdir",
+        str(file.parents[2]),
+        str(file),
+    ]
+    code = f"import sys, pytest; sys.path.append({str(tmp_path)!r}); "
+    code += f"print(int(pytest.main({arguments})))"
+    report = python("-c", code)
+    assert report.endswith("\n0\n"), report
+    assert "3 deselected" in report
 
 
 def test_refusals():

@@ -172,16 +172,17 @@ def test_a_failed_resample_does_not_lose_the_run():
     assert select.bootstrap(rare, 0.1, n_resamples=60).n_failed == 0
 
 
-@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("stored", [None, "selections-1.pt", "selections-2.pt"])
 def test_selections_travel_whole(stored):
     made = select.cross_validate(X, n_alphas=8), select.bootstrap(X, 0.1, n_resamples=5)
     file = io.BytesIO()
     torch.save(made, file)
     file.seek(0)
-    choice, spread = torch.load(STORED / "selections-1.pt" if stored else file)
+    choice, spread = torch.load(STORED / stored if stored else file)
     assert (choice.index, choice.criterion) == (made[0].index, "log-likelihood")
     torch.testing.assert_close(choice.fold_scores, made[0].fold_scores, rtol=1e-3, atol=0)
     torch.testing.assert_close(spread.upper, made[1].upper, rtol=0, atol=1e-3)
+    assert choice.skipped.tolist() == [False] * 8
     assert len(spread.result.edges()) == len(made[1].result.edges())
 
 
@@ -214,3 +215,22 @@ def test_a_grid_solved_as_a_batch_scores_as_one_walked_in_order(selector, monkey
     in_order = selector(X, tol=1e-16)
     torch.testing.assert_close(together.scores, in_order.scores)
     torch.testing.assert_close(together.result.precision, in_order.result.precision)
+
+
+def test_advice_fits_the_result():
+    chain = tg.correlation(tg.datasets.sample(tg.datasets.chain(10), 500, seed=0))
+    for alphas, advice in [([0.03, 0.01], r"leaves \d+ edge.*larger"), ([5, 3], "no edge")]:
+        with pytest.warns(select.GridEdgeWarning, match=advice):
+            select.ebic(chain, 500, alphas=alphas)
+
+
+def test_rare_counts_are_named():
+    table = pd.DataFrame(np.column_stack([X[:5, :2], np.eye(5)]), columns=list("abcdefg"))
+    for call in (
+        tg.estimators.GraphicalLassoCV().fit,
+        lambda X: select.cross_validate(X, standardize=False),
+    ):
+        with pytest.raises(
+            tg.UnboundedError, match=r"2 \('c'\), variable 3 .*'g'\) had no variance"
+        ):
+            call(table)

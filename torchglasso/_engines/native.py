@@ -11,6 +11,7 @@ from torch import Tensor
 from .._foundations import memory
 from .._foundations.host import CPU, every, moved, some
 from .._foundations.linalg import invert_definite
+from .._foundations.progress import progress_bar
 from .._kernels import native
 from .._kernels.native import Algorithm
 from .._kernels.reference import wide_dtype
@@ -52,7 +53,7 @@ class Descent(Engine):
         self, arguments: Arguments, start: Start | None, settings: Settings
     ) -> Launched:
         labels, tol = arguments.labels, settings.tolerance(arguments.S.dtype)
-        (precision, dual, gap, converged, n_iter, linear), complete = native.solve(
+        (precision, dual, gap, converged, n_iter, linear), paused, complete = native.solve(
             arguments.S,
             arguments.alpha,
             None if start is None else start.precision,
@@ -67,6 +68,10 @@ class Descent(Engine):
             patience=self.patience,
             narrow=self.narrow_sizes(tol),
         )
+        if paused:
+            with progress_bar(self.name, None, "", settings.progress) as bar:
+                native.finish(paused, bar.update)
+            complete = bool(converged.all())
         if (home := arguments.home) != CPU:
             precision, gap, converged, n_iter = (
                 x.to(home) for x in (precision, gap, converged, n_iter)
@@ -171,6 +176,7 @@ class _Run:
             self.reports = reports = self.job.advance(limit, native.SLICE_SECONDS)
             if not some((reports.status == native.RUNNING) & (reports.sweeps < limit)):
                 break
+            self.monitor.still_working(int(reports.sweeps.max()))
         sweeps = reports.sweeps.astype(np.int64)
         self.answers.n_iter[self.index] += sweeps - self.sweeps
         self.sweeps = sweeps

@@ -1,9 +1,6 @@
 """Turn whatever the user holds into a tensor on the device, and of the type, to compute in."""
 
-import decimal
 import math
-import numbers
-from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,23 +8,28 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from . import memory
+from . import memory, tables
 from .host import CPU
+from .tables import Names
 
 ArrayLike: TypeAlias = Any  # A tensor, NumPy array, DataFrame, nested list or number.
 DeviceLike: TypeAlias = torch.device | str | int | None
 
 SEQUENCES = list, tuple
+_SCALARS, _KEPT = (int, float, str), (Tensor, np.ma.MaskedArray)
 _FLOATS = tuple(map(np.dtype, (np.float64, np.float32, np.float16)))
 
 
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
-    """View a value as a real tensor, copying only where torch cannot share its memory."""
+    """View a value as a real tensor, copying only where torch cannot share its memory.
+
+    Whatever is masked or missing becomes NaN. The tables of a list are matched by column.
+    """
     if isinstance(value, float):
         return torch.from_numpy(np.array(value))
     if type(value) is np.ndarray and value.dtype in _FLOATS and value.flags.carray:
         return torch.from_numpy(value)
-    if not isinstance(value, Tensor):
+    if type(value) is not Tensor:
         value = _converted(value, name)
     if value.is_complex():
         raise ValueError(f"{name} is complex: the graphical lasso is for real data")
@@ -37,12 +39,48 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
     return value.to_dense()
 
 
+def in_order(value: ArrayLike, name: str, names: Names) -> Tensor:
+    """Read a table, or a labelled vector, with its last dimension in the order of the names."""
+    labels = column_names(value)
+    places = tables.places_of(names, labels or tables.row_labels(value), name)
+    tensor = as_tensor(value, name)
+    return tensor if places is None else tensor[..., places]
+
+
+def stacked(parts: list[Tensor], name: str) -> Tensor:
+    if len({part.shape for part in parts}) > 1:
+        raise ValueError(f"The members of {name} differ in shape: a batch has one size")
+    return torch.stack(parts)
+
+
 def _converted(value: ArrayLike, name: str) -> Tensor:
-    if not (isinstance(value, SEQUENCES) and value and all(isinstance(v, Tensor) for v in value)):
+    if isinstance(value, Tensor):
+        if not torch.masked.is_masked_tensor(value):
+            return value
+        masked: Any = value if value.is_floating_point() else value.to(torch.float64)
+        return masked.to_tensor(torch.nan)
+    if not is_batch(value):
         return torch.from_numpy(_as_array(value, name))
-    if len({item.shape for item in value}) > 1:
-        raise ValueError(f"The tensors in {name} differ in shape: a batch has one size")
-    return torch.stack(list(value))
+    names = shared_names(value, name)
+    return stacked([in_order(x, f"{name}[{k}]", names) for k, x in enumerate(value)], name)
+
+
+def shared_names(members: ArrayLike, name: str) -> Names:
+    """Return the names of a list's first table. Matching to those must leave no column out."""
+    names = column_names(members)
+    for index, member in enumerate(members if names else ()):
+        tables.places_of(column_names(member), names, f"Beside {name}[{index}], the first table")
+    return names
+
+
+def is_batch(value: ArrayLike) -> bool:
+    """Is it a list that NumPy cannot be left with, as it would lose a label, mask or gradient?"""
+    if not isinstance(value, SEQUENCES) or not value or isinstance(value[0], _SCALARS):
+        return False
+    return any(
+        is_batch(x) if isinstance(x, SEQUENCES) else isinstance(x, _KEPT) or tables.is_table(x)
+        for x in value
+    )
 
 
 def _check_copy(name: str, size: int, device: torch.device = CPU) -> None:
@@ -54,8 +92,8 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
         raise ValueError(f"{name} is None: pass numbers")
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
-    elif hasattr(value, "iloc") and value.ndim == 2:
-        value = _frame_values(value, name)
+    elif tables.is_table(value):
+        value = tables.numbers_in(value, name)
     elif hasattr(value, "toarray"):
         _check_copy(name, math.prod(value.shape) * value.dtype.itemsize)
         value = value.toarray()
@@ -67,6 +105,7 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
             _check_copy(name, 8 * array.size)
             array = array.astype(np.float32 if array.dtype.char == "f" else np.float64)
     except (TypeError, ValueError) as error:
+        _blame_a_cell(value, name)
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
     if array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides):
         return array
@@ -74,23 +113,14 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     return array.copy()
 
 
-def _frame_values(frame: Any, name: str) -> np.ndarray:
-    """Return a pandas DataFrame's numbers, with NaN for whatever it counts as missing."""
-    if all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in frame.dtypes):
-        return frame.to_numpy()
-    _check_copy(name, 8 * frame.size)
-    values = np.full(frame.shape, np.nan)
-    for index, (title, column) in enumerate(frame.items()):
-        seen = column.notna().to_numpy()
-        if column.dtype.kind not in "biuf":
-            for entry in column[seen]:
-                if not isinstance(entry, numbers.Real | decimal.Decimal | np.bool_):
-                    raise ValueError(
-                        f"Column {title!r} of {name} holds {entry!r}, which is not a number. Drop "
-                        "the column, make it the index, or encode it as numbers."
-                    )
-        values[seen, index] = column[seen].to_numpy(dtype=np.float64)
-    return values
+def _blame_a_cell(value: ArrayLike, name: str) -> None:
+    """Raise for the first column of a plain array that holds text which is no number."""
+    cells = np.asarray(value, dtype=object) if isinstance(value, (*SEQUENCES, np.ndarray)) else None
+    for index, column in enumerate(
+        cells.T.tolist() if cells is not None and cells.ndim == 2 else ()
+    ):
+        if any(isinstance(cell, str) and not tables.spells_a_number(cell) for cell in column):
+            tables.check_cells(column, list(range(len(column))), f"Column {index} of {name}")
 
 
 def can_read_values() -> bool:
@@ -105,15 +135,16 @@ def is_tracked(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None
 
 
-def column_names(value: ArrayLike) -> tuple[Hashable, ...] | None:
-    """Return a DataFrame's column names, or those that ``with_names`` gave a tensor."""
-    columns = getattr(value, "columns", None)
-    if columns is None:
-        return None
-    return tuple(name.item() if isinstance(name, np.generic) else name for name in columns)
+def column_names(value: ArrayLike) -> Names:
+    """Return a table's names, those of a list's first table, or those that ``with_names`` gave."""
+    if isinstance(value, (Tensor, np.ndarray, float)):
+        return getattr(value, "columns", None)
+    if isinstance(value, SEQUENCES):
+        return next(filter(None, map(column_names, value)), None) if is_batch(value) else None
+    return tables.column_labels(value) if tables.is_table(value) else None
 
 
-def with_names(tensor: Tensor, names: tuple[Hashable, ...] | None) -> Tensor:
+def with_names(tensor: Tensor, names: Names) -> Tensor:
     """Name the columns of a tensor that the library has made. No operation on it keeps them."""
     if names is not None:
         vars(tensor)["columns"] = names

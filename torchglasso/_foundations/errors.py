@@ -4,7 +4,7 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +48,11 @@ class Labels:
 def check_count(name: str, value: object, least: int) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}: use an integer, at least {least}")
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}: use {' or '.join(map(repr, choices))}")
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from .._foundations.arithmetic import product_epsilon
 from .._foundations.arrays import ArrayLike, as_tensor, column_names, placement
 from .._foundations.errors import Labels
 from .._foundations.host import CPU, moved
+from .._foundations.matching import as_matrix
 from .settings import Settings
 
 # |Sᵢⱼ − Sⱼᵢ| / √(SᵢᵢSⱼⱼ) up to this is taken for rounding, even if S has since left float32.
@@ -35,9 +35,8 @@ def read_arguments(
     S: ArrayLike, alpha: ArrayLike, settings: Settings, native: bool = False
 ) -> Arguments:
     """Convert and broadcast a solver's arguments: to the CPU, if ``native``."""
+    S = as_matrix(S, "S")
     names = column_names(S)
-    if names is not None:
-        _check_order(names, column_names(alpha))
     S = as_tensor(S, "S")
     asymmetry = max(_ROUNDING_ASYMMETRY, 4 * product_epsilon(S))
     home, dtype = placement(S, settings.device, settings.dtype)
@@ -46,7 +45,7 @@ def read_arguments(
     if isinstance(alpha, float):
         batch_shape = broadcast_batch(shape, ())
     else:
-        alpha = as_tensor(alpha, "alpha")
+        alpha = as_tensor(as_matrix(alpha, "alpha", names), "alpha")
         batch_shape = broadcast_batch(shape, alpha.shape)
     p = shape[-1]
     entries = math.prod(batch_shape) * p * p
@@ -97,14 +96,6 @@ _kept_penalty = functools.lru_cache(maxsize=16)(_uniform_penalty)
 
 def _side(matrices: Tensor, p: int) -> int:
     return 1 if math.prod(matrices.shape[-2:]) == 1 else p
-
-
-def _check_order(names: tuple[Hashable, ...], theirs: tuple[Hashable, ...] | None) -> None:
-    if theirs is not None and theirs != names and set(theirs) == set(names):
-        raise ValueError(
-            "The penalty names the variables in another order than S does. Reorder it: "
-            "penalty.loc[names, names]."
-        )
 
 
 def broadcast_batch(S: tuple[int, ...], alpha: tuple[int, ...]) -> tuple[int, ...]:

@@ -75,7 +75,7 @@ def walk(
     latest: Any,
     fit: Callable[[Tensor, Any], tuple[T, str | None]],
     store: Callable[[T], T],
-    progress: bool,
+    progress: bool | None,
 ) -> list[T]:
     """Call ``fit(alpha, last answer)`` down the grid, and warn once for all that complain."""
     answers: dict[int, T] = {}

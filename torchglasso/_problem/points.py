@@ -1,17 +1,15 @@
 """Read the points, and the mean, at which a result's Gaussian is evaluated."""
 
 import math
-from collections.abc import Hashable
 
 import torch
 from torch import Tensor
 
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor, column_names
+from .._foundations.arrays import ArrayLike, in_order
 from .._foundations.host import moved
+from .._foundations.tables import Names
 from .._kernels.reference import wide_dtype
-
-Names = tuple[Hashable, ...] | None
 
 
 def read_mean(
@@ -24,22 +22,21 @@ def read_mean(
     p, batch = precision.shape[-1], tuple(precision.shape[:-2])
     if mean is None or isinstance(mean, int | float):
         return torch.full((p,), mean or 0, dtype=dtype or precision.dtype, device=precision.device)
-    labels = tuple(mean.index) if hasattr(mean, "iloc") and mean.ndim == 1 else column_names(mean)
-    values = _placed(as_tensor(mean, "mean"), precision)
+    values = _placed(in_order(mean, "mean", names), precision)
     values = values.expand(p) if values.ndim == 0 else values
     if values.shape[-1] != p or _broadcast(values.shape[:-1], batch) is None:
         raise ValueError(
             f"mean has shape {tuple(values.shape)}, but must be ({p},), or {(*batch, p)} with one "
             "for each member of the batch."
         )
-    return in_order(values, labels, names, "mean")
+    return values
 
 
 def read_points(
     X: ArrayLike, mean: ArrayLike, precision: Tensor, names: Names
 ) -> tuple[Tensor, bool]:
     """Return X − mean as ``(..., n, p)``, and whether X was one point with no dimension n."""
-    points = _placed(as_tensor(X, "X"), precision)
+    points = _placed(in_order(X, "X", names), precision)
     centre = read_mean(mean, precision, names, points.dtype)
     p, batch = precision.shape[-1], tuple(precision.shape[:-2])
     shape = _broadcast(points.shape[:-2], centre.shape[:-1], batch)
@@ -49,7 +46,6 @@ def read_points(
             f"X has shape {tuple(points.shape)}, but must be (n, {p}){each if batch else ''}."
         )
     single = points.ndim == 1
-    points = in_order(points, column_names(X), names, "X")
     points = points.unsqueeze(0) if single else points
     memory.require(
         3 * math.prod(shape) * points.shape[-2] * p * points.element_size(),
@@ -70,17 +66,3 @@ def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
         return tuple(torch.broadcast_shapes(*shapes))
     except RuntimeError:
         return None
-
-
-def in_order(values: Tensor, labels: Names, names: Names, subject: str) -> Tensor:
-    """Match labelled columns to the result's variables by name."""
-    if labels is None or names is None or labels == names:
-        return values
-    place = {label: index for index, label in enumerate(labels)}
-    for name in names:
-        if name not in place:
-            raise ValueError(
-                f"{subject} has no column {name!r}, which the estimate has. Rename its columns, or "
-                "pass an array to match them by position."
-            )
-    return values[..., [place[name] for name in names]]

@@ -14,12 +14,14 @@ from torch.distributions import MultivariateNormal
 from torch.utils import _pytree
 
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, can_read_values, is_tracked
+from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, is_tracked, with_names
 from .._foundations.export import as_frame, as_networkx, strongest_first
 from .._foundations.gaussian import Factor, log_density
 from .._foundations.host import Batch
 from .._foundations.linalg import accurate_inverse, diagonal, factorise, nonzero_entries
+from .._foundations.matching import as_matrix
 from .._foundations.stored import Stored
+from .._foundations.tables import Names
 from .._kernels.reference import outer, wide_dtype
 from .layout import Layout
 from .points import read_mean, read_points
@@ -257,3 +259,10 @@ class Result(Stored):
 
     def _stored(self) -> dict[str, str]:
         return {name: name for name in self._TENSORS + self._METADATA}
+
+
+def matrix_of(value: ArrayLike, name: str, names: Names = None) -> Tensor:
+    """Read a result's precision, or any matrix, with its variables in the order of the names."""
+    if isinstance(value, Result):  # A view, so that the result's own tensor gets no names.
+        value = with_names(as_tensor(value.precision, name)[...], value.names)
+    return as_tensor(as_matrix(value, name, names), name)

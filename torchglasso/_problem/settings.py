@@ -33,7 +33,7 @@ class LayerOptions(TypedDict, total=False):
     init: ArrayLike
     screen: bool
     on_error: Literal["raise", "nan"]
-    progress: bool
+    progress: bool | None
     callback: Callable[[Progress], object] | None
     wait: bool
 
@@ -65,7 +65,7 @@ class Settings:
     device: DeviceLike = None
     dtype: torch.dtype | None = None
     on_error: Literal["raise", "nan"] = "raise"
-    progress: bool = False
+    progress: bool | None = None
     callback: Callable[[Progress], object] | None = None
     wait: bool = True
     solver: str = "auto"

@@ -1,5 +1,6 @@
 """Correlations of samples that may have gaps, by moments or by ranks."""
 
+import contextlib
 import itertools
 from typing import Literal, TypeAlias, get_args
 
@@ -9,21 +10,27 @@ from torch import Tensor
 
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, DeviceLike, can_read_values, with_names
-from .._foundations.errors import Labels
+from .._foundations.errors import Labels, check_choice
 from .._foundations.linalg import diagonal
+from .._foundations.progress import progress_bar, tick
 from .._kernels.reference import wide_dtype
+from .compositions import log_ratios
 from .covariance import (
     bounded_,
     check_room,
     checked_samples,
     gram,
     standardised,
+    unit_diagonal,
     warn_of_constants,
+    with_sample_size,
 )
+from .em import em_covariance
+from .gaps import effective_size, overlaps, without_gaps
 from .ranks import Ranks, kendall_by_products, normal_scores
 
-Method: TypeAlias = Literal["pearson", "spearman", "kendall", "nonparanormal"]
-Missing: TypeAlias = Literal["raise", "drop", "pairwise"]
+Method: TypeAlias = Literal["pearson", "spearman", "kendall", "nonparanormal", "clr"]
+Missing: TypeAlias = Literal["raise", "drop", "pairwise", "em"]
 
 
 def correlation(
@@ -34,20 +41,22 @@ def correlation(
     device: DeviceLike = None,
     dtype: torch.dtype | None = None,
     wait: bool = True,
+    progress: bool | None = None,
 ) -> Tensor:
     """Return the correlation matrix, ``(..., p, p)``, of ``(..., n, p)`` samples.
 
     Parameters
     ----------
     X : array-like
-        A DataFrame's column names go with the matrix to the solver that it is given to.
-    method : {"pearson", "spearman", "kendall", "nonparanormal"}
-        Tied ranks are averaged, and Kendall's is τ-b. The last is Pearson's of the normal scores.
-        Only Pearson's has a gradient.
-    missing : {"raise", "drop", "pairwise"}
-        What to do with NaN: refuse it, drop its row, or use for each pair the rows that have both.
-        A pairwise matrix can be indefinite, and then needs a large enough α.
-    device, dtype : optional
+        A table's column names go with the matrix to the solver that it is given to.
+    method : {"pearson", "spearman", "kendall", "nonparanormal", "clr"}
+        Tied ranks are averaged, and Kendall's is τ-b. The last two are Pearson's of what the
+        functions of those names return. The rank methods have no gradient.
+    missing : {"raise", "drop", "pairwise", "em"}
+        What to do with NaN: refuse it, drop its row, use for each pair the rows that have both, or
+        maximise the Gaussian likelihood of all that was seen. A pairwise matrix can be indefinite.
+        The last never is, and has no gradient.
+    device, dtype, progress : optional
         As for the solvers.
     wait : bool
         With False, never wait for the device: invalid values give NaN, and nothing warns. This
@@ -57,11 +66,16 @@ def correlation(
     -------
     Tensor
         Exactly symmetric, with a unit diagonal. A constant variable is uncorrelated with the
-        others, with a warning.
+        others, with a warning. One matrix has its effective sample size as ``n_samples``.
     """
     samples, labels, dtype = usable_samples(X, method, missing, device, dtype, wait)
     check_room(samples, None, dtype, copies=3 if missing == "raise" else 12)
-    return with_names(correlate(samples, method, dtype, missing != "raise"), labels.names)
+    traced = torch.compiler.is_compiling()
+    with contextlib.nullcontext() if traced else progress_bar("correlation", None, "", progress):
+        S = with_names(correlate(samples, method, dtype, missing), labels.names)
+    return with_sample_size(
+        S, samples.shape[-2] if missing == "raise" else effective_size(samples, missing)
+    )
 
 
 def nonparanormal(
@@ -72,6 +86,15 @@ def nonparanormal(
     return with_names(normal_scores(samples).to(dtype), labels.names)
 
 
+def clr(X: ArrayLike, *, device: DeviceLike = None, dtype: torch.dtype | None = None) -> Tensor:
+    """Return the centred log-ratios of counts or proportions: each row's logs less their mean.
+
+    A zero counts as half of the smallest positive value in X.
+    """
+    samples, labels, dtype = checked_samples(X, device, dtype)
+    return with_names(log_ratios(samples, labels).to(dtype), labels.names)
+
+
 def usable_samples(
     X: ArrayLike,
     method: Method,
@@ -80,10 +103,11 @@ def usable_samples(
     dtype: torch.dtype | None,
     wait: bool = True,
 ) -> tuple[Tensor, Labels, torch.dtype]:
-    """Check the arguments of ``correlation``. A dropped row goes, or in a batch becomes all NaN."""
-    for name, value, kind in (("method", method, Method), ("missing", missing, Missing)):
-        if value not in get_args(kind):
-            raise ValueError(f"{name} is {value!r}: use {' or '.join(map(repr, get_args(kind)))}")
+    """Check the arguments of ``correlation``. Compositions become log-ratios."""
+    check_choice("method", method, get_args(Method))
+    check_choice("missing", missing, get_args(Missing))
+    if (method, missing) == ("kendall", "em"):
+        raise ValueError("Kendall's method has no likelihood: use 'nonparanormal' with 'em'.")
     if not wait and (method == "kendall" or missing != "raise"):
         raise ValueError(
             "Kendall's method and missing= have to look at the values: drop wait=False."
@@ -91,32 +115,34 @@ def usable_samples(
     samples, labels, dtype = checked_samples(X, device, dtype, gaps=missing != "raise", wait=wait)
     if samples.shape[-2] < 2:
         raise ValueError("X has one sample (row), but a correlation needs at least two.")
+    if method == "clr" and missing in ("pairwise", "em") and samples.isnan().any():
+        raise ValueError("A log-ratio needs the whole of its row: use missing='drop'.")
+    if method == "clr":
+        samples = log_ratios(samples, labels, wait)
     if missing != "raise":
-        complete = ~samples.isnan().any(-1)
-        _check_overlap(samples, complete if missing == "drop" else None, labels)
-        if missing == "drop":
-            samples = (
-                samples[complete]
-                if samples.ndim == 2
-                else samples.where(complete[..., None], torch.nan)
-            )
+        check_room(samples, None, wide_dtype(samples))
+        samples = without_gaps(samples, missing, labels)
     if wait and can_read_values():
         least, greatest = _range(samples.detach())
         warn_of_constants((least == greatest).squeeze(-2), labels)
     return samples, labels, dtype
 
 
-def correlate(samples: Tensor, method: Method, dtype: torch.dtype, gaps: bool) -> Tensor:
-    """Correlate checked samples. A pair with fewer than two rows in common gets NaN."""
-    gaps = gaps and bool(samples.isnan().any())
+def correlate(
+    samples: Tensor, method: Method, dtype: torch.dtype, missing: Missing, resampled: bool = False
+) -> Tensor:
+    """Correlate usable samples. A pair with fewer than two rows in common gets NaN."""
+    gaps = missing != "raise" and bool(samples.isnan().any())
     if method == "kendall":
         return _kendall(samples.detach()).to(dtype)
     scores = samples
-    if method != "pearson":
+    if method in ("spearman", "nonparanormal"):
         scores = Ranks(samples).among() if method == "spearman" else normal_scores(samples)
     if not gaps:
         scores = standardised(scores, dtype)
         return bounded_(gram(scores, scores))
+    if missing == "em":
+        return unit_diagonal(em_covariance(scores, resampled)).to(dtype)
     matrix = _pairwise(scores.to(wide_dtype(scores)))
     if method == "spearman":
         _rerank_(matrix, samples)
@@ -128,43 +154,12 @@ def _range(samples: Tensor) -> tuple[Tensor, Tensor]:
     return least, samples.nan_to_num(-torch.inf).amax(-2, keepdim=True)
 
 
-def _overlaps(samples: Tensor) -> Tensor:
-    seen = (~samples.isnan()).to(wide_dtype(samples))
-    with full_precision(seen):
-        return seen.mT @ seen
-
-
-def _check_overlap(samples: Tensor, complete: Tensor | None, labels: Labels) -> None:
-    p = samples.shape[-1]
-    counts = (~samples.isnan()).sum(-2).reshape(-1, p)
-    if (counts < 2).any():
-        member, i = (counts < 2).nonzero()[0].tolist()
-        raise ValueError(
-            f"X has {counts[member, i]} value(s) of {labels.variable(i)}"
-            f"{labels.in_member(member)}, but a correlation needs two. Drop that column."
-        )
-    if complete is not None:
-        rows = complete.sum(-1).flatten()
-        if (rows < 2).any():
-            raise ValueError(
-                f"X has {rows.min()} complete row(s){labels.in_member(int(rows.argmin()))}, but a "
-                "correlation needs two. Use missing='pairwise', or drop the emptiest columns."
-            )
-        return
-    check_room(samples, None, wide_dtype(samples))
-    for member, i, j in (_overlaps(samples).reshape(-1, p, p) < 2).nonzero()[:1].tolist():
-        raise ValueError(
-            f"X has fewer than two rows with both {labels.variable(i)} and {labels.variable(j)}"
-            f"{labels.in_member(member)}, so their correlation is unknown. Drop one, or impute."
-        )
-
-
 def _pairwise(samples: Tensor) -> Tensor:
     """Pearson's, with each pair's own means and variances."""
     seen, (least, greatest) = ~samples.isnan(), _range(samples.detach())
     values = (samples.where(seen, least) - least) / (greatest - least).where(greatest > least, 1)
     values = (values - values.sum(-2, keepdim=True) / seen.sum(-2, keepdim=True)).where(seen, 0)
-    counts, marks = _overlaps(samples), seen.to(values.dtype)
+    counts, marks = overlaps(samples), seen.to(values.dtype)
     with full_precision(values):
         sums, squares = values.mT @ marks, values.square().mT @ marks  # Of i, where j is seen.
         products = gram(values, values)
@@ -182,6 +177,7 @@ def _rerank_(matrix: Tensor, samples: Tensor) -> None:
     """Redo the pairs of each variable that has gaps, with ranks among the rows that both have."""
     seen, ranks = ~samples.isnan(), Ranks(samples)
     for i in (~seen).flatten(0, -2).any(0).nonzero().flatten().tolist():
+        tick()
         both = seen & seen[..., i : i + 1]
         middle = (both.sum(-2, keepdim=True) + 1) / 2
         own, other = (
@@ -199,15 +195,16 @@ def _kendall(samples: Tensor) -> Tensor:
     n, p = samples.shape[-2:]
     # Nanoseconds on a CPU, roughly.
     if n * n * p * (4 + p / 40) <= p * p * (5e5 + 150 * n):
-        return _finished(kendall_by_products(samples), _overlaps(samples))
+        return _finished(kendall_by_products(samples), overlaps(samples))
     from scipy.stats import kendalltau
 
     members = samples.reshape(-1, n, p).cpu().numpy()
     matrices = np.zeros((len(members), p, p))
     for X, matrix in zip(members, matrices, strict=True):
         for i, j in itertools.combinations(range(p), 2):
+            tick()
             pair = X[:, [i, j]][~np.isnan(X[:, [i, j]]).any(axis=1)]
             if len(pair) > 1 and np.ptp(pair, axis=0).all():
                 matrix[i, j] = matrix[j, i] = kendalltau(*pair.T, method="asymptotic").statistic
-    counts = _overlaps(samples)
+    counts = overlaps(samples)
     return _finished(torch.from_numpy(matrices).to(counts).view(counts.shape), counts)

@@ -1,6 +1,7 @@
 """From samples to the matrix that the solvers take."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -17,11 +18,14 @@ from .._foundations.arrays import (
     placement,
     with_names,
 )
-from .._foundations.errors import Labels, warn
+from .._foundations.errors import Labels, check_choice, warn
 from .._foundations.host import moved
 from .._foundations.linalg import diagonal, symmetric_part
+from .._foundations.matching import by_rows
 from .._foundations.tiles import upper_tiles
 from .._kernels.reference import outer
+from .em import em_covariance
+from .gaps import effective_size, without_gaps
 
 _TILE = 256
 _WEIGHTS = "weights must be finite, at least 0, and not all 0 for any one problem."
@@ -32,6 +36,7 @@ def empirical_covariance(
     *,
     weights: ArrayLike = None,
     assume_centered: bool = False,
+    missing: Literal["raise", "drop", "em"] = "raise",
     device: DeviceLike = None,
     dtype: torch.dtype | None = None,
     wait: bool = True,
@@ -47,6 +52,8 @@ def empirical_covariance(
         those of ``X``, so ``(K, n)`` responsibilities give K covariances.
     assume_centered : bool
         Take the mean to be zero instead of estimating it.
+    missing : {"raise", "drop", "em"}
+        As for ``correlation``. The last two take no ``weights``, and do estimate the mean.
     device, dtype : optional
         As for the solvers.
     wait : bool
@@ -57,8 +64,16 @@ def empirical_covariance(
     Tensor, ``(..., p, p)``
         Exactly symmetric. A constant variable's row is exactly zero.
     """
-    samples, labels, dtype = checked_samples(X, device, dtype, wait=wait)
-    shares = None if weights is None else checked_weights(weights, samples, wait)
+    check_choice("missing", missing, ("raise", "drop", "em"))
+    if missing != "raise" and (weights is not None or assume_centered or not wait):
+        raise ValueError("missing= rules out weights, assume_centered and wait=False: drop one.")
+    samples, labels, dtype = checked_samples(X, device, dtype, gaps=missing != "raise", wait=wait)
+    if missing != "raise":
+        check_room(samples, None, dtype, copies=12)
+        return _despite_gaps(without_gaps(samples, missing, labels), missing, labels, dtype)
+    shares = (
+        None if weights is None else checked_weights(by_rows(weights, "weights", X), samples, wait)
+    )
     check_room(samples, shares, dtype)
     if shares is not None:
         mass = shares.sum(-2, keepdim=True)
@@ -68,7 +83,26 @@ def empirical_covariance(
     if not assume_centered:
         samples = _centre(samples, shares)
     S = second_moment(samples.to(dtype), None if shares is None else shares.to(dtype))
-    return with_names(S, labels.names)
+    return with_sample_size(
+        with_names(S, labels.names), samples.shape[-2] if shares is None else None
+    )
+
+
+def _despite_gaps(samples: Tensor, missing: str, labels: Labels, dtype: torch.dtype) -> Tensor:
+    if missing == "em":
+        S = em_covariance(samples)
+    else:
+        complete = ~samples.isnan().any(-1, keepdim=True)
+        shares = complete.to(samples.dtype) / complete.sum(-2, keepdim=True)
+        _, S = weighted_moments(samples.where(complete, 0), shares)
+    return with_sample_size(with_names(S.to(dtype), labels.names), effective_size(samples, missing))
+
+
+def with_sample_size(S: Tensor, n: float | None) -> Tensor:
+    """Note on one matrix the number of samples behind it, which ``select.ebic`` needs."""
+    if n is not None and S.ndim == 2 and can_read_values():
+        vars(S)["n_samples"] = n
+    return S
 
 
 def standardised(samples: Tensor, dtype: torch.dtype) -> Tensor:
@@ -128,14 +162,22 @@ def checked_samples(
     labels = Labels(tuple(samples.shape[:-2]), column_names(X))
     if wait:
         check_finite(samples.where(~samples.isnan(), 0) if gaps else samples, labels)
+        warn_of_covariance(samples)
     return samples, labels, dtype
 
 
-def looks_like_covariance(X: Tensor) -> bool:
-    """Say whether supposed samples are square and symmetric, with a positive diagonal."""
-    if X.shape[0] != X.shape[1] or len(X) < 2 or not (X.diagonal() > 0).all():
-        return False
-    return bool(((X - X.T).abs() <= 1e-4 * outer(X.diagonal().sqrt())).all())
+def warn_of_covariance(X: Tensor) -> None:
+    """Warn of supposed samples that are symmetric, with a positive diagonal that is not alone."""
+    if X.shape[-1] != X.shape[-2] or not X.numel() or not can_read_values():
+        return
+    X, own = X.detach(), diagonal(X.detach())
+    plain = X.count_nonzero() == own.numel() or (X[..., :1, :] == X).all()
+    if not plain and (own > 0).all() and ((X - X.mT).abs() <= 1e-4 * outer(own.sqrt())).all():
+        warn(
+            "X is square and symmetric, as a covariance is, but it is being read as samples. Give "
+            'a covariance to solve, path, select.ebic or GraphicalLasso(covariance="precomputed").',
+            UserWarning,
+        )
 
 
 def check_finite(samples: Tensor, labels: Labels, first_column: int = 0) -> None:
@@ -145,7 +187,8 @@ def check_finite(samples: Tensor, labels: Labels, first_column: int = 0) -> None
         raise ValueError(
             f"X is {flat[member, row, column]:g} in row {row} of "
             f"{labels.variable(first_column + column)}{labels.in_member(member)}. "
-            "Drop or impute such values first; for NaN, correlation also takes missing=."
+            "Drop or impute such values first. For gaps, correlation and empirical_covariance take "
+            "missing='em'."
         )
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._foundations.arithmetic import full_precision
+from .._foundations.progress import tick
 from .._kernels.reference import wide_dtype
 
 _SIGNS = 2**21  # How many signs are formed at a time. float32 adds up that many exactly.
@@ -47,6 +48,7 @@ def kendall_by_products(samples: Tensor) -> Tensor:
     step = max(1, _SIGNS // max(1, ranks.numel()))
     with full_precision(ranks):
         for first in range(0, n, step):
+            tick()
             # Each row against itself and the rows before it.
             later = torch.arange(first, min(first + step, n), device=ranks.device)
             earlier = ranks[..., : first + step, :].unsqueeze(-3)

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 from typing_extensions import Unpack
 
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor
-from .._problem.result import Result
+from .._foundations.arrays import ArrayLike, as_tensor, column_names
+from .._foundations.matching import as_matrix
+from .._problem.result import Result, matrix_of
 from .._problem.settings import Options, Settings, Stop
 from .chains import check_name
 from .operation import run
@@ -40,8 +42,9 @@ device, dtype : optional
     precision becomes float32.
 on_error : {"raise", "nan"}
     With "nan", an invalid member of a batch gets NaN and ``converged=False``.
-progress : bool
-    Show a progress bar.
+progress : bool, optional
+    Whether to show a progress bar. By default one appears after three seconds, in a terminal or a
+    notebook, unless the call has a gradient.
 callback : callable, optional
     Gets a ``Progress(iteration, objective, gap)`` after each iteration, describing the best answer
     so far. Returning True stops the run.
@@ -227,7 +230,10 @@ def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Resul
     UnboundedError
         If no estimate exists, as when a clique has more variables than there were samples.
     """
-    marks = as_tensor(support.precision if isinstance(support, Result) else support, "support")
+    S = as_matrix(S, "S")
+    marks = matrix_of(support, "support", column_names(S))
+    if not isinstance(support, Tensor | Result) and marks.isnan().any():
+        raise ValueError("support has missing values: make each entry 0 for no edge, or else 1.")
     if (
         marks.ndim < 2
         or marks.shape[-1] != marks.shape[-2]

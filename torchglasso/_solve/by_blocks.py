@@ -1,6 +1,5 @@
 """The stages that the host directs: check, screen, rescale, iterate, assemble."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 
@@ -9,6 +8,7 @@ import numpy as np
 from .._engines.answers import Answers
 from .._engines.monitor import Monitor
 from .._foundations.arithmetic import full_precision
+from .._foundations.progress import progress_bar
 from .._problem.arguments import Arguments
 from .._problem.blocks import Blocks
 from .._problem.layout import group_by_size, whole_members
@@ -61,8 +61,8 @@ def solve_by_blocks(
                 submit_start(answers, start, chain[0])
         usual = trimmed(chain, S, settings.init)
         chains = [chain_at_size(answers.blocks.size) or usual for answers in groups]
-        monitor = Monitor(settings, chain[0].name, functools.partial(snapshot, problem, groups))
-        with contextlib.closing(monitor):
+        with progress_bar(chain[0].name, None, "iterations", settings.progress) as bar:
+            monitor = Monitor(settings, bar, functools.partial(snapshot, problem, groups))
             drive(groups, chains, max_iter, monitor)
 
         reject_unbounded(problem, groups, settings)

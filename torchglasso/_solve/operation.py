@@ -22,6 +22,7 @@ from .._foundations.arrays import (
 from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
 from .._foundations.errors import ConvergenceWarning, warn
 from .._foundations.host import CPU, moved
+from .._foundations.matching import as_matrix
 from .._kernels.reference import wide_dtype
 from .._problem.arguments import broadcast_batch
 from .._problem.result import DenseDuals, Result
@@ -64,7 +65,9 @@ def run_quietly(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Res
     transformed = not can_read_values()
     if not (transformed or _wants_derivative(S) or _wants_derivative(alpha)):
         return run_pipeline(S, alpha, settings)
-    call, init = _Call(settings), None
+    S = as_matrix(S, "S")
+    alpha = as_matrix(alpha, "alpha", column_names(S))
+    call, init = _Call(replace(settings, progress=bool(settings.progress))), None
     if transformed and settings.init is not None:  # It may be batched, so it must be an input.
         init = _init_tensor(settings.init)
     outputs = _Solve.apply(as_tensor(S, "S"), as_tensor(alpha, "alpha"), init, call)
@@ -182,6 +185,7 @@ def _run_traced(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
         raise ValueError(
             "A callback cannot run inside torch.compile: solve outside it, or drop it."
         )
+    alpha = as_matrix(alpha, "alpha", column_names(S))
     if isinstance(alpha, int | float):
         # A CUDA graph takes no host tensor. Only arithmetic lets a number stay a variable.
         device = CPU if settings.wait else S.device
@@ -190,6 +194,7 @@ def _run_traced(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Result:
         alpha = torch.tensor(alpha, dtype=torch.float64, device="cpu")
     init = None if settings.init is None else _init_tensor(settings.init)
     plain = {name: getattr(settings, name) for name in _PLAIN_SETTINGS}
+    plain["progress"] = bool(settings.progress)
     plain["device"] = None if settings.device is None else torch.device(settings.device)
     outputs = (_waiting_solve if settings.wait else _queued_solve)(S, alpha, init, *plain.values())
     return Result(solver=settings.solver, names=None, **_fields(outputs))

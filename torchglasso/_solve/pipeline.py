@@ -1,5 +1,7 @@
 """How every call flows: read the arguments, choose the engines, and run them."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -9,9 +11,10 @@ from .._engines.on_chip import OnChip
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, home_device
 from .._foundations.host import CPU
+from .._foundations.linalg import factorise, invert
 from .._kernels import build, dispatch
 from .._kernels.exchange import LARGEST, METHODS
-from .._problem.arguments import read_arguments
+from .._problem.arguments import Arguments, read_arguments
 from .._problem.result import Result
 from .._problem.settings import Settings
 from .by_blocks import solve_by_blocks
@@ -37,6 +40,8 @@ def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Re
         return solve_in_one_launch([engine], arguments, settings)
     if not settings.wait and len(like):
         _refuse_to_wait(name, arguments.home, like.device)
+    if isinstance(chain[0], Descent) and settings.init is None and _is_zero(alpha, arguments):
+        settings = replace(settings, init=_inverse(like, arguments.labels.batch_shape))
     if unobserved and _suits_one_call(chain[0], like):
         return solve_in_one_launch(chain, arguments, settings)
     if not chain[0].on_host:
@@ -64,6 +69,21 @@ def adjoint_engine(solver: str, precision: Tensor) -> Engine:
         return OnChip(chain[0].name)
     # A chain ends in a stepped engine, whose adjoint works anywhere.
     return GLASSO if precision.is_cpu and build.is_available() else chain[-1]
+
+
+def _is_zero(alpha: ArrayLike, arguments: Arguments) -> bool:
+    return alpha == 0 if isinstance(alpha, float) else not arguments.alpha.any()
+
+
+def _inverse(S: Tensor, batch_shape: tuple[int, ...]) -> Tensor | None:
+    """With no penalty the answer is S⁻¹, which as a start needs only its certificate."""
+    factor, logdet = factorise(S.double())
+    if not logdet.isfinite().all():
+        return None
+    inverse = invert(factor).to(S.dtype)
+    return (
+        inverse.view(batch_shape + S.shape[1:]) if factorise(inverse)[1].isfinite().all() else None
+    )
 
 
 def _suits_one_call(engine: Engine, S: Tensor) -> bool:

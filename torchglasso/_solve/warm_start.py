@@ -1,15 +1,19 @@
 """Turn ``init`` into each group's first answer."""
 
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 
 from .._engines.answers import Answers
 from .._engines.base import Engine
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor
+from .._foundations.arrays import ArrayLike, as_tensor, column_names
 from .._foundations.errors import Labels
 from .._foundations.host import moved, to_device, to_host
 from .._foundations.linalg import factorise, symmetric_part
+from .._foundations.matching import as_matrix, is_permutation, reordered
+from .._foundations.tables import Names
 from .._kernels import native
 from .._kernels.reference import outer
 from .._kernels.rules import FORCED_ZERO
@@ -22,6 +26,7 @@ from .._problem.result import DenseDuals, Result
 def read_start(init: ArrayLike, like: Tensor, labels: Labels, compiled: bool = False) -> Start:
     """Lay ``init`` out as a flat batch is, unchecked: with the help of C++, if ``compiled``."""
     memory.require(4 * like.nbytes, like.device, "A warm start", "Start cold, with init=None.")
+    init = _matched(init, labels.names)
     if not isinstance(init, Result):
         return Start(_like_batch(as_tensor(init, "init"), like, labels))
     precision = _like_batch(as_tensor(init.precision, "init"), like, labels)
@@ -34,9 +39,20 @@ def start_in_place(init: ArrayLike, like: Tensor, labels: Labels) -> Start:
     if isinstance(init, Result) and isinstance(init._duals, DenseDuals):
         precision, dual = init.precision, init._duals.dual
         alike = precision.dtype == dual.dtype == like.dtype and precision.is_cpu and dual.is_cpu
+        alike = alike and (labels.names is None or init.names == labels.names)
         if alike and precision.shape == labels.batch_shape + like.shape[1:]:
             return Start(precision.detach() if precision.requires_grad else precision, dual)
     return read_start(init, like, labels, compiled=True)
+
+
+def _matched(init: ArrayLike, names: Names) -> ArrayLike:
+    """Any start gives the same answer, so one with other names goes by position."""
+    if not isinstance(init, Result):
+        return as_matrix(init, "init", names if is_permutation(column_names(init), names) else None)
+    if not is_permutation(init.names, names):
+        return init
+    precision = reordered(as_tensor(init.precision, "init"), init.names, names, "init")
+    return replace(init, precision=precision, _duals=None)
 
 
 def as_start(init: ArrayLike, problem: Problem, compiled: bool = False) -> Start:

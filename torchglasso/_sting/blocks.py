@@ -36,7 +36,7 @@ def solve_blocks(
     columns: Columns, layouts: list[Layout], alpha: float, settings: Settings, entries: float
 ) -> Iterator[tuple[Part, int]]:
     """Yield the answer of each batch of blocks, and the number of variables in it."""
-    settings = replace(settings, on_error="nan", progress=False, device=None, dtype=None)
+    settings = replace(settings, on_error="nan", progress=None, device=None, dtype=None)
     for layout in batches_of(layouts, min(entries, _BATCH_ENTRIES)):
         variables, real = layout.variables, layout.real
         S = columns.covariances(*(to_device(x, columns.device) for x in (variables, real)))

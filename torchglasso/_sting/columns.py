@@ -16,7 +16,7 @@ from .._foundations.host import moved
 from .._foundations.linalg import diagonal
 from .._foundations.tiles import tile_width
 from .._kernels.reference import wide_dtype
-from .._samples.covariance import check_finite
+from .._samples.covariance import check_finite, warn_of_covariance
 
 Index: TypeAlias = slice | Tensor
 
@@ -46,6 +46,8 @@ class Columns:
                 "of at least one variable, and no batch."
             )
         self.n, self.p = X.shape
+        if self.n == self.p:  # A corner is enough to tell, and all that is sure to fit.
+            warn_of_covariance(as_tensor(X[:64, :64], "X"))
         first = as_tensor(X[:1, :1], "X")
         self.device, self.dtype = placement(first, device, dtype)
         self.wide = wide_dtype(self.device)
@@ -152,7 +154,7 @@ class Columns:
 
 
 def _sliceable(X: ArrayLike) -> ArrayLike:
-    if isinstance(X, np.ndarray):
+    if isinstance(X, np.ndarray) and X.dtype.kind in "biuf":
         return X
     if scipy.sparse.issparse(X):
         return scipy.sparse.csr_array(X)

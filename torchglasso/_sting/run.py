@@ -36,7 +36,7 @@ class StingOptions(TypedDict, total=False):
     max_iter: int | None
     device: DeviceLike
     dtype: torch.dtype | None
-    progress: bool
+    progress: bool | None
 
 
 def sting(
@@ -213,7 +213,7 @@ class _Run:
         )
 
     def _bar(self, title: str, total: int, unit: str) -> Any:
-        return progress_bar(title, total, unit, self.settings.progress and self.team.rank == 0)
+        return progress_bar(title, total, unit, self.team.rank == 0 and self.settings.progress)
 
 
 def _scalar(alpha: ArrayLike) -> float:

@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 
 from .._foundations.arrays import ArrayLike, DeviceLike, with_names
 from .._foundations.errors import Labels
+from .._foundations.matching import by_rows
 from .._foundations.team import Team
 from .._problem.result import Result
 from .._problem.settings import Options
@@ -121,7 +122,11 @@ def _shard(
 
     def check() -> tuple[Tensor, Tensor, Labels, torch.dtype]:
         samples, labels, kind = covariance.checked_samples(X, device, dtype, least=0)
-        mass = samples.new_ones(samples.shape[-2]) if weights is None else weights
+        mass = (
+            samples.new_ones(samples.shape[-2])
+            if weights is None
+            else by_rows(weights, "weights", X)
+        )
         mass = covariance.checked_weights(mass, samples)
         covariance.check_room(samples, mass, kind)
         return samples, mass, labels, kind

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations.arrays import ArrayLike, as_tensor, column_names
+from .._foundations.arrays import ArrayLike
 from .._foundations.errors import ConvergenceWarning, UnboundedError, warn
 from .._foundations.host import to_device, to_host
 from .._foundations.team import Team
 from .._problem.problem import Problem, as_problem
-from .._problem.result import Result
+from .._problem.result import Result, matrix_of
 from .._problem.settings import Options, Settings
 from .._solve import Totals, as_start, chain_for, check_name, joined_names, run_quietly, shortfall
 
@@ -37,7 +37,7 @@ def solve_shared(
         converged=gathered(own.converged.long()).bool(),
         n_iter=gathered(own.n_iter),
         solver=joined_names(solvers),
-        names=column_names(S),
+        names=problem.labels.names,
         _linear=gathered(own._linear),
     )
     linear, gap, converged, n_iter = (
@@ -69,7 +69,7 @@ class _Batch:
         settings.require_waiting("distributed.solve")
         self.problem = problem = as_problem(S, alpha, settings)
         self.start = None if settings.init is None else as_start(settings.init, problem)
-        self.inputs = as_tensor(S, "S"), as_tensor(alpha, "alpha")
+        self.inputs = matrix_of(S, "S"), matrix_of(alpha, "alpha", problem.labels.names)
         self.costs = _costs(problem)
 
     def describe(self) -> dict[str, Any]:

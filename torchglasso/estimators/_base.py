@@ -2,13 +2,15 @@
 
 import math
 import numbers
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.covariance import EmpiricalCovariance
+from sklearn.covariance import EmpiricalCovariance, log_likelihood
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
@@ -20,17 +22,22 @@ from .._foundations.arrays import (
     as_tensor,
     column_names,
     home_device,
+    in_order,
+    is_batch,
     with_names,
 )
-from .._foundations.errors import warn
+from .._foundations.errors import Labels, warn
+from .._foundations.matching import as_matrix
 from .._foundations.stored import check_format
-from .._problem.result import Result
+from .._foundations.tables import is_numbering, is_table
+from .._problem.result import Result, matrix_of
 from .._problem.settings import Progress, Settings
-from .._samples.covariance import empirical_covariance, looks_like_covariance
+from .._samples.covariance import check_finite, empirical_covariance
 from .._solve import check_name, run_quietly
 
-_FORMAT = 1
+_FORMAT = 2
 _TIGHTEST = 1e-20  # Of a gap per variable.
+_TINY = 32  # Up to this many variables, twice the digits cost less than checking the input does.
 
 
 class Formatted(BaseEstimator):
@@ -41,15 +48,37 @@ class Formatted(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state.pop("_format"), _FORMAT, "estimator")
+        if "early_stop" in self._get_param_names():  # Format 1 had no such argument.
+            state.setdefault("early_stop", None)
         super().__setstate__(state)
 
 
-def validated(estimator: BaseEstimator, X: ArrayLike, **checks: Any) -> np.ndarray:
-    """Return X in float64, once it has passed our checks and scikit-learn's."""
-    if isinstance(X, Tensor) or hasattr(X, "iloc"):  # This names a column that holds text.
-        values = as_tensor(X, "X").detach().cpu().double().numpy()
-        X = values if isinstance(X, Tensor) or X.ndim == 1 else type(X)(values, columns=X.columns)
-    return validate_data(estimator, X, dtype=np.float64, **checks)
+def validated(
+    estimator: BaseEstimator, X: ArrayLike, reset: bool = True, **checks: Any
+) -> np.ndarray:
+    """Return X in float64, once it has passed our checks and scikit-learn's.
+
+    Unless ``reset``, a table's columns are matched to those that were fitted.
+    """
+    plain = type(X) is np.ndarray or scipy.sparse.issparse(X)
+    if plain or not (is_table(X) or is_batch(X) or isinstance(X, Tensor | np.ma.MaskedArray)):
+        return validate_data(estimator, X, reset=reset, dtype=np.float64, **checks)
+    names, known = column_names(X), getattr(estimator, "feature_names_in_", None)
+    if not reset and known is not None and names is not None and not is_numbering(names):
+        values, names = in_order(X, "X", tuple(known)), tuple(known)
+    else:
+        values = as_tensor(X, "X")
+    if values.ndim == 2:
+        check_finite(values, Labels((), names))
+    array = values.detach().cpu().double().numpy()
+    if not reset:
+        with warnings.catch_warnings():  # The names have been seen to.
+            warnings.filterwarnings("ignore", "X does not have valid feature names")
+            return validate_data(estimator, array, reset=False, dtype=np.float64, **checks)
+    array = validate_data(estimator, array, dtype=np.float64, **checks)
+    if names is not None and all(isinstance(name, str) for name in names):
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    return array
 
 
 class Base(Formatted, EmpiricalCovariance):
@@ -77,17 +106,30 @@ class Base(Formatted, EmpiricalCovariance):
             self._costs += _recorded(S, alpha, settings, False)[1]
         return self._costs
 
+    def score(self, X_test: ArrayLike, y: object = None) -> float:
+        """Return the mean log-density of ``(n, p)`` samples."""
+        check_is_fitted(self)
+        centred = validated(self, X_test, reset=False) - self.location_
+        return log_likelihood(centred.T @ centred / len(centred), self.get_precision())
+
+    def mahalanobis(self, X: ArrayLike) -> np.ndarray:
+        """Return each sample's squared distance from ``location_``."""
+        check_is_fitted(self)
+        centred = validated(self, X, reset=False) - self.location_
+        return np.einsum("ij,ij->i", centred @ self.get_precision(), centred)
+
+    def error_norm(self, comp_cov: ArrayLike, *args: Any, **kwargs: Any) -> float:
+        """As in scikit-learn, with a labelled matrix matched by name."""
+        check_is_fitted(self)
+        other = matrix_of(comp_cov, "comp_cov", self.result_.names).detach().cpu().numpy()
+        return super().error_norm(other, *args, **kwargs)
+
     def _read(self, X: ArrayLike, precomputed: bool = False) -> tuple[np.ndarray, Tensor]:
         """Check X. Return it as an array, and its covariance."""
+        X = as_matrix(X, "X") if precomputed else X
         names = column_names(X)
         X = validated(self, X, ensure_min_features=2, ensure_min_samples=2)
         samples = as_tensor(X, "X")
-        if not precomputed and looks_like_covariance(samples):
-            warn(
-                "X is square and symmetric, as a covariance is, but it is being read as samples. "
-                'For a covariance, use GraphicalLasso(covariance="precomputed").',
-                UserWarning,
-            )
         centred = precomputed or self.assume_centered
         self.location_ = np.zeros(X.shape[1]) if centred else X.mean(axis=0)
         S = (
@@ -97,7 +139,7 @@ class Base(Formatted, EmpiricalCovariance):
         )
         return X, with_names(S, names)
 
-    def _settings(self, p: int) -> Settings:
+    def _settings(self, p: int, power: int = 2) -> Settings:
         for name in ("tol", "enet_tol"):
             value = getattr(self, name, 1)
             if not (isinstance(value, numbers.Real) and float(value) > 0):
@@ -105,10 +147,10 @@ class Base(Formatted, EmpiricalCovariance):
         if getattr(self, "mode", "cd") not in ("cd", "lars"):
             raise ValueError(f"mode is {vars(self)['mode']!r}: use 'cd' or 'lars'")
         check_name(self.solver)
-        tol = min(self.tol, 1e100)
+        tol = min(self.tol, 1e50)
         return Settings(
             penalize_diagonal=self.penalize_diagonal,
-            tol=min(tol / p, max(tol**2 / (10 * p), _TIGHTEST)),
+            tol=min(tol / p, max(tol**power / (10 * p), _TIGHTEST)),
             max_iter=self.max_iter,
             solver=self.solver,
             device=self.device,
@@ -117,11 +159,11 @@ class Base(Formatted, EmpiricalCovariance):
 
     def _solve(self, S: Tensor, alpha: ArrayLike) -> None:
         """Solve, and set the attributes."""
-        settings = self._settings(len(S))
+        settings = self._settings(len(S), power=4 if len(S) <= _TINY else 2)
         last = getattr(self, "result_", None)
         if self.warm_start and last is not None and last.precision.shape == S.shape:
             settings = replace(settings, init=last)
-        alpha = as_tensor(alpha, "alpha").detach().cpu().clone()
+        alpha = matrix_of(alpha, "alpha", column_names(S)).detach().cpu().clone()
         if alpha.ndim > 2:
             raise ValueError(f"alpha has shape {tuple(alpha.shape)}: use a number, or (p, p).")
         if self.verbose:

@@ -1,6 +1,8 @@
 """The graphical lasso with α chosen by cross-validation, on scikit-learn's grids."""
 
 import functools
+import itertools
+import math
 import numbers
 from dataclasses import replace
 from typing import Any
@@ -14,18 +16,22 @@ from sklearn.utils.metadata_routing import process_routing
 from torch import Tensor
 from typing_extensions import Self
 
-from .._foundations.arrays import ArrayLike, DeviceLike
+from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
 from .._foundations.errors import check_count
 from .._problem.grid import weighted
-from .._samples.covariance import empirical_covariance
-from ..select._cross_validation import Fold, mean_score, score_folds, warn_of_failed_folds
+from .._samples.covariance import empirical_covariance, second_moment
+from ..select._cross_validation import Fold
 from ..select._ebic import on_scale
+from ..select._folds import FoldScores, kept, mean_score, warn_of_failed_folds
 from ..select._search import Search, best_index
 from ._base import Base
 from ._plain import EPS
 
 _SPAN = 0.01  # Of the first grid, and of its extension if its smallest α is the best.
-_KEPT_BYTES = 2**28  # Of the folds' covariances, which every refinement needs again.
+_LONGEST_STEP = 1.5  # A search that stops feels its way down by this factor at most.
+# scikit-learn centres a test fold on itself, which takes 1 / n of its spread. Below this many rows,
+# that would choose too dense a graph, so the fold is centred on the training rows.
+_FEWEST_ROWS = 5
 
 
 class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
@@ -43,11 +49,15 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         As for ``GraphicalLasso``. Each fold gets the whole of ``max_iter``.
     warm_start : bool
         Start the final fit from the last one.
+    early_stop : bool, optional
+        As for ``select.cross_validate``. A number of ``alphas`` counts as the default grid.
 
     Attributes
     ----------
     alpha_, cv_results_
         As in scikit-learn. The others are those of ``GraphicalLasso``.
+    skipped_ : ndarray
+        True for the columns of ``cv_results_`` that an early stop left out. They score −inf.
     """
 
     __module__ = "torchglasso.estimators"
@@ -71,6 +81,7 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         solver: str = "auto",
         device: DeviceLike = None,
         warm_start: bool = False,
+        early_stop: bool | None = None,
     ) -> None:
         super().__init__(
             alphas=alphas,
@@ -90,6 +101,7 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         self.solver = solver
         self.device = device
         self.warm_start = warm_start
+        self.early_stop = early_stop
 
     def fit(self, X: ArrayLike, y: object = None, **params: Any) -> Self:
         """Fit to ``(n, p)`` samples. ``params``, such as ``groups``, go to the splitter."""
@@ -101,32 +113,57 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         if get_config()["enable_metadata_routing"]:
             params = process_routing(self, "fit", **params).splitter.split
         folds = list(check_cv(self.cv, y, classifier=False).split(X, y, **params))
-        settings = replace(self._settings(len(S)), progress=bool(self.verbose))
+        settings = replace(self._settings(len(S)), progress=bool(self.verbose) or None)
         placed = on_scale(S, False, settings)
 
-        @functools.lru_cache(_KEPT_BYTES // (2 * placed.nbytes))
-        def matrices(k: int) -> tuple[Tensor, Tensor]:
-            train, test = (empirical_covariance(X[rows]).to(placed) for rows in folds[k])
-            return train, test
+        few = min(len(test) for _, test in folds) < _FEWEST_ROWS
 
-        grid, searches, tables = None if refining else self.alphas, [], []
+        @functools.partial(kept, like=placed)
+        def matrices(k: int) -> tuple[Tensor, Tensor]:
+            train, test = (as_tensor(X[rows], "X") for rows in folds[k])
+            held_out = second_moment(test - (train if few else test).mean(0), None)
+            return empirical_covariance(train).to(placed), held_out.to(placed)
+
+        def search_on(grid: ArrayLike, early_stop: bool | None) -> Search:
+            return Search(placed, grid, self.alphas, _SPAN, self.weights, settings, early_stop)
+
+        first = search_on(None if refining else self.alphas, self.early_stop)
+        grid, rounds, worst_gap, rival = first.alphas, [], 0.0, (-math.inf, math.inf)
         for _ in range(self.n_refinements if refining else 1):
-            searches.append(Search(placed, grid, self.alphas, _SPAN, self.weights, settings))
-            tables.append(score_folds(searches[-1], len(folds), matrices))
-            alphas, order = torch.cat([x.alphas for x in searches]).sort(
-                descending=True, stable=True
+            stones = _stepping_stones(grid, rival[1]) if first.stops else grid[:0]
+            search, own = search_on(torch.cat([grid, stones]), first.stops), slice(len(grid))
+            wanted = torch.arange(len(search.alphas), device="cpu") < len(grid)
+            table = FoldScores(search, len(folds), matrices, wanted, rival[0]).fill()
+            rounds.append((grid, table[:, own], search.skipped[own]))
+            alphas, table, skipped = (torch.cat(parts, -1) for parts in zip(*rounds, strict=True))
+            alphas, order = alphas.sort(descending=True, stable=True)
+            table, skipped, scores = table[:, order], skipped[order], mean_score(table[:, order])
+            search.check_some_solved(scores)
+            best, worst_gap = (
+                best_index(scores, alphas, "greatest"),
+                max(worst_gap, search.worst_gap),
             )
-            table = torch.cat(tables, 1)[:, order]
-            best = best_index(mean_score(table), alphas, "greatest")
+            rival = float(scores[best]), float(alphas[best])
             if refining:
-                grid = _between_neighbours(alphas.tolist(), best, self.alphas)
-        warn_of_failed_folds(table)
-        self._warn_if_short(max(x.worst_gap for x in searches) * len(S), "Cross-validation")
+                grid = torch.from_numpy(_between_neighbours(alphas.tolist(), best, self.alphas))
+        warn_of_failed_folds(search, table)
+        self._warn_if_short(worst_gap * len(S), "Cross-validation")
 
         self.alpha_ = float(alphas[best])
-        self.cv_results_ = _report(X, folds, alphas.numpy(), table.numpy())
-        self._solve(S, weighted(alphas[best].to(placed), searches[0].weights))
+        self.skipped_ = np.append(skipped.numpy(), bool(skipped.any()))
+        self.cv_results_ = _report(X, folds, alphas.numpy(), table.numpy(), self.skipped_[-1])
+        self._solve(S, weighted(alphas[best].to(placed), first.weights))
         return self
+
+
+def _stepping_stones(grid: Tensor, best: float) -> Tensor:
+    """Return values between a grid's, below the best so far, at which a fall can show cheaply."""
+    stones: list[float] = []
+    for high, low in itertools.pairwise(grid.sort(descending=True).values.tolist()):
+        if 0 < low < best:
+            steps = math.ceil(math.log(high / low, _LONGEST_STEP))
+            stones += np.geomspace(high, low, steps + 1)[1:-1].tolist()
+    return grid.new_tensor(stones)
 
 
 def _between_neighbours(alphas: list[float], best: int, count: int) -> np.ndarray:
@@ -139,10 +176,12 @@ def _between_neighbours(alphas: list[float], best: int, count: int) -> np.ndarra
 
 
 def _report(
-    X: np.ndarray, folds: list[Fold], alphas: np.ndarray, table: np.ndarray
+    X: np.ndarray, folds: list[Fold], alphas: np.ndarray, table: np.ndarray, stopped: bool
 ) -> dict[str, np.ndarray]:
     """Return ``cv_results_``, which ends with the unpenalised estimate's scores."""
-    unpenalised = cross_val_score(theirs.EmpiricalCovariance(), X, cv=folds)
+    unpenalised = np.full(len(folds), -np.inf)
+    if not stopped:
+        unpenalised = cross_val_score(theirs.EmpiricalCovariance(), X, cv=folds)
     table = np.column_stack([np.where(np.isnan(table), -np.inf, table), unpenalised])
     with np.errstate(invalid="ignore"):
         summary = {"mean_test_score": table.mean(axis=0), "std_test_score": table.std(axis=0)}

@@ -17,7 +17,7 @@ class GraphicalLassoEBIC(Base):
 
     Parameters
     ----------
-    gamma, alphas, n_alphas, min_ratio, weights, standardize
+    gamma, alphas, n_alphas, min_ratio, weights, standardize, early_stop
         As for ``select.ebic``.
     tol, max_iter, verbose, assume_centered, penalize_diagonal, solver, device, warm_start
         As for ``GraphicalLassoCV``.
@@ -26,8 +26,9 @@ class GraphicalLassoEBIC(Base):
     ----------
     alpha_ : float
         With ``standardize``, on the correlation scale.
-    alphas_, ebic_ : ndarray
-        The grid and its scores. The other attributes are those of ``GraphicalLasso``.
+    alphas_, ebic_, skipped_ : ndarray
+        The grid, its scores, and the values that an early stop left out. The other attributes are
+        those of ``GraphicalLasso``.
     """
 
     __module__ = "torchglasso.estimators"
@@ -49,6 +50,7 @@ class GraphicalLassoEBIC(Base):
         solver: str = "auto",
         device: DeviceLike = None,
         warm_start: bool = False,
+        early_stop: bool | None = None,
     ) -> None:
         super().__init__(assume_centered=assume_centered)
         self.gamma = gamma
@@ -64,19 +66,22 @@ class GraphicalLassoEBIC(Base):
         self.solver = solver
         self.device = device
         self.warm_start = warm_start
+        self.early_stop = early_stop
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit to ``(n, p)`` samples."""
         X, S = self._read(X)
-        settings = replace(self._settings(len(S)), progress=bool(self.verbose))
+        settings = replace(self._settings(len(S)), progress=bool(self.verbose) or None)
         if self.standardize:  # A constant variable has no units to go back to.
             as_problem(S, 0.0, replace(settings, device=None))
         grid = self.alphas, self.n_alphas, self.min_ratio
-        search = Search(on_scale(S, self.standardize, settings), *grid, self.weights, settings)
+        placed = on_scale(S, self.standardize, settings)
+        search = Search(placed, *grid, self.weights, settings, self.early_stop)
         selection = minimise_ebic(search, len(X), self.gamma)
         self._warn_if_short(search.worst_gap * len(S), "The path")
         self.alpha_ = selection.alpha
         self.alphas_, self.ebic_ = selection.alphas.numpy(), selection.scores.numpy()
+        self.skipped_ = selection.skipped.numpy()
         penalty = search.penalty(selection.index).cpu()
         self._solve(S, penalty * outer(S.diagonal().sqrt()) if self.standardize else penalty)
         return self

@@ -24,6 +24,7 @@ from .._foundations.arrays import (
 )
 from .._foundations.errors import check_count, warn
 from .._foundations.linalg import accurate_inverse
+from .._foundations.matching import as_matrix, by_rows
 from .._problem.result import Result
 from ..nn._objective import Rule
 from ._base import Formatted, validated
@@ -94,14 +95,17 @@ class SparseGaussianMixture(DensityMixin, Formatted):
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None) -> Self:
         """Fit to ``(n, p)`` samples. ``y`` is ignored."""
+        sample_weight = by_rows(sample_weight, "sample_weight", X)
         names, X = column_names(X), validated(self, X, ensure_min_samples=2)
         if sample_weight is not None:
-            sample_weight = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+            sample_weight = _check_sample_weight(
+                as_tensor(sample_weight, "sample_weight").cpu().numpy(), X, ensure_non_negative=True
+            )
         narrow = home_device(None, self.device).type == "mps"
         module = nn.SparseGaussianMixture(
             self.n_components,
             X.shape[1],
-            self.alpha,
+            as_matrix(self.alpha, "alpha", names),
             alpha_rule=self.alpha_rule,
             reg_covar=self.reg_covar,
             solver=self.solver,
@@ -125,7 +129,7 @@ class SparseGaussianMixture(DensityMixin, Formatted):
                 tol=self.tol,
                 debias=self.debias,
                 seed=seed,
-                progress=bool(self.verbose),
+                progress=bool(self.verbose) or None,
             )
         self.module_ = module.cpu()
         self.weights_, self.means_, self.precisions_ = (
@@ -169,7 +173,9 @@ class SparseGaussianMixture(DensityMixin, Formatted):
 
     def score(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None) -> float:
         """Return the mean log-density."""
-        return float(np.average(self.score_samples(X), weights=sample_weight))
+        return float(
+            np.average(self.score_samples(X), weights=by_rows(sample_weight, "sample_weight", X))
+        )
 
     def bic(self, X: ArrayLike) -> float:
         """Return the Bayesian information criterion, which counts edges and not all entries."""

@@ -14,10 +14,14 @@ from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, placement
 from .._foundations.errors import Labels, UnboundedError
 from .._foundations.host import CPU, moved, to_device
 from .._foundations.linalg import diagonal
+from .._foundations.matching import is_permutation
+from .._foundations.progress import Bar, progress_bar
+from .._foundations.tables import places_of
 from .._kernels.reference import wide_dtype
 from .._problem.arguments import broadcast_batch
 from .._problem.faults import Members
 from .._problem.problem import as_finite_problem
+from .._problem.result import matrix_of
 from .._problem.settings import Settings, check_options
 from .._samples.correlation import usable_samples
 from .._samples.covariance import standardised, unit_diagonal
@@ -35,6 +39,7 @@ class GraphOptions(TypedDict, total=False):
     device: DeviceLike
     dtype: torch.dtype | None
     on_error: Literal["raise", "nan"]
+    progress: bool | None
 
 
 @dataclass
@@ -61,6 +66,7 @@ class Estimator(ABC):
     on_cpu: ClassVar[bool] = False
     standardises: ClassVar[bool] = True
     rule: str = "or"
+    bar = Bar()
 
     def __init__(
         self, S: ArrayLike, alpha: ArrayLike, options: GraphOptions, from_data: bool = False
@@ -71,7 +77,7 @@ class Estimator(ABC):
         self.tol = self.default_tol if settings.tol is None else float(settings.tol)
         self.max_iter = settings.budget(10_000)
         self.from_data = from_data
-        tensor = as_tensor(S, "X" if from_data else "S")
+        tensor = as_tensor(S, "X") if from_data else matrix_of(S, "S")
         self.home, self.dtype = placement(tensor, settings.device, settings.dtype)
         shape = as_tensor(alpha, "alpha").shape
         if math.prod(shape[-2:]) > 1 and len(shape) > 1:
@@ -102,9 +108,12 @@ class Estimator(ABC):
                 f"alpha is {penalty[member]:g}{labels.in_member(member)}: it must be 0 or more."
             ),
         )
-        fit = self.solve(
-            np.where(members.valid, penalty.clip(max=1e100), 1e100), self.flat_start(init)
+        penalty, start = (
+            np.where(members.valid, penalty.clip(max=1e100), 1e100),
+            self.flat_start(init),
         )
+        with progress_bar(self.name, None, "rounds", self.settings.progress) as self.bar:
+            fit = self.solve(penalty, start)
         members.reject(
             members.valid & ~np.isfinite(fit.residual),
             lambda member: UnboundedError(
@@ -211,9 +220,14 @@ class Estimator(ABC):
                 f"{(*batch, p, p)}."
             )
 
+        names = self.members.labels.names
+        order = places_of(names, init.names, "init") if is_permutation(init.names, names) else None
+
         def flat(value: Tensor | None, rank: int, blank: float) -> Any:
             if value is None:
                 return None
+            if order is not None:
+                value = value[..., order] if rank == 1 else value[..., order, :][..., order]
             value = value.to(self.design).nan_to_num(blank)
             return value.expand(*batch, *[p] * rank).reshape(-1, *[p] * rank)
 

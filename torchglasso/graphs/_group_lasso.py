@@ -73,6 +73,7 @@ class GraphicalGroupLasso(Estimator):
                 steps = min(_CHECK_EVERY, self.max_iter - n_iter.max(initial=0))
                 if not (active.any() and steps):
                     return Fit(precision, gaps, n_iter, {"_dual": ascent.offset})
+                self.bar.update()
                 moving = to_device(active, S.device)
                 for _ in range(steps):
                     ascent.step(moving)

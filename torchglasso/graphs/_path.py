@@ -33,7 +33,7 @@ def path(
     *,
     n_alphas: int = 30,
     min_ratio: float = 0.1,
-    progress: bool = False,
+    progress: bool | None = None,
     **arguments: Any,
 ) -> GraphPath:
     """Fit a method for each penalty of a grid, from the largest down, warm-starting each.

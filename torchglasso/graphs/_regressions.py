@@ -53,6 +53,7 @@ class _Descent(Estimator):
             latest, sweeps = self.state.advance(method, alpha, self.tol, budget)
             residual[active] = np.where(latest < _DIVERGED, latest, np.inf)[active]
             n_iter += sweeps
+            self.bar.update()
             active &= (sweeps > 0) & (latest > self.tol) & (latest < _DIVERGED)
         return residual, n_iter
 
@@ -161,6 +162,7 @@ class Statewise(SymmetricLasso):
             raise ValueError("init has more than n_edges edges, and statewise only adds edges.")
         growing = self.members.valid & (steps < alpha)
         while growing.any():
+            self.bar.update()
             budget = np.where(growing, max(1, self.max_iter), -1)
             n_iter += state.advance(Regression.STATEWISE_STEP, zero, self.tol, budget)[1]
             new = np.flatnonzero((state.coefficients.numpy() != 0) > known)

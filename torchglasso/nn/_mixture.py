@@ -9,14 +9,22 @@ import torch
 from torch import Tensor
 from typing_extensions import Self, Unpack
 
-from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, can_read_values, column_names
+from .._foundations.arrays import (
+    ArrayLike,
+    DeviceLike,
+    as_tensor,
+    can_read_values,
+    column_names,
+    in_order,
+    with_names,
+)
 from .._foundations.errors import ConvergenceWarning, check_count, warn
 from .._foundations.gaussian import Factor
 from .._foundations.host import moved
+from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.random import seed_from
 from .._foundations.team import Team
-from .._problem.points import in_order
 from .._problem.settings import LayerOptions
 from .._samples.covariance import checked_samples, checked_weights
 from . import _starts
@@ -139,7 +147,7 @@ class SparseGaussianMixture(MixtureModel):
         tol: float = 1e-4,
         debias: bool = False,
         seed: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> Self:
         """Fit to ``(n, p)`` samples by EM, and go into evaluation mode.
 
@@ -158,26 +166,26 @@ class SparseGaussianMixture(MixtureModel):
             Refit each graph without its penalty after each M-step. The objective may then fall.
         seed : int or None
             For k-means. None follows ``torch.manual_seed``.
-        progress : bool
-            Show a progress bar.
+        progress : bool, optional
+            As for ``solve``.
         """
         check_count("n_init", n_init, 1)
         check_count("max_iter", max_iter, 1)
         if not (isinstance(tol, numbers.Real) and tol >= 0):
             raise ValueError(f"tol is {tol!r}: use a number, at least 0, such as 1e-4")
         names, count = column_names(X), self.n_components
-        points = self._points(checked_samples(X, None, None)[0], self.means)
+        points = self._points(with_names(checked_samples(X, None, None)[0][...], names), self.means)
         shares = points.new_ones(len(points))
         if weights is not None:
-            shares = checked_weights(weights, points).squeeze(-1)
+            shares = checked_weights(by_rows(weights, "weights", X), points).squeeze(-1)
         if points.ndim != 2 or shares.ndim != 1 or shares.count_nonzero() < count:
             raise ValueError(
                 f"X must be (n, p), with a sample for each of {count} components, not counting "
                 "those of weight zero."
             )
         if means is not None:
-            means = in_order(as_tensor(means, "means"), column_names(means), names, "means")
-        given = _starts.given(labels, means, count, points)
+            means = in_order(means, "means", names)
+        given = _starts.given(by_rows(labels, "labels", X), means, count, points)
         if weights is not None:
             kept = shares > 0
             points, shares = points[kept], shares[kept] / shares[kept].mean()
@@ -202,6 +210,10 @@ class SparseGaussianMixture(MixtureModel):
             self.train()
         if not self.training:
             return self.log_prob(X)
+        if responsibilities is not None:
+            responsibilities = as_tensor(
+                by_rows(responsibilities, "responsibilities", X), "responsibilities"
+            )
         team, X = self._agreed(
             lambda least: self._checked_batch(X, responsibilities, least),
             lambda _: {"having responsibilities": responsibilities is None},
@@ -266,7 +278,7 @@ class SparseGaussianMixture(MixtureModel):
             )
 
     def _checked_batch(self, X: Tensor, responsibilities: Tensor | None, least: int) -> Tensor:
-        X = self._points(X, self.means)
+        X = self._points(X, self.means, self.names)
         shape = (*X.shape[:1], self.n_components)
         given = shape if responsibilities is None else tuple(responsibilities.shape)
         if X.ndim != 2 or len(X) < least or given != shape:

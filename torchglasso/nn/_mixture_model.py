@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, distributions
 
-from .._foundations.arrays import ArrayLike, can_read_values, column_names
+from .._foundations.arrays import ArrayLike, can_read_values
 from .._foundations.gaussian import Factor
 from .._foundations.linalg import diagonal
+from .._foundations.matching import by_rows
 from .._kernels.reference import total, wide_dtype
-from .._problem.points import in_order
 from .._problem.result import Result
 from .._problem.settings import Settings
 from .._samples.covariance import checked_weights
@@ -143,6 +143,7 @@ class MixtureModel(RunningLayer):
 
     @torch.no_grad()
     def _deviance(self, X: ArrayLike, weights: ArrayLike) -> tuple[float, float]:
+        weights = by_rows(weights, "weights", X)
         scores = self.log_prob(X).reshape(-1, 1).cpu().double()
         counts = torch.ones_like(scores) if weights is None else checked_weights(weights, scores)
         if not ((scores.isfinite() | (counts == 0)).all() and counts.sum() > 0):
@@ -163,7 +164,7 @@ class MixtureModel(RunningLayer):
 
     def _joint(self, X: ArrayLike, precisions: Tensor | None = None) -> Tensor:
         """Return the ``(K, ...)`` log-densities of points and components."""
-        points = in_order(self._points(X, self.means), column_names(X), self.names, "X")
+        points = self._points(X, self.means, self.names)
         factor = Factor.of(self.precisions if precisions is None else precisions)
         # Copies, so that a later batch's update cannot spoil this call's backward pass.
         components = Components(self.weights.clone(), self.means.clone(), factor)

@@ -13,10 +13,13 @@ from .._foundations.arrays import (
     DeviceLike,
     as_tensor,
     can_read_values,
+    column_names,
     home_device,
     placement,
 )
 from .._foundations.host import CPU, is_capturing
+from .._foundations.matching import as_matrix, reordered
+from .._foundations.tables import Names
 from .._problem.result import Result
 from .._problem.settings import LayerOptions, Options, Settings
 from .._solve import check_name, restored_start, saved_start, solve
@@ -55,6 +58,7 @@ class SparsePrecision(Layer):
 
     base_alpha: Tensor
     log_factor: Tensor | None
+    names: Names = None  # Those of a labelled alpha.
 
     def __init__(
         self,
@@ -69,13 +73,13 @@ class SparsePrecision(Layer):
     ) -> None:
         check_name(solver)
         Settings.of(options)  # A bad option should fail here, and not in the first batch.
-        first = _first_alpha(alpha, dtype, learn_alpha)
+        first = _first_alpha(as_matrix(alpha, "alpha"), dtype, learn_alpha)
         place = _place(alpha, device)
         super().__init__(place)
         self.register_buffer("base_alpha", first.to(place, copy=True))
         factor = torch.nn.Parameter(torch.zeros_like(self.base_alpha)) if learn_alpha else None
         self.register_parameter("log_factor", factor)
-        self.warm_start = warm_start
+        self.names, self.warm_start = column_names(alpha), warm_start
         self.solver = solver
         self.options: Options = {**options}
         if device is not None and place.type != "meta":
@@ -112,6 +116,8 @@ class SparsePrecision(Layer):
     def solve(self, S: Tensor, strength: Tensor | None = None) -> Result:
         """Return the whole result. ``strength``, positive and ``(..., 1, 1)``, multiplies alpha."""
         alpha = self.penalty(strength)
+        if self.names is not None:
+            alpha = reordered(alpha, self.names, column_names(S), "alpha")
         # A CUDA graph would go on reading the start that it was captured with, after it is freed.
         if not can_read_values() or is_capturing(home_device(S, self.options.get("device"))):
             return self.solve_from(None, S, alpha)
@@ -146,7 +152,7 @@ class SparsePrecision(Layer):
         self, start: ArrayLike, S: Tensor, alpha: Tensor, **changes: Unpack[Options]
     ) -> Result:
         """Solve with this layer's options, but neither use nor change its last result."""
-        options = self.options | changes
+        options = Options(progress=False) | self.options | changes
         if start is not None:
             options["init"] = start
         return solve(S, alpha, solver=self.solver, **options)

@@ -10,9 +10,10 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, placement
+from .._foundations.arrays import ArrayLike, can_read_values, column_names, in_order, placement
 from .._foundations.errors import check_count
 from .._foundations.host import CPU, moved
+from .._foundations.tables import Names, places_of
 from .._foundations.team import Team
 from .._problem.result import Result
 from ._base import Layer
@@ -65,8 +66,14 @@ class RunningLayer(Layer):
         super()._reset()
         self.num_batches_tracked.zero_()
 
-    def _points(self, X: ArrayLike, like: Tensor) -> Tensor:
-        X = as_tensor(X, "X")
+    def _points(self, X: ArrayLike, like: Tensor, names: Names = None) -> Tensor:
+        """Read X, matched to the names that the layer has learnt, if any."""
+        if places_of(names or column_names(X), self.layer.names, "alpha") is not None:
+            raise ValueError(
+                "X has its columns in another order than alpha, whose order the layer keeps. Pass "
+                "X[alpha.columns]."
+            )
+        X = in_order(X, "X", names)
         if X.shape[-1:] != (self.n_features,):
             raise ValueError(f"X has shape {tuple(X.shape)}, but must be (n, {self.n_features}).")
         narrowest = torch.promote_types(like.dtype, torch.float32)

@@ -91,6 +91,8 @@ def _from_labels(labels: ArrayLike, count: int, X: Tensor) -> Tensor:
 
     ``(n, K)`` labels are responsibilities already.
     """
+    if np.ma.is_masked(labels):
+        raise ValueError("labels has missing values: give every sample a label.")
     values = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
     if values.shape == (len(X), count):
         soft = moved(as_tensor(values, "labels"), X.device, X.dtype)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._foundations.arrays import as_tensor, column_names
-from .._problem.result import Result
+from .._foundations.arrays import column_names
+from .._problem.result import Result, matrix_of
 from ..graphs import Graph
 
 
@@ -30,7 +30,7 @@ def drawable(graph: Any) -> Drawable:
     if isinstance(graph, Result):
         matrix, names = graph.to_scipy(), graph.names
     else:
-        tensor, names = as_tensor(graph, "graph").detach().cpu().double(), column_names(graph)
+        tensor, names = matrix_of(graph, "graph").detach().cpu().double(), column_names(graph)
         square = tensor.ndim == 2 and tensor.shape[0] == tensor.shape[1]
         if not (square and tensor.isfinite().all() and (tensor.diagonal() > 0).all()):
             raise ValueError(

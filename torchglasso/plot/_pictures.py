@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._foundations.export import optional
+from .._foundations.tables import places_of, row_labels
 from .._path import Path
 from .._problem.settings import Progress
 from ..graphs import GraphPath
@@ -51,7 +52,7 @@ def network(
     order = np.argsort(abs(edges.data))
     order = order[abs(edges.data[order]) >= threshold]
     ends, weights = np.column_stack([edges.row, edges.col])[order], edges.data[order]
-    places = places_for(layout, p, ends, abs(weights), seed)
+    places = places_for(_by_name(layout, shown, "layout"), p, ends, abs(weights), seed)
     texts = _texts(labels, shown)
     members = None if groups is None else _per_variable(groups, shown, "groups")
 
@@ -202,9 +203,16 @@ def _texts(labels: Sequence[object] | bool | None, shown: Drawable) -> list[str]
     return list(map(str, shown.names if own else _per_variable(labels, shown, "labels")))
 
 
+def _by_name(values: Any, shown: Drawable, title: str) -> Any:
+    """Put a pandas argument's rows in the order of the variables."""
+    places = places_of(tuple(shown.names), row_labels(values), title)
+    return values if places is None else values.iloc[places]
+
+
 def _per_variable(values: Any, shown: Drawable, title: str) -> list[Any]:
     if hasattr(values, "keys") and all(name in values.keys() for name in shown.names):  # noqa: SIM118
         return [values[name] for name in shown.names]
+    values = _by_name(values, shown, title)
     if isinstance(values, Mapping) or len(values) != len(shown.names):
         raise ValueError(
             f"{title} must have an entry for each of the {len(shown.names)} variables."

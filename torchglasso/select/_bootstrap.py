@@ -11,10 +11,11 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike
+from .._foundations.arrays import ArrayLike, column_names
 from .._foundations.errors import UnboundedError, check_count
 from .._foundations.export import as_frame
 from .._foundations.linalg import nonzero_entries
+from .._foundations.matching import as_matrix
 from .._foundations.random import generator_from
 from .._foundations.stored import Stored
 from .._problem.result import Result
@@ -24,7 +25,6 @@ from ._search import (
     Search,
     SelectOptions,
     settings_of,
-    warn_of_failures,
 )
 
 
@@ -120,7 +120,9 @@ def bootstrap(
         raise ValueError(f"level is {level!r}: use a share between 0 and 1, such as 0.95.")
     settings = settings_of(options, penalize_diagonal=False)
     samples = Samples(X, method, missing, standardize, settings)
-    search = Search(samples.S, [1.0], 1, 1, alpha, settings)
+    search = Search(
+        samples.S, [1.0], 1, 1, as_matrix(alpha, "alpha", column_names(samples.S)), settings
+    )
     result, generator = search.solve(0), generator_from(seed)
     n, p, tail = samples.n, samples.p, (1 - level) / 2
 
@@ -140,8 +142,9 @@ def bootstrap(
         tails = torch.cat([tails, torch.stack([-values, values])], 2)
         tails = tails.topk(min(most, solved), dim=2).values
     if solved == 0:
-        raise UnboundedError("No resample has a solution: use a larger alpha, or more samples.")
-    warn_of_failures(n_resamples - solved, n_resamples, "resamples")
+        cause = search.blame() or "use a larger alpha, or more samples."
+        raise UnboundedError(f"No resample has a solution: {cause}")
+    search.warn_of_failures(n_resamples - solved, n_resamples, "resamples")
     search.warn_if_short("resamples")
 
     place, share = divmod(tail * (solved - 1), 1)

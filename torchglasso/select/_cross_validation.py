@@ -1,8 +1,6 @@
 """Choose α by the likelihood of held-out samples."""
 
-import math
 import numbers
-from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,17 +9,16 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._foundations.arrays import ArrayLike
+from .._foundations.errors import check_choice
 from .._foundations.random import generator_from
 from .._kernels.reference import wide_dtype
 from .._samples.covariance import second_moment
+from ._folds import FoldScores, kept, mean_score, warn_of_failed_folds
 from ._samples import Samples
 from ._search import (
     Search,
     SelectOptions,
-    best_index,
-    fit_of,
     settings_of,
-    warn_of_failures,
 )
 from ._selection import Selection, warn_at_edge
 
@@ -38,7 +35,9 @@ def cross_validate(
     min_ratio: float = 0.01,
     weights: ArrayLike = None,
     standardize: bool = True,
+    method: Literal["pearson", "clr"] = "pearson",
     missing: Literal["raise", "drop"] = "raise",
+    early_stop: bool | None = None,
     seed: int | None = 0,
     **options: Unpack[SelectOptions],
 ) -> Selection:
@@ -57,7 +56,11 @@ def cross_validate(
         As for ``path``. The penalty is α·weights, in which ``inf`` forces a zero.
     standardize : bool
         Work on the correlation scale. A fold's mean and scale come from its training rows.
+    method : {"pearson", "clr"}
     missing : {"raise", "drop"}
+    early_stop : bool, optional
+        Skip the values that the scores so far rule out. By default, only on the default grid, with
+        more than 128 variables.
     seed : int or None
         None follows ``torch.manual_seed``.
     **options
@@ -65,10 +68,11 @@ def cross_validate(
     """
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing is {missing!r}, but a likelihood needs whole rows: use 'drop'.")
+    check_choice("method", method, ("pearson", "clr"))
     settings = settings_of(options, penalize_diagonal=False)
-    samples = Samples(X, "pearson", missing, standardize, settings)
+    samples = Samples(X, method, missing, standardize, settings)
     folds = read_folds(cv, samples.n, seed)
-    search = Search(samples.S, alphas, n_alphas, min_ratio, weights, settings)
+    search = Search(samples.S, alphas, n_alphas, min_ratio, weights, settings, early_stop)
 
     def matrices(fold: Fold) -> tuple[Tensor, Tensor]:
         train, test = (samples.rows(rows).to(wide_dtype(samples.X)) for rows in fold)
@@ -77,42 +81,25 @@ def cross_validate(
         test = (test - train.mean(0)) / (spread.where(spread > 0, 1) if standardize else 1)
         return samples.matrices(fold[0]), second_moment(test, None)
 
-    fold_scores = score_folds(search, len(folds), lambda k: matrices(folds[k]))
+    fold_scores = FoldScores(
+        search, len(folds), kept(lambda k: matrices(folds[k]), search.S)
+    ).fill()
     scores = mean_score(fold_scores)
-    index = best_index(scores, search.alphas, "greatest")
-    warn_of_failed_folds(fold_scores)
+    index = search.best_index(scores, "greatest")
+    warn_of_failed_folds(search, fold_scores)
     search.warn_if_short("folds")
-    warn_at_edge(search.alphas, scores, index)
     alpha, result = float(search.alphas[index]), search.solve(index)
-    return Selection(alpha, index, result, search.alphas, scores, "log-likelihood", fold_scores)
-
-
-def score_folds(
-    search: Search, count: int, matrices: Callable[[int], tuple[Tensor, Tensor]]
-) -> Tensor:
-    """Return ``(folds, alphas)`` log-likelihoods, from each fold's training and test matrix."""
-    held_out = search.S
-
-    def training(members: range) -> Tensor:
-        nonlocal held_out
-        pairs = map(matrices, members)
-        train, held_out = (torch.stack(side) for side in zip(*pairs, strict=True))
-        return train
-
-    scores = search.alphas.new_empty(count, len(search.alphas))
-    constant = len(search.S) * math.log(2 * math.pi)
-    for members, indices, results in search.over(training, count, 0, "folds"):
-        scores[members, indices] = (fit_of(held_out, results.precision).T - constant) / 2
-    return scores
-
-
-def mean_score(fold_scores: Tensor) -> Tensor:
-    """Leave out a fold that failed at every α. Any other failure rules its α out."""
-    return fold_scores[~fold_scores.isnan().all(1)].mean(0)
-
-
-def warn_of_failed_folds(fold_scores: Tensor) -> None:
-    warn_of_failures(int(fold_scores.isnan().all(1).sum()), len(fold_scores), "folds")
+    warn_at_edge(search.alphas, scores.isnan() & ~search.skipped, index, result.precision)
+    return Selection(
+        alpha,
+        index,
+        result,
+        search.alphas,
+        scores,
+        "log-likelihood",
+        fold_scores,
+        skipped=search.skipped,
+    )
 
 
 def read_folds(cv: Any, n: int, seed: int | None) -> list[Fold]:

@@ -8,17 +8,31 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._foundations.arrays import ArrayLike, with_names
+from .._foundations.errors import UnboundedError
+from .._foundations.host import CPU, moved
+from .._foundations.linalg import diagonal, factorise
+from .._kernels.reference import outer, wide_dtype
 from .._problem.problem import as_finite_problem
+from .._problem.result import Result
 from .._problem.settings import Settings
 from .._samples.covariance import unit_diagonal
-from ._search import Search, SelectOptions, best_index, fit_of, settings_of
+from ._search import Search, SelectOptions, fit_of, settings_of
 from ._selection import Selection, warn_at_edge
+
+# EBIC can rise for a long way and then fall below its first minimum, as the edges that have entered
+# lose their shrinkage. Without it they would gain about n·ΣΛᵢⱼ²ΘᵢᵢΘⱼⱼ. On real and synthetic data,
+# no rise of more than this share of that was made good.
+_HOPELESS = 0.4
+_PATIENCE = 0.8  # α must also have fallen to this share of the best.
+_LOOSE_TOL, _SHARP_TOL = 1e-6, 1e-13
+_MISCOUNT = 3  # A fit to a gap of ε miscounts its edges by a share of less than this times √ε.
+_HIGHEST_FLOOR = 0.15  # Of a correlation's eigenvalues. A higher one would erase real edges too.
 
 
 @torch.no_grad()
 def ebic(
     S: ArrayLike,
-    n_samples: float,
+    n_samples: float | None = None,
     *,
     gamma: float = 0.5,
     alphas: ArrayLike = None,
@@ -26,6 +40,7 @@ def ebic(
     min_ratio: float = 0.01,
     weights: ArrayLike = None,
     standardize: bool = True,
+    early_stop: bool | None = None,
     **options: Unpack[SelectOptions],
 ) -> Selection:
     """Choose the α that minimises −n(logdet Θ − tr SΘ) + E log n + 4γE log p, for E edges.
@@ -35,21 +50,33 @@ def ebic(
     Parameters
     ----------
     S : array-like, ``(p, p)``
-    n_samples : number
-        The n that S came from.
+    n_samples : number, optional
+        The n that S came from. By default that which ``correlation`` or ``empirical_covariance``
+        noted on it, which allows for missing values.
     gamma : float
         0 gives the BIC, and more gives sparser graphs.
     alphas, n_alphas, min_ratio, weights
         As for ``path``. The penalty is α·weights, in which ``inf`` forces a zero.
     standardize : bool
         Scale S to a correlation matrix first.
+    early_stop : bool, optional
+        Skip the values that the scores so far rule out. By default, only on the default grid, with
+        more than 128 variables.
     **options
         As for ``solve``.
     """
     settings = settings_of(options, penalize_diagonal=False)
     search = Search(
-        on_scale(S, standardize, settings), alphas, n_alphas, min_ratio, weights, settings
+        on_scale(S, standardize, settings),
+        alphas,
+        n_alphas,
+        min_ratio,
+        weights,
+        settings,
+        early_stop,
     )
+    if n_samples is None:
+        n_samples = getattr(S, "n_samples", None)
     selection = minimise_ebic(search, n_samples, gamma)
     search.warn_if_short("fits")
     return selection
@@ -63,22 +90,120 @@ def on_scale(S: ArrayLike, standardize: bool, settings: Settings) -> Tensor:
     return with_names(matrix, problem.labels.names)
 
 
-def minimise_ebic(search: Search, n_samples: float, gamma: float) -> Selection:
+def minimise_ebic(search: Search, n_samples: float | None, gamma: float) -> Selection:
     if not (isinstance(n_samples, numbers.Real) and 1 < n_samples < math.inf):
         raise ValueError(f"n_samples is {n_samples!r}: use the number of samples behind S.")
     if not (isinstance(gamma, numbers.Real) and 0 <= gamma < math.inf):
         raise ValueError(f"gamma is {gamma!r}: use a number, at least 0, such as 0.5.")
-    S, p = search.S, len(search.S)
-    per_edge = math.log(n_samples) + 4 * gamma * math.log(p)
-    scores, kept = torch.full_like(search.alphas, torch.nan), None
-    for _, indices, results in search.over(lambda _: S, 1, 0, "EBIC"):
-        precision = results.precision[:, 0]
-        edges = (precision.count_nonzero((-2, -1)).cpu().double() - p) / 2
-        scores[indices] = per_edge * edges - n_samples * fit_of(S, precision)
-        best = None if scores.isnan().all() else best_index(scores, search.alphas, "least")
-        if best is not None and best in indices:
-            kept = results[indices.index(best), 0]
-    index = best_index(scores, search.alphas, "least")
-    assert kept is not None
-    warn_at_edge(search.alphas, scores, index)
-    return Selection(float(search.alphas[index]), index, kept, search.alphas, scores, "ebic")
+    curve = _Curve(search, n_samples, gamma)
+    index, result = curve.walk()
+    index, result = curve.sharpen(index, result)
+    failed, order = curve.scores.isnan() & ~search.skipped, search.order
+    if search.is_default and failed[order[order.index(index) :][:2]].any():
+        raise UnboundedError(
+            f"EBIC falls until alpha is {search.alphas[index]:.3g}, below which there is no "
+            "solution, so that value says nothing about the graph. S is indefinite: if it comes "
+            "from data with gaps, use correlation(X, missing='em')."
+        )
+    warn_at_edge(search.alphas, failed, index, result.precision)
+    alpha = float(search.alphas[index])
+    return Selection(
+        alpha, index, result, search.alphas, curve.scores, "ebic", skipped=search.skipped
+    )
+
+
+class _Curve:
+    """EBIC along a search's grid."""
+
+    def __init__(self, search: Search, n: float, gamma: float) -> None:
+        self.search, self.n, self.scored_on = search, n, _credible(search.S)
+        self.per_edge = math.log(n) + 4 * gamma * math.log(len(search.S))
+        self.scores = torch.full_like(search.alphas, torch.nan)
+
+    def score(self, precision: Tensor) -> Tensor:
+        edges = (precision.count_nonzero((-2, -1)).cpu().double() - precision.shape[-1]) / 2
+        return self.per_edge * edges - self.n * fit_of(self.scored_on, precision)
+
+    def walk(self) -> tuple[int, Result]:
+        """Go down the grid, and return the best index and its result."""
+        search, scores, kept, passed = self.search, self.scores, None, False
+        until = (lambda *_: passed) if search.stops else None
+        for _, indices, results in search.over(
+            lambda _: search.S, 1, 0, "EBIC", tol=_LOOSE_TOL * search.stops, until=until
+        ):
+            scores[indices], search.skipped[indices] = self.score(results.precision[:, 0]), False
+            if scores.isnan().all():
+                continue
+            if (best := search.best_index(scores, "least")) in indices:
+                kept = results[indices.index(best), 0]
+            elif search.stops:
+                passed = self._has_passed(best, indices[0], results.precision[0, 0])
+        index = search.best_index(scores, "least")
+        assert kept is not None
+        return index, kept
+
+    def sharpen(self, index: int, result: Result) -> tuple[int, Result]:
+        """Settle a close call, and bring the best value's result to the tolerance."""
+        search, dtype = self.search, result.precision.dtype
+        tol = search.settings.tolerance(dtype)
+        gap = max(tol, _LOOSE_TOL) if search.stops else tol
+        # Whoever asked for less than float64's usual accuracy gets no more than that.
+        sharp = min(tol, _SHARP_TOL) if dtype == torch.float64 and tol <= 1e-8 else tol
+        edges = (int(result.precision.count_nonzero()) - len(search.S)) / 2
+        error = self.per_edge * (search.stops + _MISCOUNT * math.sqrt(gap) * edges)
+        if sharp < gap and (self.scores < self.scores[index] + 2 * error).sum() > 1:
+            index, result = self._rescore(result, error, sharp)
+            return index, search.solve(index, result)
+        if tol < gap:
+            result = search.solve(index, result)
+            self.scores[index] = self.score(result.precision)
+        return index, result
+
+    def _rescore(self, start: Result, error: float, tol: float) -> tuple[int, Result]:
+        """Solve to ``tol`` each value that so large an error in its score could make the best."""
+        alphas, scores, rough = self.search.alphas, self.scores, self.scores.clone()
+        ranked = rough.nan_to_num(torch.inf).argsort().tolist()
+        best = ranked[0]
+        for rival in ranked:
+            if not rough[rival] - 2 * error <= scores[best]:
+                break
+            own = self.search.solve_quietly(rival, start, tol)
+            scores[rival] = self.score(own.precision)
+            error = max(error, float((scores[rival] - rough[rival]).abs()))
+            if (scores[rival], -alphas[rival]) <= (scores[best], -alphas[best]):
+                best, start = rival, own
+        return best, start
+
+    def _has_passed(self, best: int, index: int, precision: Tensor) -> bool:
+        alphas, p = self.search.alphas, len(precision)
+        # With a singular S, some n / 2 edges for each variable gain n·log(1 / α) between them.
+        # If edges are cheap enough, the far end of the grid can then win.
+        unbounded = self.n <= p and self.per_edge < 2 * (alphas.max() / alphas.min()).log()
+        if unbounded or not alphas[index] <= _PATIENCE * alphas[best]:
+            return False
+        rows, columns = precision.triu(1).nonzero(as_tuple=True)
+        penalty, own = self.search.penalty(index).expand(p, p)[rows, columns], diagonal(precision)
+        shrinkage = self.n * float((penalty * own[rows] * penalty * own[columns]).sum())
+        return bool(self.scores[index] - self.scores[best] > _HOPELESS * shrinkage)
+
+
+def _credible(S: Tensor) -> Tensor:
+    """Return the matrix to score a fit on: S, unless that is indefinite.
+
+    A wild Θ would then seem to fit without limit. The most negative eigenvalue shows how far the
+    others can be out, so none is taken to be smaller than that is large.
+    """
+    scale = outer(diagonal(S).where(diagonal(S) > 0, 1).sqrt()).to(wide_dtype(S))
+    unit = S / scale
+    diagonal(unit).add_(len(S) * 8 * torch.finfo(S.dtype).eps)
+    if factorise(unit)[1].isfinite():
+        return S
+    values, vectors = torch.linalg.eigh(moved(unit, CPU, torch.float64))
+    return (
+        moved(
+            vectors * values.clamp_min(min(-float(values[0]), _HIGHEST_FLOOR)) @ vectors.T,
+            S.device,
+            scale.dtype,
+        )
+        * scale
+    )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import ConvergenceWarning, check_count, warn
+from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.stored import Stored
 from .._problem.grid import default_grid, descending, given_grid
@@ -63,7 +64,7 @@ def mixture(
     cv: Any = 5,
     sample_weights: ArrayLike = None,
     seed: int | None = 0,
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> MixtureSelection:
     """Choose the number of components and the α that best predict held-out samples.
@@ -80,7 +81,7 @@ def mixture(
     cv, seed
         As for ``cross_validate``. For one validation set, pass ``cv=[(train_rows, test_rows)]``.
     sample_weights : array-like, ``(n,)``, optional
-    progress : bool
+    progress : bool, optional
     **options
         For ``nn.SparseGaussianMixture``; and ``n_init``, ``max_iter``, ``tol`` and ``debias`` for
         its ``fit``.
@@ -92,7 +93,7 @@ def mixture(
     n, p = samples.shape
     shares = samples.new_ones(n)
     if sample_weights is not None:
-        shares = checked_weights(sample_weights, samples).squeeze(-1)
+        shares = checked_weights(by_rows(sample_weights, "sample_weights", X), samples).squeeze(-1)
     folds, grid = read_folds(cv, n, seed), _grid(samples, alphas, n_alphas, min_ratio)
     counts = _counts(n_components, folds)
     options |= {"device": samples.device, "dtype": dtype}
@@ -125,9 +126,9 @@ def mixture(
             "they were. Raise max_iter or tol.",
             ConvergenceWarning,
         )
-    warn_at_edge(grid, scores[row], column)
     count, alpha = counts[row], float(grid[column])
     model, fold_scores = fitted(count, alpha, slice(None)), fold_scores / totals.view(-1, 1, 1)
+    warn_at_edge(grid, scores[row].isnan(), column, model.precisions)
     return MixtureSelection(model, count, alpha, torch.tensor(counts), grid, scores, fold_scores)
 
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._foundations.arrays import ArrayLike, with_names
-from .._foundations.errors import warn
 from .._foundations.host import to_device
 from .._foundations.linalg import diagonal
 from .._kernels.reference import outer, wide_dtype
@@ -16,10 +15,12 @@ from .._samples.correlation import Method, Missing, correlate, usable_samples
 from .._samples.covariance import (
     check_room,
     empirical_covariance,
-    looks_like_covariance,
     second_moment,
     unit_diagonal,
 )
+from .._samples.em import em_covariance
+
+_BY_MOMENTS = "pearson", "clr"
 
 
 class Samples:
@@ -28,22 +29,17 @@ class Samples:
     def __init__(
         self, X: ArrayLike, method: Method, missing: Missing, standardize: bool, settings: Settings
     ) -> None:
-        if not standardize and (method != "pearson" or missing == "pairwise"):
+        if not standardize and (method not in _BY_MOMENTS or missing == "pairwise"):
             raise ValueError("Rank and pairwise correlations have no scale: use standardize=True.")
         self.X, labels, self.dtype = usable_samples(
             X, method, missing, settings.device, settings.dtype
         )
         if self.X.ndim != 2:
             raise ValueError(f"X has shape {tuple(self.X.shape)}, but must be one (n, p) table.")
-        if looks_like_covariance(self.X):
-            warn(
-                "X is square and symmetric, as a covariance is, but this takes samples. For a "
-                "covariance use select.ebic.",
-                UserWarning,
-            )
         check_room(self.X, None, self.dtype, copies=12)
         self.n, self.p = self.X.shape
-        self._method, self._gaps, self._standardize = method, missing == "pairwise", standardize
+        self._method, self._standardize = method, standardize
+        self._missing: Missing = "raise" if missing == "drop" else missing
         self.S = with_names(self._matrix(self.X), labels.names)
 
     def rows(self, index: np.ndarray) -> Tensor:
@@ -51,8 +47,8 @@ class Samples:
 
     def matrices(self, index: np.ndarray) -> Tensor:
         """Return the matrix of a list of rows, or of each of several."""
-        if self._method != "pearson" or self._gaps:
-            return self._matrix(self.rows(index))
+        if self._method not in _BY_MOMENTS or self._missing != "raise":
+            return self._matrix(self.rows(index), resampled=True)
         centred, spread = self._centred
         rows = centred[to_device(index, centred.device)]
         moment = second_moment(rows, None)
@@ -74,7 +70,9 @@ class Samples:
         spread = centred.abs().amax(0)
         return centred / spread.where(spread > 0, 1), spread
 
-    def _matrix(self, samples: Tensor) -> Tensor:
+    def _matrix(self, samples: Tensor, resampled: bool = False) -> Tensor:
         if self._standardize:
-            return correlate(samples, self._method, self.dtype, self._gaps)
+            return correlate(samples, self._method, self.dtype, self._missing, resampled)
+        if self._missing == "em":
+            return em_covariance(samples, resampled).to(self.dtype)
         return empirical_covariance(samples, dtype=self.dtype)

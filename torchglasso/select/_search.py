@@ -7,12 +7,14 @@ from typing import Literal, TypedDict
 import torch
 from torch import Tensor
 
-from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
-from .._foundations.errors import ConvergenceWarning, UnboundedError, warn
+from .._foundations.arithmetic import full_precision
+from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names
+from .._foundations.errors import ConvergenceWarning, Labels, UnboundedError, check_choice, warn
 from .._foundations.host import moved
-from .._foundations.linalg import factorise
+from .._foundations.linalg import diagonal, factorise
+from .._foundations.matching import as_matrix
 from .._foundations.progress import progress_bar
-from .._kernels.reference import total, wide_dtype
+from .._kernels.reference import wide_dtype
 from .._path import largest_alpha
 from .._problem.grid import default_grid, descending, given_grid, weighted
 from .._problem.problem import as_finite_problem, as_problem
@@ -23,6 +25,7 @@ from .._solve import check_name, run, run_quietly
 _CHUNK_ENTRIES = 2**22  # Of a chunk's matrices and samples. A solve holds about twenty times that.
 # Up to this many entries, a call costs more than a warm start saves, so the grid joins the batch.
 _SMALL_ENTRIES = 2**14
+_SMALL_SIZE = 128  # Up to this many variables, a whole grid takes too little time to cut short.
 
 
 class SelectOptions(TypedDict, total=False):
@@ -35,7 +38,7 @@ class SelectOptions(TypedDict, total=False):
     screen: bool
     device: DeviceLike
     dtype: torch.dtype | None
-    progress: bool
+    progress: bool | None
 
 
 def settings_of(options: SelectOptions, penalize_diagonal: bool) -> Settings:
@@ -45,10 +48,27 @@ def settings_of(options: SelectOptions, penalize_diagonal: bool) -> Settings:
     return settings
 
 
-def fit_of(S: Tensor, precision: Tensor) -> Tensor:
+def fit_of(S: Tensor, precision: Tensor, roughly: bool = False) -> Tensor:
     """Return logdet Θ − tr(SΘ), in float64 on the CPU: NaN for a member that has no Θ."""
-    precision = precision.to(wide_dtype(precision))
-    return (factorise(precision)[1] - total(S * precision)).cpu().double()
+    wide = precision.to(wide_dtype(precision))
+    with full_precision(wide):
+        linear = wide.flatten(-2).unsqueeze(-2) @ S.to(wide.dtype).flatten(-2).unsqueeze(-1)
+    return (_logdet(wide, roughly) - linear[..., 0, 0]).cpu().double()
+
+
+def _logdet(precision: Tensor, roughly: bool) -> Tensor:
+    """Factorise only the variables that have an edge: if ``roughly``, in float32 where that can."""
+    p, own = precision.shape[-1], diagonal(precision)
+    if p <= _SMALL_SIZE:
+        return factorise(precision)[1]
+    alone = (torch.linalg.vector_norm(precision, 1, -1) <= own).reshape(-1, p).all(0)
+    if alone.sum() > p // 4:
+        (rest,) = (~alone).nonzero(as_tuple=True)
+        block = precision[..., rest.unsqueeze(1), rest]
+        return own[..., alone].log().sum(-1) + _logdet(block, roughly)
+    if roughly and (logdet := factorise(precision.float())[1]).isfinite().all():
+        return logdet
+    return factorise(precision)[1]
 
 
 class Search:
@@ -58,6 +78,10 @@ class Search:
     ----------
     worst_gap : float
         The largest gap so far of a solve that missed its tolerance, or 0.
+    stops : bool
+        Whether the search is to skip the values that cannot be chosen.
+    skipped : Tensor
+        A mask of the values that have no score yet. Whoever scores one clears it.
     """
 
     def __init__(
@@ -68,14 +92,17 @@ class Search:
         min_ratio: float,
         weights: ArrayLike,
         settings: Settings,
+        early_stop: bool | None = None,
     ) -> None:
+        check_choice("early_stop", early_stop, (None, True, False))
+        weights = as_matrix(weights, "weights", column_names(S))
         problem = as_finite_problem(S, 1.0 if weights is None else weights, settings)
         if problem.labels.batch_shape:
             raise ValueError(
                 f"This takes one problem, but was given a batch of {problem.labels.batch_shape}. "
                 "Call it for each member."
             )
-        self.S, self.settings = S, replace(settings, progress=False)
+        self.S, self.settings = S, replace(settings, progress=settings.progress and None)
         self.weights = None if weights is None else self._placed(as_tensor(weights, "weights"))
         if alphas is None:
             self.alphas = default_grid(largest_alpha(problem), n_alphas, min_ratio).cpu().double()
@@ -85,7 +112,14 @@ class Search:
                 raise ValueError(f"alphas has shape {tuple(self.alphas.shape)}: use one list.")
         as_problem(S, self.penalty(int(self.alphas.argmax())), settings)
         self.worst_gap = 0.0
+        self.is_default = alphas is None
+        self.stops = (
+            (self.is_default and len(S) > _SMALL_SIZE) if early_stop is None else early_stop
+        )
+        self.order = descending(self.alphas)
+        self.skipped = torch.ones_like(self.alphas, dtype=torch.bool)
         self._shown = settings.progress
+        self._constant = torch.zeros_like(S[0], dtype=torch.bool)
 
     def _placed(self, values: Tensor) -> Tensor:
         return moved(values.detach(), self.S.device, self.S.dtype)
@@ -93,39 +127,87 @@ class Search:
     def penalty(self, index: int) -> Tensor:
         return weighted(self._placed(self.alphas[index]), self.weights)
 
-    def solve(self, index: int) -> Result:
+    def solve(self, index: int, init: Result | None = None) -> Result:
         """Solve S itself at one point of the grid."""
-        return run(self.S, self.penalty(index), self.settings)
+        return run(self.S, self.penalty(index), replace(self.settings, init=init))
+
+    def solve_quietly(self, index: int, init: Result, tol: float) -> Result:
+        """The same, to a tolerance that the user did not ask for, and so is not warned of."""
+        settings = replace(self.settings, init=init, tol=tol)
+        return run_quietly(self.S, self.penalty(index), settings)[0]
 
     def over(
-        self, matrices: Callable[[range], Tensor], count: int, n: int, unit: str
+        self,
+        matrices: Callable[[range], Tensor],
+        count: int,
+        n: int,
+        unit: str,
+        indices: list[int] | None = None,
+        *,
+        tol: float = 0,
+        until: Callable[[slice, int], bool] | None = None,
     ) -> Iterator[tuple[slice, list[int], Result]]:
         """Solve ``count`` matrices, made a chunk at a time from n samples each, down the grid.
 
         Yield some members, some of the grid's indices, and their results in a batch of
-        ``(indices, members)``. A failure is NaN.
+        ``(indices, members)``. A failure is NaN. Before each value, ``until(members, index)`` may
+        end those members' walk. ``tol`` can only loosen the search's own.
         """
-        p = self.S.shape[-1]
-        size = max(1, _CHUNK_ENTRIES // (p * (p + n)))
-        with progress_bar(unit, count * len(self.alphas), "fits", self._shown) as bar:
+        p, order = self.S.shape[-1], self.order if indices is None else indices
+        size, settings = max(1, _CHUNK_ENTRIES // (p * (p + n))), self.settings
+        settings = replace(settings, tol=max(tol, settings.tolerance(self.S.dtype)))
+        with progress_bar(unit, None if until else count * len(order), "fits", self._shown) as bar:
             for first in range(0, count, size):
-                members = range(first, min(first + size, count))
-                for indices, result in self._down_the_grid(matrices(members)):
-                    yield slice(members.start, members.stop), indices, result
-                    bar.update(len(members) * len(indices))
+                members = slice(first, min(first + size, count))
+                batch, latest = matrices(range(count)[members]), None
+                self._constant |= (diagonal(batch) == 0).reshape(-1, p).any(0)
+                together = batch.numel() <= _SMALL_ENTRIES and until is None
+                step = max(1, _CHUNK_ENTRIES // batch.numel()) if together else 1
+                for own in (order[at : at + step] for at in range(0, len(order), step)):
+                    if until is not None and until(members, own[0]):
+                        break
+                    latest = self._fit(
+                        batch, own, replace(settings, init=None if together else latest)
+                    )
+                    yield members, own, latest
+                    bar.update(len(range(count)[members]) * len(own))
 
-    def _down_the_grid(self, batch: Tensor) -> Iterator[tuple[list[int], Result]]:
-        order, latest = descending(self.alphas), None
-        step = max(1, _CHUNK_ENTRIES // batch.numel()) if batch.numel() <= _SMALL_ENTRIES else 1
-        for first in range(0, len(order), step):
-            indices = order[first : first + step]
-            penalty = weighted(self._placed(self.alphas[indices]).view(-1, 1, 1, 1), self.weights)
-            settings = replace(self.settings, init=latest if step == 1 else None, on_error="nan")
-            latest, complaint = run_quietly(batch, penalty, settings)
-            if complaint:
-                gaps = latest.gap.nan_to_num(0, posinf=torch.inf)
-                self.worst_gap = max(self.worst_gap, float(gaps.max()))
-            yield indices, latest
+    def _fit(self, batch: Tensor, indices: list[int], settings: Settings) -> Result:
+        penalty = weighted(self._placed(self.alphas[indices]).view(-1, 1, 1, 1), self.weights)
+        result, complaint = run_quietly(batch, penalty, replace(settings, on_error="nan"))
+        if complaint:
+            gaps = result.gap.nan_to_num(0, posinf=torch.inf)
+            self.worst_gap = max(self.worst_gap, float(gaps.max()))
+        return result
+
+    def best_index(self, scores: Tensor, sense: Literal["least", "greatest"]) -> int:
+        self.check_some_solved(scores)
+        return best_index(scores, self.alphas, sense)
+
+    def check_some_solved(self, scores: Tensor) -> None:
+        if scores.isnan().all():
+            cause = "S is singular or indefinite. Use larger alphas, or for gaps missing='em'."
+            raise UnboundedError(f"No value of alpha has a solution: {self.blame() or cause}")
+
+    def warn_of_failures(self, failed: int, count: int, unit: str) -> None:
+        if failed:
+            cause = "they have too many gaps, or a matrix that alpha cannot make definite."
+            warn(
+                f"{failed} of {count} {unit} had no solution, and were left out: "
+                f"{self.blame() or cause}",
+                RuntimeWarning,
+            )
+
+    def blame(self) -> str | None:
+        """Name the variables that have been constant, if that rules out a solution."""
+        found = self._constant.nonzero().flatten().tolist()
+        if not found or self.settings.penalize_diagonal:
+            return None
+        named = ", ".join(map(Labels((), column_names(self.S)).variable, found[:10]))
+        return (
+            f"{named}{f' and {len(found) - 10} more' * (len(found) > 10)} had no variance in some "
+            "of the rows that were fitted. Drop such columns, or use penalize_diagonal=True."
+        )
 
     def warn_if_short(self, unit: str) -> None:
         if self.worst_gap:
@@ -138,23 +220,6 @@ class Search:
 
 def best_index(scores: Tensor, alphas: Tensor, sense: Literal["least", "greatest"]) -> int:
     """Return the best score's place, preferring the sparser graph in a tie."""
-    check_some_solved(scores)
     order = descending(alphas)
     costs = (scores if sense == "least" else -scores)[order]
     return order[int(costs.nan_to_num(torch.inf).argmin())]
-
-
-def check_some_solved(scores: Tensor) -> None:
-    if scores.isnan().all():
-        raise UnboundedError(
-            "No value of alpha has a solution: S is singular or indefinite. Use larger alphas."
-        )
-
-
-def warn_of_failures(failed: int, count: int, unit: str) -> None:
-    if failed:
-        warn(
-            f"{failed} of {count} {unit} had no solution, and were left out. They have a constant "
-            "variable, too many gaps, or a matrix that alpha cannot make definite.",
-            RuntimeWarning,
-        )
