@@ -2,11 +2,9 @@
 
 import argparse
 import itertools
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 from sklearn.preprocessing import scale
@@ -14,7 +12,7 @@ from sklearn.preprocessing import scale
 import torchglasso as tg
 
 from . import cases, scripts
-from .versus import best_time, compare, print_row
+from .versus import best_time, compare, print_row, timed
 
 CV_GRID = [0.4, 0.2, 0.1, 0.05]
 SKLEARN = "answer = GraphicalLassoCV(alphas={}).fit(X).alpha_"
@@ -26,11 +24,6 @@ HUGE = (
 
 def returns() -> np.ndarray:
     return np.diff(np.log(cases.samples("sp500.npz")), axis=0)
-
-
-def timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return call(), time.perf_counter() - start
 
 
 def wide() -> None:

@@ -4,6 +4,7 @@ import argparse
 import statistics
 import timeit
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,6 +24,11 @@ def best_time(call: Callable[[], object], threads: int | None = None) -> float:
     )
     torch.set_num_threads(before)
     return best
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = timeit.default_timer()
+    return call(), timeit.default_timer() - start
 
 
 def print_row(*cells: object, header: bool = False) -> None:

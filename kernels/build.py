@@ -22,7 +22,11 @@ _REMEDY = (
 )
 
 # Each library's folder within SOURCES, and its title. They build apart, to keep waits short.
-LIBRARIES = {"operators": ("engine", "solvers"), "graphs": ("graphs", "graph estimators")}
+LIBRARIES = {
+    "operators": ("engine", "solvers"),
+    "graphs": ("graphs", "graph estimators"),
+    "sparse": ("sparse", "engine for large graphs"),
+}
 
 _lock = threading.Lock()
 _outcomes: "dict[str, Path | BuildError]" = {}
@@ -47,10 +51,10 @@ def load(name: str = "operators") -> Path:
     return outcome
 
 
-def is_available() -> bool:
-    """Say whether the solvers' operators load, building them if need be."""
+def is_available(name: str = "operators") -> bool:
+    """Say whether a library's operators load, building them if need be."""
     with contextlib.suppress(BuildError):
-        load()
+        load(name)
         return True
     return False
 
@@ -65,7 +69,8 @@ def flags() -> list[str]:
 
 
 def _find_or_build(part: str = "operators") -> Path:
-    files = {*SOURCES.rglob("*.h"), *(SOURCES / LIBRARIES[part][0]).glob("*.cpp")}
+    others = {folder for name, (folder, _) in LIBRARIES.items() if name != part}
+    files = [path for path in SOURCES.glob("*/*") if path.parent.name not in others]
     stem = _digest(
         [path.read_bytes() for path in sorted(files)], torch.__version__, flags(), _cpu_features()
     )

@@ -14,6 +14,7 @@ import torchglasso as tg
 from torchglasso import distributed
 from torchglasso._sting import columns, run
 
+from .engines.test_sparse import chained
 from .problems import factor_model
 from .public.test_sting import X as WIDE
 
@@ -199,6 +200,16 @@ def checkpointed_layers_with_a_group_are_copied_and_match_one_process():
             loss = checkpoint(score[1], shard(points, 20), use_reentrant=False).square().sum()
             torch.testing.assert_close(2 * mean_gradient(loss, [points])[0], expected)
         torch.testing.assert_close(shared.state_dict(), whole.state_dict())
+
+
+@check
+def a_sparse_block_and_a_grid_share_the_screen():
+    points = chained(100, 4200, 0.85)
+    for shared, alone in zip(
+        *(f(points, [0.6, 0.85]) for f in (distributed.sting, tg.sting)), strict=True
+    ):
+        assert abs(shared.to_scipy() - alone.to_scipy()).max() < 1e-12
+        assert shared.n_covariances == 4200 * 4199 // 2
 
 
 @check

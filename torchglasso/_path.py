@@ -14,6 +14,7 @@ from ._problem.grid import AlongGrid, default_grid, given_grid, walk, weighted
 from ._problem.problem import Problem, as_finite_problem
 from ._problem.result import Result
 from ._problem.settings import Options, Settings
+from ._problem.sparse_result import SparseResult
 from ._solve import check_name, run_quietly
 
 _DENSE_BYTES = 2**28  # A path that would take more than this is stored sparse.
@@ -31,7 +32,7 @@ class Path(AlongGrid[Result]):
     __module__ = "torchglasso"
 
     def _unpacked(self, answer: Result) -> Result:
-        if answer.precision.is_sparse:
+        if answer.precision.is_sparse and not isinstance(answer, SparseResult):
             return replace(answer, precision=answer.precision.to_dense())
         return answer
 

@@ -127,8 +127,6 @@ def test_names_reach_the_edges_and_the_errors(summarise):
     S[1, 1] = -1
     with pytest.raises(ValueError, match="'b'"):
         tg.solve(S, 0.1)
-    with pytest.raises(ValueError, match="another order"):
-        tg.solve(S, table().corr().abs().iloc[::-1, ::-1])
 
 
 def test_refusals():

@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 
 import torchglasso as tg
+from torchglasso._engines import sparse
 from torchglasso._foundations import memory
 from torchglasso._solve.chains import chain_for
 from torchglasso._sting import capacity
@@ -70,6 +71,7 @@ def sampled(X, alpha, monkeypatch):
 )
 def test_a_block_is_refused_with_an_alpha_that_splits_it(solve, monkeypatch):
     monkeypatch.setenv("TORCHGLASSO_MEMORY", "2.2e7")
+    monkeypatch.setattr(sparse, "_LONGEST_ROW", 5)  # As if W did not decay.
     with pytest.raises(MemoryError, match=r"block of .* MB") as refusal:
         solve(chained(), 0.3, monkeypatch)
     result = solve(

@@ -12,6 +12,7 @@ from torchglasso._kernels import native
 
 X = tg.datasets.sample(tg.datasets.planar(300, seed=0), 100, seed=0)
 S = tg.correlation(X)
+pytestmark = pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 CALLS = {
     "glasso": lambda **how: tg.solve(S, 0.1, **how),
     "pista": lambda **how: tg.pista(S[:20, :20], 0.1, **how),
@@ -19,6 +20,7 @@ CALLS = {
     "solving": lambda **how: tg.sting(X, 0.5, **how),
     "EBIC": lambda **how: tg.select.ebic(S, alphas=[0.5], **how),
     "folds": lambda **how: tg.select.cross_validate(X[:, :20], alphas=[0.5], **how),
+    "subsamples": lambda **how: tg.select.stars(X[:, :20], n_subsamples=2, early_stop=True, **how),
     "resamples": lambda **how: tg.select.bootstrap(X[:, :20], 0.5, n_resamples=2, **how),
     "symmetric_lasso": lambda **how: tg.graphs.symmetric_lasso(S, 0.3, **how),
     "correlation": lambda **how: tg.correlation(X[:, :9], method="kendall", **how),

@@ -111,7 +111,7 @@ def test_columns_are_matched_by_name():
     result = tg.solve(table.cov(), 0.1)
     expected = result.log_prob(X[0], X[0].mean(0))
     torch.testing.assert_close(result.log_prob(table[list("fedcba")], table.mean()[::-1]), expected)
-    with pytest.raises(ValueError, match="no column 'a'"):
+    with pytest.raises(ValueError, match="no variable 'a'"):
         result.log_prob(table.rename(columns={"a": "z"}))
 
 

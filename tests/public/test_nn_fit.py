@@ -224,7 +224,7 @@ def test_refusals_leave_the_fit_as_it_was():
         (lambda: model.fit(X, tol=-1), "tol is"),
         (lambda: model.predict(X.index_fill(0, torch.tensor(4), np.nan)), "Row 4"),
         (lambda: model.predict(X * 1e200), "too large"),
-        (lambda: model.predict(TABLE.rename(columns={"a": "z"})), "no column 'a'"),
+        (lambda: model.predict(TABLE.rename(columns={"a": "z"})), "no variable 'a'"),
         (lambda: tg.select.mixture(X, []), "n_components"),
         (lambda: tg.select.mixture(X, 150), "too few"),
     ]:

@@ -16,7 +16,7 @@ CALLS = [
     lambda S: tg.pista(S[:20, :20].float(), 0.2).precision,
     lambda S: tg.dpglasso(S[:40, :40], 0.2).precision,
     lambda S: tg.graphs.symmetric_lasso(S, 0.4).weights,
-    lambda S: tg.sting(S, 0.95).precision.to_dense(),
+    lambda S: tg.sting(S[1:], 0.95).precision.to_dense(),
     lambda S: torch.func.grad(lambda x: tg.solve(x, 0.2).precision.sum())(S[:20, :20]),
 ]
 

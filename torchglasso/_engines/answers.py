@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._foundations.host import members_of, put, to_host
@@ -37,6 +38,7 @@ class Answers:
         self.hint: native.Start | None = None  # Unchecked, for a solver that repairs its start.
         # Blocks that C++ has solved stay there, sparse: the job, its blocks here, and which to use.
         self.native: list[tuple[native.Job, np.ndarray, np.ndarray]] = []
+        self.sparse: csr_array | None = None  # A lone block's precision, in the user's units.
         self.solvers: set[str] = set()  # Those that worked on any block.
 
     @property
@@ -127,11 +129,20 @@ class Answers:
             identity = torch.eye(self.blocks.size, dtype=self._precision.dtype, device="cpu")
             self._precision[torch.from_numpy(index)] = identity
 
+    def record_sparse(self, precision: csr_array, linear: float, gap: float, n_iter: int) -> None:
+        """Record the converged answer of a group of one block."""
+        self.sparse = precision
+        self.linear[0], self.gap[0], self.n_iter[0], self.converged[0] = linear, gap, n_iter, True
+
     def write(self, matrices: Tensor) -> Tensor:
         """Put the precisions, in the user's units, into ``(B, p, p)`` diagonal matrices."""
         blocks = self.blocks
         if self._precision is not None:
             matrices = blocks.layout.paste(outer(blocks.scale).mul_(self._precision), matrices)
+        if self.sparse is not None:
+            entries, (variables,) = self.sparse.tocoo(), blocks.layout.variables
+            matrix = matrices[int(blocks.layout.member[0])].numpy()
+            matrix[variables[entries.row], variables[entries.col]] = entries.data
         for job, _, converged in self.native:
             job.write_solutions(converged, matrices)
         return matrices

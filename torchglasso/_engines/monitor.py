@@ -9,7 +9,9 @@ from .._problem.settings import Progress, Settings
 class Monitor:
     """Counts iterations, and remembers whether the callback has asked to stop."""
 
-    def __init__(self, settings: Settings, bar: Bar, snapshot: Callable[[int], Progress]) -> None:
+    def __init__(
+        self, settings: Settings, bar: Bar, snapshot: Callable[[int], Progress] | None = None
+    ) -> None:
         self.stopped = False
         self._iteration = 0
         self._callback = settings.callback
@@ -30,5 +32,5 @@ class Monitor:
     def iteration_done(self, estimate: float) -> None:
         self._iteration += 1
         self._bar.update(1, f"gap ≈ {estimate:.1e}")
-        if self._callback is not None and not self.stopped:
+        if self._callback is not None and self._snapshot is not None and not self.stopped:
             self.stopped = bool(self._callback(self._snapshot(self._iteration)))

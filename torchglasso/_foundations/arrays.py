@@ -27,7 +27,12 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
     """
     if isinstance(value, float):
         return torch.from_numpy(np.array(value))
-    if type(value) is np.ndarray and value.dtype in _FLOATS and value.flags.carray:
+    if (
+        type(value) is np.ndarray
+        and value.dtype in _FLOATS
+        and value.flags.carray
+        and 1 not in value.shape
+    ):
         return torch.from_numpy(value)
     if type(value) is not Tensor:
         value = _converted(value, name)
@@ -105,22 +110,23 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
             _check_copy(name, 8 * array.size)
             array = array.astype(np.float32 if array.dtype.char == "f" else np.float64)
     except (TypeError, ValueError) as error:
-        _blame_a_cell(value, name)
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+        cause = _cell_to_blame(value, name) or error
+        raise ValueError(f"{name} must be a rectangular array of numbers: {cause}") from error
     if array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides):
         return array
     _check_copy(name, array.nbytes)
     return array.copy()
 
 
-def _blame_a_cell(value: ArrayLike, name: str) -> None:
-    """Raise for the first column of a plain array that holds text which is no number."""
+def _cell_to_blame(value: ArrayLike, name: str) -> str | None:
+    """Describe the first cell of a plain array that holds text which is no number."""
     cells = np.asarray(value, dtype=object) if isinstance(value, (*SEQUENCES, np.ndarray)) else None
     for index, column in enumerate(
         cells.T.tolist() if cells is not None and cells.ndim == 2 else ()
     ):
         if any(isinstance(cell, str) and not tables.spells_a_number(cell) for cell in column):
-            tables.check_cells(column, list(range(len(column))), f"Column {index} of {name}")
+            return tables.fault_in(column, list(range(len(column))), f"Column {index} of {name}")
+    return None
 
 
 def can_read_values() -> bool:
@@ -137,7 +143,9 @@ def is_tracked(tensor: Tensor) -> bool:
 
 def column_names(value: ArrayLike) -> Names:
     """Return a table's names, those of a list's first table, or those that ``with_names`` gave."""
-    if isinstance(value, (Tensor, np.ndarray, float)):
+    if isinstance(value, (float, np.ndarray)):
+        return None
+    if isinstance(value, Tensor):
         return getattr(value, "columns", None)
     if isinstance(value, SEQUENCES):
         return next(filter(None, map(column_names, value)), None) if is_batch(value) else None

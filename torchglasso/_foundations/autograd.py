@@ -17,11 +17,13 @@ T = TypeVar("T")
 
 def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
     """Hide a function from ``torch.compile``, without the seconds that importing that takes."""
-    disabled = functools.cache(lambda: torch.compiler.disable(function))
+    disabled: list[Callable[P, T]] = []
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (disabled() if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+        if not disabled and "torch._dynamo" in sys.modules:
+            disabled.append(torch.compiler.disable(function))
+        return (disabled[0] if disabled else function)(*args, **kwargs)
 
     # An autograd function inspects its forward at every call, which costs as much as a small solve.
     call.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]

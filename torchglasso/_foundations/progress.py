@@ -53,15 +53,15 @@ class Bar:
 
 
 class _Within(Bar):
-    """The bar of a call within another, which only keeps the outer one alive."""
+    """The bar of a call within another. It keeps that one alive, and adds to a like count."""
 
-    def __init__(self, outer: Bar, total: int | None) -> None:
+    def __init__(self, outer: Bar, total: int | None, unit: str) -> None:
         self._outer = outer
-        super().__init__(total=total)
+        super().__init__(total=total, unit=unit)
 
     def update(self, count: int = 1, note: str | None = None) -> None:
         self.n += count
-        self._outer.update(0)
+        self._outer.update(count if self._unit == self._outer._unit else 0)
 
 
 @contextlib.contextmanager
@@ -69,7 +69,9 @@ def progress_bar(title: str, total: int | None, unit: str, shown: bool | None) -
     """Show a bar, or with ``shown=None`` leave that to the enclosing call, or else to the clock."""
     outer = getattr(_local, "bar", None)
     bar = (
-        _Within(outer, total) if outer is not None and not shown else Bar(title, total, unit, shown)
+        _Within(outer, total, unit)
+        if outer is not None and not shown
+        else Bar(title, total, unit, shown)
     )
     _local.bar = bar
     try:
@@ -79,10 +81,10 @@ def progress_bar(title: str, total: int | None, unit: str, shown: bool | None) -
         bar.close()
 
 
-def tick() -> None:
+def tick(note: str | None = None) -> None:
     """Keep the enclosing call's bar alive, if there is one."""
     if (bar := getattr(_local, "bar", None)) is not None:
-        bar.update(0)
+        bar.update(0, note)
 
 
 def _is_watched() -> bool:

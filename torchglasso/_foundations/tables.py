@@ -69,16 +69,18 @@ def numbers_in(table: Any, name: str) -> np.ndarray:
             (seen,) = np.nonzero(~column.is_null().to_numpy())
             cells = column.drop_nulls().to_list()
             subject = name if titles is None else f"Column {titles[index]!r} of {name}"
-            check_cells(cells, seen.tolist() if rows is None else [rows[i] for i in seen], subject)
+            places = seen.tolist() if rows is None else [rows[i] for i in seen]
+            if fault := fault_in(cells, places, subject):
+                raise ValueError(fault)
             values[seen, index] = cells
     return values[:, 0] if titles is None else values
 
 
-def check_cells(cells: list[Any], rows: list[Any], subject: str) -> None:
-    """Refuse a column that is not all numbers, by the cell that is to blame."""
+def fault_in(cells: list[Any], rows: list[Any], subject: str) -> str | None:
+    """Describe a column that is not all numbers, by the cell that is to blame."""
     odd = [place for place, cell in enumerate(cells) if not isinstance(cell, _NUMBERS)]
     if not odd:
-        return
+        return None
     # One stray word makes a whole column text, so the first text may be a good number.
     words = [place for place in odd if not spells_a_number(cells[place])]
     if not words:
@@ -88,7 +90,7 @@ def check_cells(cells: list[Any], rows: list[Any], subject: str) -> None:
     else:
         remedy = "Drop the column, or encode it as numbers."
     place = (words or odd)[0]
-    raise ValueError(
+    return (
         f"{subject} holds {cells[place]!r}, which is not a number, in row {rows[place]!r}. {remedy}"
     )
 

@@ -1,11 +1,13 @@
 """What ``sting`` returns."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
@@ -14,12 +16,16 @@ from .._foundations.arrays import ArrayLike
 from .._foundations.gaussian import Factor
 from .._foundations.host import to_device
 from .._foundations.linalg import accurate_inverse, factorise
+from .._kernels import large
 from .._kernels.reference import wide_dtype
 from .layout import Layout, batches_of, group_by_size
 from .points import read_mean
 from .result import Result, on_demand, register
 
 _BATCH_ENTRIES = 2**22
+# A larger block is factorised without its smallest fill, which moves its log-determinant by far
+# less than the gap.
+_LARGEST_EXACT = 4096
 
 
 @register
@@ -44,6 +50,8 @@ class SparseResult(Result):
     blocks: Tensor
     n_covariances: int
     rank: int | None
+    # W in the blocks that the sparse engine solved. Like the other duals, it is not stored.
+    _sparse_dual: csr_array | None = None
 
     @on_demand
     def covariance(self) -> Tensor:
@@ -54,11 +62,11 @@ class SparseResult(Result):
             100 * int(sizes.square().sum()),
             own.device,
             "The covariance, whose blocks are full,",
-            "Invert only the blocks that you need: see result.blocks and result.to_scipy().",
+            "For some of its columns, solve with result.to_scipy() by scipy.sparse.linalg.cg.",
         )
         (isolated,) = (sizes[self.blocks] == 1).nonzero(as_tuple=True)
         indices, values = [isolated.expand(2, -1)], [1 / own[isolated]]
-        for layout, dense in self._dense_blocks():
+        for layout, dense in self._dense_blocks(self.blocks.cpu().numpy()):
             variables, real = (to_device(x, own.device) for x in (layout.variables, layout.real))
             block, row, column = (real.unsqueeze(-1) & real.unsqueeze(-2)).nonzero(as_tuple=True)
             indices.append(torch.stack([variables[block, row], variables[block, column]]))
@@ -98,8 +106,23 @@ class SparseResult(Result):
     @on_demand
     def _logdet(self) -> Tensor:
         own = self._diagonal().to(wide_dtype(self.precision))
-        logdet = own[self.blocks.bincount()[self.blocks] == 1].log().sum()
-        for _, dense in self._dense_blocks():
+        labels, matrix = self.blocks.cpu().numpy(), self.to_scipy()
+        sizes = np.bincount(labels)
+        logdet = own[to_device(sizes[labels] == 1, own.device)].log().sum()
+        drop = min(max(math.sqrt(float(self.gap)) / 30, 1e-9), 3e-5)
+        labels = labels.copy()
+        for label, size in enumerate(sizes.tolist()):
+            if size == 1 or (size <= _LARGEST_EXACT and memory.fits(32 * size**2, own.device)):
+                continue
+            (variables,) = np.nonzero(labels == label)
+            block = matrix[variables][:, variables].astype(np.float64)
+            # Dense storage would take size² / 3 products for each row, but far quicker ones.
+            if large.is_available() and math.isfinite(
+                found := large.logdet(block, drop, max(size**2 / 300, 1e5))
+            ):
+                logdet += found
+                labels[variables] = -1 - variables
+        for _, dense in self._dense_blocks(labels):
             logdet += factorise(dense.to(own.dtype))[1].sum()
         return logdet
 
@@ -113,17 +136,24 @@ class SparseResult(Result):
             indices, values, shape, device=values.device, check_invariants=False
         ).coalesce()
 
-    def _dense_blocks(self) -> Iterator[tuple[Layout, Tensor]]:
+    def _dense_blocks(self, labels: np.ndarray) -> Iterator[tuple[Layout, Tensor]]:
         """Yield the precision's blocks of two or more variables, padded with the identity."""
         matrix, device = self.to_scipy(), self.precision.device
-        layouts = group_by_size(self.blocks.cpu().numpy()[None], np.ones(1, dtype=bool))
+        layouts = group_by_size(labels[None], np.ones(1, dtype=bool))
         for layout in batches_of(layouts, _BATCH_ENTRIES):
             count, m = layout.variables.shape
             memory.require(
                 32 * count * m * m, device, f"Factorising a block of {m:,}", "Free some memory."
             )
-            variables, (slots,) = layout.variables[layout.real], np.nonzero(layout.real.ravel())
-            entries = matrix[variables][:, variables].tocoo()
-            dense = np.zeros((count * m, m), matrix.dtype)
-            dense[slots[entries.row], slots[entries.col] % m] = entries.data
-            yield layout, layout.pad_(to_device(dense, device).view(count, m, m))
+            yield layout, layout.pad_(to_device(blocks_of(matrix, layout), device))
+
+
+def blocks_of(matrix: csr_array, layout: Layout) -> np.ndarray:
+    """Return a sparse matrix's ``(b, m, m)`` diagonal blocks, padded with zeros."""
+    count, m = layout.variables.shape
+    variables, (slots,) = layout.variables[layout.real], np.nonzero(layout.real.ravel())
+    entries = matrix[variables][:, variables].tocoo()
+    rows, columns = slots[entries.row], slots[entries.col]
+    inside, dense = rows // m == columns // m, np.zeros((count * m, m), matrix.dtype)
+    dense[rows[inside], columns[inside] % m] = entries.data[inside]
+    return dense.reshape(count, m, m)

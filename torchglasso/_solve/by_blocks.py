@@ -21,6 +21,7 @@ from .assembly import add_up, assemble, snapshot
 from .chains import Chain, joined_names, trimmed
 from .driver import drive
 from .footprint import check_blocks
+from .large_blocks import solve_sparsely
 from .verdict import reject_unbounded, shortfall
 from .warm_start import as_start, submit_start
 
@@ -53,6 +54,7 @@ def solve_by_blocks(
         else:
             layouts = group_by_size(labels, wanted, overhead)
         copies = chain[0].copies if start is None else max(chain[0].copies, Solver.copies)
+        solved, layouts = solve_sparsely(problem, layouts, chain[0], copies, settings)
         check_blocks(problem, layouts, copies, screened)
         groups = [Answers(Blocks(problem, layout), tol, settings.stop) for layout in layouts]
 
@@ -66,6 +68,7 @@ def solve_by_blocks(
             drive(groups, chains, max_iter, monitor)
 
         reject_unbounded(problem, groups, settings)
+        groups += solved
         totals = add_up(problem, groups)
         used = {chain[0].name}.union(*(answers.solvers for answers in groups))
         solver = joined_names(engine.name for engine in chain if engine.name in used)

@@ -9,16 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
+from torch import Tensor
 
 from .._foundations.errors import UnboundedError
 from .._foundations.host import to_device
 from .._foundations.linalg import nonzero_entries
+from .._foundations.progress import tick
 from .._problem.layout import Layout, batches_of
 from .._problem.settings import Settings
-from .._solve import run_quietly
+from .._solve import SparseBlock, SparseRun, run_quietly
 from .columns import Columns
+from .earlier import Earlier
 
 _BATCH_ENTRIES = 2**22
+# A dense block starts from a precision by inverting it. A larger one is solved sooner than that.
+_LARGEST_STARTED = 256
 
 
 class Part(NamedTuple):
@@ -30,17 +36,24 @@ class Part(NamedTuple):
     gap: float  # Of the blocks, and not per variable.
     n_iter: int
     solver: str
+    dual: csr_array | None = None  # (p, p): W without its diagonal, from the sparse engine.
 
 
 def solve_blocks(
-    columns: Columns, layouts: list[Layout], alpha: float, settings: Settings, entries: float
+    columns: Columns,
+    layouts: list[Layout],
+    alpha: float,
+    settings: Settings,
+    entries: float,
+    init: Earlier | None = None,
 ) -> Iterator[tuple[Part, int]]:
     """Yield the answer of each batch of blocks, and the number of variables in it."""
     settings = replace(settings, on_error="nan", progress=None, device=None, dtype=None)
     for layout in batches_of(layouts, min(entries, _BATCH_ENTRIES)):
         variables, real = layout.variables, layout.real
         S = columns.covariances(*(to_device(x, columns.device) for x in (variables, real)))
-        result, _ = run_quietly(S, alpha, settings)
+        start = init.blocks(layout, S) if init and S.shape[-1] <= _LARGEST_STARTED else None
+        result, _ = run_quietly(S, alpha, replace(settings, init=start))
         del S
         gaps, linear = (x.cpu().double().numpy() for x in (result.gap, result._linear))
         if np.isnan(gaps).any():
@@ -63,6 +76,32 @@ def solve_blocks(
         )
         del result
         yield part, int(layout.size.sum())
+
+
+def sparse_block(
+    columns: Columns, variables: np.ndarray, links: csr_array, alpha: float, diagonal: np.ndarray
+) -> SparseBlock:
+    def vectors() -> Tensor:
+        return columns.exact_vectors(to_device(variables, columns.device)).cpu()
+
+    scale = diagonal[variables] ** -0.5
+    return SparseBlock(vectors, True, np.arange(len(variables)), scale, alpha, links)
+
+
+def solve_sparse_block(columns: Columns, variables: np.ndarray, run: SparseRun) -> Part | None:
+    """Return the sparse engine's answer, if W stayed sparse."""
+    for estimate in run:
+        tick(f"sweep {run.sweeps + 1}, gap ≈ {estimate:.1e}")
+    if (found := run.answer) is None:
+        return None
+    p, entries, dual = columns.p, found.precision.tocoo(), found.dual
+    values = torch.from_numpy(entries.data).to(columns.dtype).numpy()
+    counts = np.zeros(p + 1, dual.indptr.dtype)
+    counts[variables + 1] = np.diff(dual.indptr)
+    index = variables.astype(dual.indices.dtype)[dual.indices]
+    dual = csr_array((dual.data, index, counts.cumsum(dtype=counts.dtype)), (p, p))
+    places = variables[entries.row] * p + variables[entries.col]
+    return Part(places, values, found.linear, found.gap, found.n_iter, "glasso", dual)
 
 
 def solve_isolated(columns: Columns, isolated: np.ndarray, diagonal: np.ndarray) -> Part:

@@ -13,6 +13,7 @@ from .screen import products
 # A pass of more multiply–adds than this would keep a CPU's user waiting too long for a refusal.
 _QUICK = 3e11
 _SAMPLE = 1024
+_LINKS, _LINK_BYTES = 128, 100  # For each variable, and at the peak of sorting them into blocks.
 
 
 class Capacity:
@@ -25,9 +26,16 @@ class Capacity:
         self._room = memory.TRIFLE if small else memory.available(device)
         self.entries = self._room / self._per_entry
 
+    def fits(self, size: int) -> bool:
+        return size**2 <= self.entries
+
+    def most_links(self) -> int:
+        """Return how many pairs to keep. With more, no W would be sparse."""
+        return int(min(_LINKS * self._columns.p, self._room / _LINK_BYTES))
+
     def check(self, size: int, threshold: float) -> None:
         """Refuse a block that is known to have this many variables or more."""
-        if size**2 <= self.entries:
+        if self.fits(size):
             return
         limit = max(1, int(0.9 * math.sqrt(self.entries)))  # The free memory drifts.
         columns = self._columns
@@ -36,7 +44,7 @@ class Capacity:
             size**2 * self._per_entry,
             self._room,
             self._device,
-            f"A block of at least {size:,} variables",
+            f"A block of at least {size:,} variables, in dense storage,",
             f"alpha={round_up(level * columns.unit)} splits it into blocks that fit.",
         )
 

@@ -82,6 +82,10 @@ class Columns:
         if size <= memory.TRIFLE or size <= memory.available(self.device) / 2:
             self._kept = self.vectors(slice(None))
 
+    @property
+    def is_kept(self) -> bool:
+        return self._kept is not None
+
     def release(self) -> None:
         self._kept = None
 
@@ -91,6 +95,10 @@ class Columns:
             return self._kept[index]
         factor = self._factor[index] / self.unit**0.5
         return self._read(range(self.n), index, factor, self.narrow)
+
+    def exact_vectors(self, variables: Tensor) -> Tensor:
+        """Return ``(k, n)`` vectors whose products are S, in the answer's type."""
+        return self._read(range(self.n), variables, self._factor[variables], self.dtype)
 
     def covariances(self, variables: Tensor, real: Tensor) -> Tensor:
         """Return the ``(b, m, m)`` blocks of S. Where not ``real``, a variable is isolated."""

@@ -1,30 +1,45 @@
 """How a call of ``sting`` flows, in one process or in a team: check, screen, solve, assemble."""
 
-import math
-from typing import Any, TypedDict
+from dataclasses import replace
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
+from torch import Tensor
 from typing_extensions import Unpack
 
 from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
-from .._foundations.errors import ConvergenceWarning, check_count, warn
-from .._foundations.host import CPU, to_device
+from .._foundations.errors import check_count
+from .._foundations.host import CPU
 from .._foundations.progress import progress_bar
 from .._foundations.team import Team
+from .._foundations.tiles import label_components
+from .._path import Path
 from .._problem.faults import diagonal_fault, usable_diagonal
+from .._problem.grid import walk
 from .._problem.layout import group_by_size
+from .._problem.result import Result
 from .._problem.settings import Settings, check_options
 from .._problem.sparse_result import SparseResult
 from .._samples.covariance import warn_of_constants
-from .._solve import chain_for, check_name, joined_names, remedy_for
-from .blocks import Part, solve_blocks, solve_isolated
+from .._solve import (
+    SparseRun,
+    chain_for,
+    check_name,
+    is_large,
+    longest_row,
+    takes_over_from,
+)
+from .assembly import assemble
+from .blocks import Part, solve_blocks, solve_sparse_block, sparse_block
 from .bounds import sketch
 from .capacity import Capacity
 from .columns import Columns
-from .screen import Screen, join
+from .earlier import Earlier
+from .screen import Links, Screen, join
 
 
 class StingOptions(TypedDict, total=False):
@@ -36,28 +51,30 @@ class StingOptions(TypedDict, total=False):
     max_iter: int | None
     device: DeviceLike
     dtype: torch.dtype | None
+    init: Result | None
     progress: bool | None
 
 
 def sting(
     X: ArrayLike,
-    alpha: float,
+    alpha: ArrayLike,
     *,
     standardize: bool = True,
     rank: int | None = None,
     **options: Unpack[StingOptions],
-) -> SparseResult:
+) -> Any:
     """Solve the graphical lasso from the samples by Sting, never holding a p × p matrix.
 
-    The answer is that of ``solve(correlation(X), alpha)``, with a sparse precision. Only the blocks
-    that screening leaves are ever dense. It has no gradient.
+    The answer is that of ``solve(correlation(X), alpha)``, with a sparse precision. A large
+    block is kept sparse too if its covariances decay along the graph. It has no gradient.
 
     Parameters
     ----------
     X : array-like, ``(n, p)``
         Read in pieces, so it may be a memory map, of integers, or a SciPy sparse matrix. A constant
         column becomes an isolated node, with a warning.
-    alpha : float
+    alpha : float, or a list of two or more
+        A grid is screened once, and solved from its largest value down with warm starts.
     standardize : bool
         Take S to be the correlation matrix, and not the covariance.
     rank : int, optional
@@ -65,11 +82,11 @@ def sting(
         bounds leave in doubt. By default the bounds are used if they promise to save time.
     **options
         ``solver``, ``penalize_diagonal``, ``tol``, ``max_iter``, ``device``, ``dtype`` and
-        ``progress``, as for ``solve``.
+        ``progress``, as for ``solve``; and ``init``, an earlier result.
 
     Returns
     -------
-    SparseResult
+    SparseResult, or for a grid a Path of them
 
     Raises
     ------
@@ -83,25 +100,43 @@ def sting(
 def run_sting(
     team: Team,
     X: ArrayLike,
-    alpha: float,
+    alpha: ArrayLike,
     standardize: bool,
     rank: int | None,
     options: StingOptions,
-) -> SparseResult:
+) -> Any:
     run = team.agree(lambda: _Run(team, X, alpha, standardize, rank, options), _Run.describe)
     with full_precision(torch.empty(0, device=run.columns.device, dtype=torch.float32)):
-        labellings, counts, ranks = zip(*team.gather(run.screen), strict=True)
-        blocks = join(list(labellings))
-        parts = [part for share in team.gather(lambda: run.solve(blocks)) for part in share]
-    return run.assemble(parts, blocks, sum(counts), ranks[0])
+        run.take_screens(team.gather(run.screen))
+        if len(run.grid) == 1:
+            return run.result_at(float(run.grid), run.settings.init)
+
+        def fit(alpha: Tensor, latest: Result | None) -> tuple[Result, None]:
+            return run.result_at(float(alpha), latest), None
+
+        def store(result: Any) -> Result:
+            return replace(result, _sparse_dual=None)
+
+        return Path(run.grid, walk(run.grid, run.settings.init, fit, store, run.shown))
+
+
+class _Screened(NamedTuple):
+    """What one rank's tiles show."""
+
+    labels: np.ndarray
+    links: Links | None
+    n_covariances: int
+    rank: int | None
 
 
 class _Run:
+    screened: _Screened  # Of all the ranks, at the smallest α.
+
     def __init__(
         self,
         team: Team,
         X: ArrayLike,
-        alpha: float,
+        alpha: ArrayLike,
         standardize: bool,
         rank: int | None,
         options: StingOptions,
@@ -109,120 +144,137 @@ class _Run:
         check_options(options, StingOptions, "sting")
         if rank is not None:
             check_count("rank", rank, 1)
-        self.team, self.rank, self.alpha = team, rank, _scalar(alpha)
+        self.team, self.rank, self.grid = team, rank, _grid(alpha)
         self.settings = settings = Settings(**options)
+        self.shown = team.rank == 0 and settings.progress
         check_name(settings.solver)
         self.columns = columns = Columns(X, standardize, settings.device, settings.dtype)
-        self.threshold = min(self.alpha / columns.unit, 2.0)  # No entry of S / unit is above 1.
-
-        variance = columns.variance.cpu().double().numpy()
-        self.diagonal = variance + (self.alpha if settings.penalize_diagonal else 0)
-        usable = usable_diagonal(self.diagonal, columns.dtype)
-        if not usable.all():
-            i = int(usable.argmin())
-            subject = columns.labels.variable(i)
-            raise diagonal_fault(subject, variance[i], self.diagonal[i], columns.dtype)
+        if settings.init is not None:
+            Earlier(settings.init, columns)  # A bad one should fail before the screen.
+        self.variance = columns.variance.cpu().double().numpy()
+        for alpha in {float(self.grid.min()), float(self.grid.max())}:
+            diagonal = self.diagonal(alpha)
+            usable = usable_diagonal(diagonal, columns.dtype)
+            if not usable.all():
+                i = int(usable.argmin())
+                subject = columns.labels.variable(i)
+                raise diagonal_fault(subject, self.variance[i], diagonal[i], columns.dtype)
         warn_of_constants(columns.constant, columns.labels)
 
-        self.first = chain_for(settings.solver, columns.device)[0]
-        self.native = native = self.first.on_host
-        self.capacity = Capacity(columns, self.first.copies, CPU if native else columns.device)
+        self.first = first = chain_for(settings.solver, columns.device)[0]
+        self.capacity = Capacity(columns, first.copies, CPU if first.on_host else columns.device)
+        fits = self.capacity.fits(columns.p)
+        self.may_be_sparse = takes_over_from(first, settings) and is_large(columns.p, fits)
+
+    def diagonal(self, alpha: float) -> np.ndarray:
+        return self.variance + (alpha if self.settings.penalize_diagonal else 0)
+
+    def threshold(self, alpha: float) -> float:
+        return min(alpha / self.columns.unit, 2.0)  # No entry of S / unit is above 1.
 
     def describe(self) -> dict[str, object]:
         columns = self.columns
         return {
             "the shape of X": (columns.n, columns.p),
             "the values of X": columns.fingerprint(),
-            "alpha": self.alpha,
+            "alpha": self.grid.squeeze(0).tolist(),
             "the device's type": columns.device.type,
             "the dtype": columns.dtype,
             "penalize_diagonal": self.settings.penalize_diagonal,
             "tol": self.settings.tol,
         }
 
-    def screen(self) -> tuple[np.ndarray, int, int | None]:
-        """Return the components of this rank's tiles, its count of covariances, and its rank."""
-        columns, team = self.columns, self.team
+    def screen(self) -> _Screened:
+        columns, team, threshold = self.columns, self.team, self.threshold(float(self.grid.min()))
         columns.keep()
-        bounds = sketch(columns, self.rank, self.threshold)
-        screen = Screen(columns, self.threshold, bounds, self.native)
-        with self._bar("screening", columns.p**2 // 2 // team.size, "pairs") as bar:
+        bounds = sketch(columns, self.rank, threshold)
+        most = self.capacity.most_links() if self.may_be_sparse or len(self.grid) > 1 else 0
+        screen = Screen(columns, threshold, bounds, self.first.on_host, most)
+        pairs = columns.p**2 // 2 // team.size
+        with progress_bar("screening", pairs, "pairs", self.shown) as bar:
             for area in screen.scan(team):
-                self.capacity.check(screen.largest, self.threshold)
-                bar.update(min(area, bar.total - bar.n))
+                if screen.found is None or not self.may_be_sparse:
+                    self.capacity.check(screen.largest, threshold)
+                bar.update(min(area, pairs - bar.n))
+        columns.release()
         rank = None if bounds is None else bounds.coordinates.shape[1]
-        return screen.labels(), screen.n_covariances, rank
+        links = None if screen.found is None else Links.joined(screen.found)
+        return _Screened(screen.labels(), links, screen.n_covariances, rank)
 
-    def solve(self, blocks: np.ndarray) -> list[Part]:
+    def take_screens(self, screens: list[_Screened]) -> None:
+        labellings, links, counts, ranks = zip(*screens, strict=True)
+        whole = None if any(part is None for part in links) else Links.joined(list(links))
+        self.screened = _Screened(join(list(labellings)), whole, sum(counts), ranks[0])
+
+    def result_at(self, alpha: float, init: Result | None) -> SparseResult:
+        """Without the links, the smallest α's blocks serve: each is a union of any other's."""
+        blocks, links, count, rank = self.screened
+        ends = None if links is None else links.above(self.threshold(alpha))
+        if ends is not None and alpha > self.grid.min():
+            blocks = label_components(self.columns.p, *ends)
+        shares = self.team.gather(lambda: self.solve(alpha, blocks, ends, init))
+        parts, diagonal = [part for share in shares for part in share], self.diagonal(alpha)
+        return assemble(
+            self.columns, parts, blocks, diagonal, self.settings, n_covariances=count, rank=rank
+        )
+
+    def solve(
+        self, alpha: float, blocks: np.ndarray, ends: np.ndarray | None, init: Result | None
+    ) -> list[Part]:
         """Solve this rank's share of the blocks."""
-        sizes = np.bincount(blocks).astype(np.float64)
-        self.capacity.check(int(sizes.max()), self.threshold)
-        self.columns.release()
+        columns, sizes = self.columns, np.bincount(blocks).astype(np.float64)
+        earlier = None if init is None else Earlier(init, columns)
         (large,) = np.nonzero(sizes > 1)
-        mine = large[self.team.share(sizes[large] ** 2 * (sizes[large] + self.columns.n))]
-        ours = np.isin(blocks, mine)
-        labels = np.where(ours, blocks, len(sizes) + np.arange(len(blocks)))
-        layouts = group_by_size(labels[None], np.ones(1, dtype=bool))
-        parts = []
-        with self._bar("solving", int(ours.sum()), "variables") as bar:
+        mine = large[self.team.share(sizes[large] ** 2 * (sizes[large] + columns.n))]
+        ours, parts = np.isin(blocks, mine), []
+        with progress_bar("solving", int(ours.sum()), "variables", self.shown) as bar:
+            for label in mine[np.argsort(-sizes[mine])]:
+                size = int(sizes[label])
+                if not is_large(size, self.capacity.fits(size)):
+                    break
+                (variables,) = np.nonzero(blocks == label)
+                if (part := self._solve_sparsely(alpha, variables, ends, earlier)) is None:
+                    self.capacity.check(size, self.threshold(alpha))
+                    continue
+                parts.append(part)
+                ours[variables] = False
+                bar.update(size)
+            labels = np.where(ours, blocks, len(sizes) + np.arange(len(blocks)))
+            layouts = group_by_size(labels[None], np.ones(1, dtype=bool))
             for part, size in solve_blocks(
-                self.columns, layouts, self.alpha, self.settings, self.capacity.entries
+                columns, layouts, alpha, self.settings, self.capacity.entries, earlier
             ):
                 parts.append(part)
                 bar.update(size)
         return parts
 
-    def assemble(
-        self, parts: list[Part], blocks: np.ndarray, n_covariances: int, rank: int | None
-    ) -> SparseResult:
-        columns = self.columns
-        p, device = columns.p, columns.device
-        isolated = np.flatnonzero(np.bincount(blocks)[blocks] == 1)
-        places, values, linear, gaps, n_iters, solvers = zip(
-            solve_isolated(columns, isolated, self.diagonal), *parts, strict=True
-        )
-        flat = np.concatenate(places)
-        order = np.argsort(flat, kind="stable")
-        gap, n_iter, tol = sum(gaps) / p, max(n_iters), self.settings.tolerance(columns.dtype)
-        if not gap <= tol:
-            spent = n_iter >= self.settings.budget(self.first.default_max_iter)
-            remedy = "Raise max_iter." if spent else remedy_for(columns.dtype)
-            warn(
-                f"The solve did not reach tol={tol:g}: the gap is {gap:.2e} after {n_iter} "
-                f"iterations. The precision is still positive definite. {remedy}",
-                ConvergenceWarning,
-            )
-        return SparseResult(
-            precision=torch.sparse_coo_tensor(
-                to_device(np.stack(np.divmod(flat[order], p)), device),
-                to_device(np.concatenate(values)[order], device),
-                (p, p),
-                device=device,
-                is_coalesced=True,
-                check_invariants=False,
-            ),
-            gap=torch.tensor(gap, dtype=columns.dtype, device=device),
-            converged=torch.tensor(bool(gap <= tol), device=device),
-            n_iter=torch.tensor(n_iter, device=device),
-            solver=joined_names(solvers),
-            names=columns.labels.names,
-            _linear=torch.tensor(sum(linear), dtype=columns.wide, device=device),
-            blocks=to_device(blocks, device),
-            n_covariances=n_covariances,
-            rank=rank,
-        )
-
-    def _bar(self, title: str, total: int, unit: str) -> Any:
-        return progress_bar(title, total, unit, self.team.rank == 0 and self.settings.progress)
+    def _solve_sparsely(
+        self, alpha: float, variables: np.ndarray, ends: np.ndarray | None, earlier: Earlier | None
+    ) -> Part | None:
+        """Return None for a block that is better left to dense storage."""
+        if ends is None or not self.may_be_sparse:
+            return None
+        columns, size = self.columns, len(variables)
+        slots = np.full(columns.p, -1, np.int32)
+        slots[variables] = np.arange(size)
+        own, fits = slots[ends[:, slots[ends[0]] >= 0]], self.capacity.fits(size)
+        if not (row := longest_row(size, 2 * own.shape[1] / size, fits)):
+            return None
+        links = csr_array((np.ones(own.shape[1], dtype=bool), tuple(own)), (size, size))
+        block = sparse_block(columns, variables, links + links.T, alpha, self.diagonal(alpha))
+        tol, budget = self.settings.tolerance(columns.dtype), self.settings.budget(10_000)
+        run = SparseRun(block, tol, budget, row, earlier and earlier.dual(variables))
+        part = solve_sparse_block(columns, variables, run)
+        return None if part is None or (fits and not part.gap <= tol * size) else part
 
 
-def _scalar(alpha: ArrayLike) -> float:
-    value = as_tensor(alpha, "alpha")
-    if value.numel() != 1:
+def _grid(alpha: ArrayLike) -> Tensor:
+    values = as_tensor(alpha, "alpha").detach().cpu().double()
+    if values.numel() != 1 and (values.ndim != 1 or not len(values)):
         raise ValueError(
-            f"alpha has shape {tuple(value.shape)}, but sting takes one number. For a penalty per "
-            "edge use solve, and for a grid call sting for each value."
+            f"alpha has shape {tuple(values.shape)}, but sting takes one number, or a list. "
+            "For a penalty per edge use solve."
         )
-    if not 0 <= (number := float(value.detach())) <= math.inf:
+    for number in values[~(values >= 0)][:1].tolist():
         raise ValueError(f"alpha is {number:g}: a penalty must be 0 or more.")
-    return number
+    return values.flatten().clone()

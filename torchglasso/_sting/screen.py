@@ -5,16 +5,36 @@ Rounding may join two blocks that are apart, which changes no answer. It never p
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._foundations.team import Team
-from .._foundations.tiles import Tile, label_components, pairs_above, upper_tiles
-from .._kernels import native
+from .._foundations.tiles import Tile, bands_of, label_components, pairs_above, upper_tiles
+from .._kernels import large, native
 from .bounds import Sketch, allowance
 from .columns import PIECE, Columns
+
+_NARROW_FROM = 4096  # Variables. Fewer are not worth building the C++ for.
+_STRIP = 32  # Tiles.
+_MOST_IN_DOUBT = 1 / 32  # Of a strip. Checking more, one by one, costs more than a product.
+
+
+class Links(NamedTuple):
+    """Pairs i < j, on the host, with a bound on each |Sᵢⱼ| / ``unit``."""
+
+    ends: np.ndarray  # (2, k)
+    sizes: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: "list[Links]") -> "Links":
+        parts = [cls(np.empty((2, 0), np.int32), np.empty(0, np.float32)), *parts]
+        return cls(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))
+
+    def above(self, threshold: float) -> np.ndarray:
+        return self.ends[:, self.sizes > np.float64(threshold) * (1 - 1e-6) - 1e-30]
 
 
 class Screen:
@@ -24,10 +44,17 @@ class Screen:
     ----------
     n_covariances : int
         The pairs whose covariance has been computed from all n samples.
+    found : list of Links, or None
+        All the pairs that may exceed the threshold, unless they are more than ``most_links``.
     """
 
     def __init__(
-        self, columns: Columns, threshold: float, sketch: Sketch | None, compiled: bool
+        self,
+        columns: Columns,
+        threshold: float,
+        sketch: Sketch | None,
+        compiled: bool,
+        most_links: int = 0,
     ) -> None:
         self.columns, self.sketch = columns, sketch
         self._fused = compiled and columns.device.type == "cpu" and columns.narrow == torch.float32
@@ -38,15 +65,50 @@ class Screen:
             columns.narrow
         )
         self._even = bool(((columns.norms == 1) | columns.constant).all())
-        self._labels = torch.arange(columns.p, device=columns.device)
+        self._labels = self._own_labels = torch.arange(columns.p, device=columns.device)
         self._links: list[Tensor] = []
         self._waiting = 0
+        self.found: list[Links] | None = [] if most_links else None
+        self._room = most_links
 
     def scan(self, team: Team) -> Iterator[int]:
         """Take in this rank's tiles, and yield the area of each."""
         columns = self.columns
-        tiles = itertools.islice(upper_tiles(columns.p, columns.width), team.rank, None, team.size)
-        for tile, values in products(columns, tiles, self.sketch):
+        if (narrow := self._narrow_screen()) is None:
+            tiles = upper_tiles(columns.p, columns.width)
+            yield from self._scan_tiles(itertools.islice(tiles, team.rank, None, team.size))
+            return
+        # Bytes serve while they decide most strips. They do not with many samples, or a low α.
+        credit, slack = 3, allowance(columns.n, torch.float32)
+        for rows, others in itertools.islice(
+            _strips(columns.p, columns.width), team.rank, None, team.size
+        ):
+            height, width = rows.stop - rows.start, others.stop - others.start
+            most = max(1024, int(height * width * _MOST_IN_DOUBT))
+            passed = narrow.scan(rows, others, self._threshold - slack, most) if credit else None
+            if passed is None:
+                credit, bands = max(0, credit - 1), bands_of(width, columns.width)
+                shifted = (slice(x.start + others.start, x.stop + others.start) for x in bands)
+                yield from self._scan_tiles((rows, band) for band in shifted)
+                continue
+            area = height * width - (
+                height * (height + 1) // 2 if rows.start == others.start else 0
+            )
+            credit, self.n_covariances = credit + 1, self.n_covariances + area
+            (first, second), sizes = passed
+            self._link(first, second, sizes + slack)
+            yield area
+
+    def _narrow_screen(self) -> large.NarrowScreen | None:
+        columns = self.columns
+        wanted = self._fused and self.sketch is None and columns.p >= _NARROW_FROM
+        if not (wanted and columns.is_kept and large.is_available()):
+            return None
+        narrow = large.NarrowScreen(columns.vectors(slice(None)))
+        return narrow if narrow.works else None
+
+    def _scan_tiles(self, tiles: Iterator[Tile]) -> Iterator[int]:
+        for tile, values in products(self.columns, tiles, self.sketch):
             if self.sketch is None:
                 self._take_exact(tile, values)
             else:
@@ -61,35 +123,49 @@ class Screen:
         rows, others = tile
         height, width = values.shape
         self.n_covariances += height * (height - 1) // 2 if rows == others else height * width
-        threshold = self._threshold - allowance(self.columns.n, values.dtype)
-        if not (self._even and threshold > 0):  # Each pair needs an allowance of its own.
-            threshold = self._threshold
+        slack = allowance(self.columns.n, values.dtype)
+        if not (self._even and self._threshold > slack):  # Each pair needs an allowance of its own.
+            slack = 0
             values.abs_().addr_(self._rounding[rows], self._rounding[others])
-        threshold = max(threshold, 0)
+        threshold = max(self._threshold - slack, 0)
         if not self._fused:
-            self._link(*pairs_above(values.abs_(), threshold, tile)[:2])
+            first, second, sizes = pairs_above(values.abs_(), threshold, tile)
+            self._link(first, second, sizes + slack)
             return
-        places = native.joining_edges(values, threshold, self._labels[rows], self._labels[others])
+        # Once the links are not kept, those within a component are of no interest.
+        labels = self._labels if self.found is None else self._own_labels
+        places = native.joining_edges(values, threshold, labels[rows], labels[others]).long()
+        if rows == others:
+            places = places[places // width < places % width]
         if len(places):
-            self._link(places // width + rows.start, places % width + others.start)
+            ends = places // width + rows.start, places % width + others.start
+            self._link(*ends, values.take(places).abs() + slack)
 
     def _take_bounded(self, tile: Tile, values: Tensor, residuals: Tensor) -> None:
         # Lemma 2 rules out the pairs whose upper bound is small. The lower bound rules others in.
         values.abs_().addr_(residuals[tile[0]], residuals[tile[1]])
         first, second, upper = pairs_above(values, max(self._threshold, 0), tile)
         certain = upper - 2 * residuals[first] * residuals[second] > self._threshold
-        self._link(first[certain], second[certain])
+        self._link(first[certain], second[certain], upper[certain])
         pairs = torch.stack([first, second])[:, ~certain]
         for part in pairs.split(max(1, 2 * PIECE // self.columns.n), dim=1):
-            first, second = part[:, self._labels[part[0]] != self._labels[part[1]]]
+            labels = self._labels if self.found is None else self._own_labels
+            first, second = part[:, labels[part[0]] != labels[part[1]]]
             if len(first):
                 self.n_covariances += len(first)
                 exact = torch.linalg.vecdot(*map(self.columns.vectors, (first, second))).abs_()
-                found = exact + self._rounding[first] * self._rounding[second] > self._threshold
-                self._link(first[found], second[found])
+                exact += self._rounding[first] * self._rounding[second]
+                found = exact > self._threshold
+                self._link(first[found], second[found], exact[found])
 
-    def _link(self, first: Tensor, second: Tensor) -> None:
-        ends = self._labels[torch.stack([first, second])]
+    def _link(self, first: Tensor, second: Tensor, sizes: Tensor) -> None:
+        pairs = torch.stack([first, second])
+        self._room -= len(sizes)
+        if self._room < 0:
+            self.found = None
+        elif self.found is not None and len(sizes):
+            self.found.append(Links(pairs.int().cpu().numpy(), sizes.cpu().float().numpy()))
+        ends = self._labels[pairs]
         ends = ends[:, ends[0] != ends[1]]
         if ends.numel():
             self._links.append(ends)
@@ -103,6 +179,13 @@ class Screen:
             self._labels = torch.from_numpy(merged).to(self._labels.device)[self._labels]
             self.largest = int(self._labels.bincount().max())
             self._links, self._waiting = [], 0
+
+
+def _strips(p: int, height: int) -> Iterator[Tile]:
+    """Cover the upper triangle with runs of tiles."""
+    for rows in bands_of(p, height):
+        for left in range(rows.start, p, _STRIP * height):
+            yield rows, slice(left, min(left + _STRIP * height, p))
 
 
 def products(

@@ -16,7 +16,6 @@ from .._foundations.matching import by_rows
 from .._foundations.team import Team
 from .._problem.result import Result
 from .._problem.settings import Options
-from .._problem.sparse_result import SparseResult
 from .._samples import covariance
 from .._samples.pooling import extremes, pooled_centre, pooled_second_moment
 from .._sting.run import StingOptions, run_sting
@@ -96,13 +95,13 @@ def solve(
 
 def sting(
     X: ArrayLike,
-    alpha: float,
+    alpha: ArrayLike,
     *,
     standardize: bool = True,
     rank: int | None = None,
     group: Any = None,
     **options: Unpack[StingOptions],
-) -> SparseResult:
+) -> Any:
     """Return ``torchglasso.sting``, whose tiles and then blocks the ranks share by cost.
 
     Every rank passes the whole of X: a memory map of one file serves. ``rank`` is the bounds'.

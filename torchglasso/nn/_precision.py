@@ -152,7 +152,7 @@ class SparsePrecision(Layer):
         self, start: ArrayLike, S: Tensor, alpha: Tensor, **changes: Unpack[Options]
     ) -> Result:
         """Solve with this layer's options, but neither use nor change its last result."""
-        options = Options(progress=False) | self.options | changes
+        options: Options = {"progress": False, **self.options, **changes}
         if start is not None:
             options["init"] = start
         return solve(S, alpha, solver=self.solver, **options)

@@ -95,9 +95,9 @@ def minimise_ebic(search: Search, n_samples: float | None, gamma: float) -> Sele
         raise ValueError(f"n_samples is {n_samples!r}: use the number of samples behind S.")
     if not (isinstance(gamma, numbers.Real) and 0 <= gamma < math.inf):
         raise ValueError(f"gamma is {gamma!r}: use a number, at least 0, such as 0.5.")
-    curve = _Curve(search, n_samples, gamma)
-    index, result = curve.walk()
-    index, result = curve.sharpen(index, result)
+    with search.progress("EBIC"):
+        curve = _Curve(search, n_samples, gamma)
+        index, result = curve.sharpen(*curve.walk())
     failed, order = curve.scores.isnan() & ~search.skipped, search.order
     if search.is_default and failed[order[order.index(index) :][:2]].any():
         raise UnboundedError(

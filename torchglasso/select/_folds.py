@@ -47,6 +47,13 @@ class FoldScores:
             self._score(order, range(self.count))
             search.skipped[:] = False
             return self.scores
+        with search.progress("folds"):
+            self._score_around_the_peak()
+            self._settle_a_close_call()
+        return self.scores
+
+    def _score_around_the_peak(self) -> None:
+        search, order = self.search, self.search.order
         scouted: list[int] = []
 
         def until(_: slice, index: int) -> bool:
@@ -65,8 +72,6 @@ class FoldScores:
             first -= self._may_hide_the_best(window[::-1], order[:first])
             last += self._may_hide_the_best(window, order[last + 1 :])
         self.scores[:, search.skipped] = torch.nan
-        self._settle_a_close_call()
-        return self.scores
 
     def _score(self, indices: list[int], folds: range, tol: float = 0, **how: Any) -> None:
         held_out = self.search.S

@@ -1,6 +1,7 @@
 """What the selectors share: a grid, and batches of matrices solved along it."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Literal, TypedDict
 
@@ -136,6 +137,10 @@ class Search:
         settings = replace(self.settings, init=init, tol=tol)
         return run_quietly(self.S, self.penalty(index), settings)[0]
 
+    def progress(self, title: str) -> AbstractContextManager[object]:
+        """A search that stops makes several passes, of unknown length. They share this bar."""
+        return progress_bar(title, None, "fits", self._shown) if self.stops else nullcontext()
+
     def over(
         self,
         matrices: Callable[[range], Tensor],
@@ -156,7 +161,8 @@ class Search:
         p, order = self.S.shape[-1], self.order if indices is None else indices
         size, settings = max(1, _CHUNK_ENTRIES // (p * (p + n))), self.settings
         settings = replace(settings, tol=max(tol, settings.tolerance(self.S.dtype)))
-        with progress_bar(unit, None if until else count * len(order), "fits", self._shown) as bar:
+        shown = None if self.stops else self._shown
+        with progress_bar(unit, count * len(order), "fits", shown) as bar:
             for first in range(0, count, size):
                 members = slice(first, min(first + size, count))
                 batch, latest = matrices(range(count)[members]), None

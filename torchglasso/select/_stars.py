@@ -88,7 +88,8 @@ def stars(
     rows = np.stack([generator.choice(n, size, replace=False) for _ in range(n_subsamples)])
     curve = _Instability(search, lambda members: samples.matrices(rows[members]), *rows.shape)
     if search.stops:
-        curve.score_near(threshold)
+        with search.progress("subsamples"):
+            curve.score_near(threshold)
     else:
         curve.score(search.order)
     scores = curve.scores
