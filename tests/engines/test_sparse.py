@@ -213,10 +213,11 @@ def test_a_tolerance_out_of_reach_ends_in_a_warning_and_an_answer(kind, tol, mon
 
 def test_a_sparse_answer_has_the_dense_one_s_gradient():
     S = tg.correlation(draw("planar", 300)).requires_grad_()
+    upstream = torch.randn(S.shape, dtype=S.dtype, generator=torch.Generator().manual_seed(0))
     with sparsely() as answers:
-        found = torch.autograd.grad(tg.solve(S, 0.3).precision.square().sum(), S)
+        found = torch.autograd.grad(tg.solve(S, 0.3).precision, S, upstream)
     assert answers
-    expected = torch.autograd.grad(tg.solve(S, 0.3).precision.square().sum(), S)
+    expected = torch.autograd.grad(tg.solve(S, 0.3).precision, S, upstream)
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
 
 

@@ -38,9 +38,9 @@ def solver(request, device):
 @pytest.fixture
 def launched(monkeypatch, device):
     """Lists the shapes that reach the engine."""
-    shapes, solve = [], OnChip.solve
+    shapes, solve = [], OnChip._queue
     tg.pista(np.eye(2), 0.1, device=device)  # The check on first use is not to be listed.
-    monkeypatch.setattr(OnChip, "solve", lambda *a: shapes.append(a[1].shape) or solve(*a))
+    monkeypatch.setattr(OnChip, "_queue", lambda *a: shapes.append(a[1].shape) or solve(*a))
     return shapes
 
 
