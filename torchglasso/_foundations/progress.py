@@ -19,7 +19,7 @@ class Bar:
     def __init__(
         self, title: str = "", total: int | None = None, unit: str = "", shown: bool | None = False
     ) -> None:
-        self.total, self.n = total, 0
+        self._total, self.n = total, 0
         self._title, self._unit, self._shown = title, unit, shown
         self._start = time.monotonic()
         self._tqdm: Any = None
@@ -47,7 +47,7 @@ class Bar:
             warnings.simplefilter("ignore")  # A notebook without widgets gets a bar of text.
             from tqdm.auto import tqdm
 
-        counting = {"total": self.total, "initial": self.n, "unit": f" {self._unit}"}
+        counting = {"total": self._total, "initial": self.n, "unit": f" {self._unit}"}
         layout = None if self._unit else "{desc}: {elapsed}{postfix}"
         return tqdm(desc=self._title, miniters=0, bar_format=layout, **counting)
 
@@ -55,9 +55,9 @@ class Bar:
 class _Within(Bar):
     """The bar of a call within another. It keeps that one alive, and adds to a like count."""
 
-    def __init__(self, outer: Bar, total: int | None, unit: str) -> None:
+    def __init__(self, outer: Bar, unit: str) -> None:
         self._outer = outer
-        super().__init__(total=total, unit=unit)
+        super().__init__(unit=unit)
 
     def update(self, count: int = 1, note: str | None = None) -> None:
         self.n += count
@@ -69,9 +69,7 @@ def progress_bar(title: str, total: int | None, unit: str, shown: bool | None) -
     """Show a bar, or with ``shown=None`` leave that to the enclosing call, or else to the clock."""
     outer = getattr(_local, "bar", None)
     bar = (
-        _Within(outer, total, unit)
-        if outer is not None and not shown
-        else Bar(title, total, unit, shown)
+        _Within(outer, unit) if outer is not None and not shown else Bar(title, total, unit, shown)
     )
     _local.bar = bar
     try:

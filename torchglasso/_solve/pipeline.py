@@ -11,7 +11,7 @@ from .._engines.on_chip import OnChip
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, home_device
 from .._foundations.host import CPU
-from .._foundations.linalg import factorise, invert
+from .._foundations.linalg import factorise, invert_definite
 from .._kernels import build, dispatch
 from .._kernels.exchange import LARGEST, METHODS
 from .._problem.arguments import Arguments, read_arguments
@@ -77,13 +77,10 @@ def _is_zero(alpha: ArrayLike, arguments: Arguments) -> bool:
 
 def _inverse(S: Tensor, batch_shape: tuple[int, ...]) -> Tensor | None:
     """With no penalty the answer is S⁻¹, which as a start needs only its certificate."""
-    factor, logdet = factorise(S.double())
-    if not logdet.isfinite().all():
-        return None
-    inverse = invert(factor).to(S.dtype)
-    return (
-        inverse.view(batch_shape + S.shape[1:]) if factorise(inverse)[1].isfinite().all() else None
-    )
+    inverse, logdet = invert_definite(S.double())
+    inverse = inverse.to(S.dtype)
+    definite = logdet.isfinite().all() and factorise(inverse)[1].isfinite().all()
+    return inverse.view(batch_shape + S.shape[1:]) if definite else None
 
 
 def _suits_one_call(engine: Engine, S: Tensor) -> bool:
