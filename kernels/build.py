@@ -26,6 +26,7 @@ LIBRARIES = {
     "operators": ("engine", "solvers"),
     "graphs": ("graphs", "graph estimators"),
     "sparse": ("sparse", "engine for large graphs"),
+    "joint": ("joint", "joint models"),
 }
 
 _lock = threading.Lock()

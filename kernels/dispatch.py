@@ -4,11 +4,12 @@ import functools
 import importlib
 import importlib.util
 import os
+from collections.abc import Callable
 from types import ModuleType
 
 import torch
 
-from . import reference
+from . import build, joint, links, reference
 
 _failed: set[torch.device] = set()
 
@@ -16,6 +17,14 @@ _failed: set[torch.device] = set()
 def kernels_for(device: torch.device) -> ModuleType:
     """Return the module, ``fused`` or ``reference``, whose kernels should run on the device."""
     return importlib.import_module(".fused", __package__) if uses_triton(device) else reference
+
+
+def split_for(device: torch.device, classes: int) -> Callable[..., tuple[torch.Tensor, ...]]:
+    """Return the ``links.split`` that should run on the device: in Triton, C++ or torch."""
+    if uses_triton(device):
+        fused = importlib.import_module(".fused.split", __package__)
+        return fused.split if classes <= fused.MOST_CLASSES else links.split
+    return joint.split if device.type == "cpu" and build.is_available("joint") else links.split
 
 
 def on_chip() -> ModuleType:

@@ -36,3 +36,6 @@ DUAL_CENTRED = 0.1
 SETTLE_ROUNDS = 4
 SETTLE_RTOL = 0.1
 SETTLE_STEPS = 100
+
+# For the group link's proximal step, which seldom takes more than five. kNewtonSteps in links.h.
+NEWTON_STEPS = 50

@@ -109,7 +109,7 @@ class Lengths(NamedTuple):
 def next_step_length(
     lengths: Lengths, moves: tl.tensor, cross: tl.tensor, changes: tl.tensor
 ) -> Lengths:
-    """Alternate Barzilai and Borwein's lengths, as ``DualGradient._choose_step`` does."""
+    """Alternate Barzilai and Borwein's lengths, as ``Spectral.choose_step`` does."""
     length, threshold, older, newer = lengths
     valid = cross > 0
     long = moves / cross

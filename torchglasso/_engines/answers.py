@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from .._foundations.host import members_of, put, to_host
-from .._foundations.linalg import diagonal, invert_definite
+from .._foundations.linalg import invert_definite
 from .._kernels import native
 from .._kernels.dispatch import kernels_for
 from .._kernels.reference import outer, total
@@ -74,7 +74,7 @@ class Answers:
     def submit(self, index: np.ndarray, blocks: Blocks, certificate: Certificate) -> None:
         """Read and record a certificate for the blocks at the index."""
         reading, _ = self.read(blocks, certificate)
-        self.record(index, Start(certificate.precision, certificate.dual), reading)
+        self.record(index, Start(*certificate.answer), reading)
 
     def record(self, index: np.ndarray, found: Start, reading: Reading) -> None:
         """Keep whichever is better for each block at the index: this answer or the last."""
@@ -112,7 +112,7 @@ class Answers:
         """Return the variable of an unbounded block whose precision grows the most."""
         slot = self._culprits.get(block)
         if slot is None:
-            slot = int(diagonal(self.precision[block]).argmax())
+            slot = int(self.blocks.growth(self.precision)[block].argmax())
         return int(self.blocks.layout.variables[block, slot])
 
     def record_native(
@@ -138,7 +138,7 @@ class Answers:
         """Put the precisions, in the user's units, into ``(B, p, p)`` diagonal matrices."""
         blocks = self.blocks
         if self._precision is not None:
-            matrices = blocks.layout.paste(outer(blocks.scale).mul_(self._precision), matrices)
+            matrices = blocks.layout.paste(blocks.unscale_precision(self._precision), matrices)
         if self.sparse is not None:
             entries, (variables,) = self.sparse.tocoo(), blocks.layout.variables
             matrix = matrices[int(blocks.layout.member[0])].numpy()

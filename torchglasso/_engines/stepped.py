@@ -94,7 +94,7 @@ class _Run:
             leaving[due] = answers.passes(self.index[due], reading) | reading.unbounded | gives_up
             kept = leaving[due] | self.watched
             if kept.any():
-                found = Start(certificate.precision, certificate.dual).take(kept)
+                found = Start(*certificate.answer).take(kept)
                 answers.record(self.index[due][kept], found, reading.take(kept))
 
         worst = float((watch.estimate / solver.blocks.layout.size).max())

@@ -40,7 +40,7 @@ class Watch(Batch):
 
     def plan(self, stuck: np.ndarray, gap: np.ndarray, rounds: int) -> None:
         """Choose whom to certify so many rounds on. ``gap`` is NaN for those not just certified."""
-        known = np.isfinite(gap) & (self.estimate > 0)
+        known = np.isfinite(gap) & (self.estimate > 0) & (self.estimate < np.inf)
         self._ratio[known] = gap[known] / self.estimate[known]
         self._uncertified *= np.isnan(gap)
         self.hopeless |= stuck > 0

@@ -74,6 +74,10 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(matrix.device), vectors.to(matrix.device)
 
 
+def eigvalsh(matrix: Tensor) -> Tensor:
+    return torch.linalg.eigvalsh(matrix.cpu() if matrix.is_mps else matrix).to(matrix.device)
+
+
 def accurate_inverse(matrix: Tensor) -> Tensor:
     """Invert ``(..., p, p)`` positive definite matrices in the widest type. Differentiable."""
     memory.require(

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from .._foundations import memory
 from .._foundations.host import Batch, to_device
@@ -59,19 +60,27 @@ class Blocks(Batch):
     def penalty(self) -> Tensor:
         """``(b, 1, 1)``, diagonal included, or ``(b, m, m)``."""
         problem, member = self.problem, self.layout.member
-        if problem.alpha is None:
-            penalty = self.layout.cut(problem.penalty)
-        else:
+        if problem.alpha is not None:
             # With one variance throughout, as in a correlation matrix, a scalar stays a scalar,
             # unless it is so large as to swamp the diagonal that it is taken from.
             level = self._variance.mean(axis=1, keepdims=True)
             scalar = problem.alpha[member, None] / level
             if (abs(self._variance / level - 1) <= 4 * self.eps).all() and (scalar <= 4).all():
                 return to_device(scalar[:, None], problem.S.device, problem.S.dtype)
-            penalty = problem.penalty[to_device(member, problem.S.device)]
-        penalty = outer(self.scale).mul_(penalty).nan_to_num_(FORCED_ZERO).clamp_max_(FORCED_ZERO)
+        return self.edge_penalty()
+
+    def edge_penalty(self) -> Tensor:
+        """Return the penalty of each entry, with zeros on the diagonal."""
+        penalty = self.scale_penalty(self.problem.penalty)
         diagonal(penalty).zero_()
         return penalty
+
+    def scale_penalty(self, penalty: Tensor) -> Tensor:
+        if penalty.shape[-1] > 1:
+            penalty = self.layout.cut(penalty)
+        else:
+            penalty = penalty[to_device(self.layout.member, penalty.device)]
+        return (outer(self.scale) * penalty).nan_to_num_(FORCED_ZERO).clamp_max_(FORCED_ZERO)
 
     def identity(self) -> Tensor:
         """Return the cold start: diag(S + Λ)⁻¹ in these units."""
@@ -79,7 +88,14 @@ class Blocks(Batch):
         diagonal(identity).fill_(1)
         return identity
 
-    def widened(self) -> "Blocks":
+    def growth(self, precision: Tensor) -> Tensor:
+        """Return the ``(b, m)`` ratios of Θᵢᵢ to the cold start's."""
+        return diagonal(precision)
+
+    def unscale_precision(self, precision: Tensor) -> Tensor:
+        return outer(self.scale) * precision
+
+    def widened(self) -> Self:
         """Return the same problems in float64."""
         wide = copy.copy(self)
         wide.S, wide.penalty = self.S.double(), self.penalty.double()
@@ -89,8 +105,8 @@ class Blocks(Batch):
     def scale_precision(self, matrices: Tensor) -> Tensor:
         """Cut the blocks out of symmetric ``(B, p, p)`` precisions, in these units."""
         inverse = self.scale.reciprocal().where(self.scale > 0, 0)
-        return self.layout.pad_(outer(inverse).mul_(self.layout.cut(matrices)))
+        return self.layout.pad_(outer(inverse) * self.layout.cut(matrices))
 
     def scale_covariance(self, matrices: Tensor) -> Tensor:
         """Cut the blocks out of ``(B, p, p)`` covariances, in these units."""
-        return self.layout.pad_(outer(self.scale).mul_(self.layout.cut(matrices)))
+        return self.layout.pad_(outer(self.scale) * self.layout.cut(matrices))

@@ -54,6 +54,11 @@ class Certificate(Batch):
     ratio: Tensor | None = None  # As in Reading.
     dual: Tensor | None = None  # W′, if it says more than the precision's inverse does.
     subgradient: Tensor | None = None  # The one of minimum norm, if the solver has it anyway.
+    kept: tuple[Tensor, Tensor] | None = None  # A model's own form of the precision and the dual.
+
+    @property
+    def answer(self) -> tuple[Tensor, Tensor | None]:
+        return self.kept or (self.precision, self.dual)
 
     def sums(self) -> list[Tensor]:
         """Return what ``read`` needs on the host."""
@@ -78,7 +83,7 @@ class Certificate(Batch):
                 gap = np.fmin(gap, _gap_from_residual(delta) + sums.get("slack", 0))
         valid = np.isfinite(objective)
         gap = np.where(valid & ~np.isnan(gap), gap, np.inf)
-        unbounded = valid & (sums["linear"] <= _least_linear(self.precision) * largest)
+        unbounded = valid & (sums["linear"] <= least_linear(self.precision) * largest)
         return Reading(sums["linear"], objective, gap, allowance, unbounded, sums.get("ratio"))
 
     def _present(self) -> list[str]:
@@ -115,10 +120,24 @@ def certify_pair(
     """Certify Θ by W′ = S + U. Either may be indefinite, which gives a gap of inf."""
     kernels = kernels_for(precision.device)
     dual, linear, slack = kernels.pair_terms(precision, offset, blocks.S, blocks.penalty)
+    return certify_terms(precision, dual, linear, slack, tol, logdet_precision, logdet_dual)
+
+
+def certify_terms(
+    precision: Tensor,
+    dual: Tensor,
+    linear: Tensor,
+    slack: Tensor | None,
+    tol: float,
+    logdet_precision: Tensor,
+    logdet_dual: Tensor | None = None,
+) -> Certificate:
+    """Certify Θ by a W′ that is feasible, for any penalty: the two sums are all that it changes."""
     if logdet_dual is None:
         _, logdet_dual = factorise(dual)
     certificate = Certificate(precision, linear, logdet_precision, logdet_dual, dual=dual)
-    if tol < 1e6 * blocks.eps:  # Rounding may then keep the log-determinants from showing tol.
+    # Rounding may then keep the log-determinants from showing tol.
+    if tol < 1e6 * torch.finfo(precision.dtype).eps:
         residual = precision @ dual
         diagonal(residual).sub_(1)
         certificate.delta_squared = total(residual * residual.mT)
@@ -132,9 +151,9 @@ def is_unbounded(precision: Tensor, linear: Tensor) -> Tensor:
     If tr(SΘ) + ΣΛ∘|Θ| ≤ 0, then F(cΘ) falls for ever as c grows. At an optimum that sum is m; if Θ,
     scaled to match, has an entry near 1 / eps, then every feasible W′ is singular to rounding.
     """
-    return linear <= _least_linear(precision) * diagonal(precision).amax(-1)
+    return linear <= least_linear(precision) * diagonal(precision).amax(-1)
 
 
-def _least_linear(precision: Tensor) -> float:
+def least_linear(precision: Tensor) -> float:
     """Return the tr(SΘ) + ΣΛ∘|Θ| that counts as zero, per unit of max Θᵢᵢ."""
     return rules.UNBOUNDED * torch.finfo(precision.dtype).eps * precision.shape[-1]

@@ -1,5 +1,6 @@
 """Find a point of the dual, |U| ≤ Λ with S + U positive definite, near a given precision."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -20,6 +21,9 @@ class Start(Batch):
 
     precision: Tensor
     dual: Tensor | None = None
+
+    def widened(self) -> "Start":
+        return Start(self.precision.double(), None if self.dual is None else self.dual.double())
 
 
 def best_offset(blocks: Blocks, start: Start | None) -> tuple[Tensor, Tensor]:
@@ -57,20 +61,21 @@ def _guesses(blocks: Blocks, start: Start | None) -> Iterator[Tensor]:
         if start.dual is not None:
             wanted = torch.sub(start.dual, blocks.S, out=wanted)
             yield pin_and_clip_(wanted.clone(), start.precision.sign(), blocks.penalty)
-        yield _shrink_(wanted, blocks.penalty)
-    yield _shrink_(-blocks.S, blocks.penalty)
+        yield shrink_(wanted, blocks.penalty)
+    yield shrink_(-blocks.S, blocks.penalty)
     yield clip_(-blocks.S, blocks.penalty)
 
 
-def _shrink_(offset: Tensor, penalty: Tensor) -> Tensor:
+def shrink_(offset: Tensor, penalty: Tensor) -> Tensor:
     """Scale the off-diagonal by the largest t ≤ 1 that fits it in the box."""
     diagonal(offset).zero_()
     excess = offset.abs().div_(penalty).nan_to_num_(0).amax((-2, -1), keepdim=True)
     return clip_(offset.div_(excess.clamp_min(1)), penalty)
 
 
+@functools.singledispatch
 def certify_start(blocks: Blocks, start: Start, tol: float) -> Certificate:
-    """Certify a precision that comes without a solver's state."""
+    """Certify a precision that comes without a solver's state. Each model registers its own way."""
     offset, logdet = best_offset(blocks, start)
     _, logdet_precision = factorise(start.precision)
     return certify_pair(blocks, start.precision, offset, tol, logdet_precision, logdet)

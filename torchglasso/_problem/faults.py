@@ -31,9 +31,9 @@ class Members:
         self.valid &= ~faulty
 
 
-def bad_penalty(penalty: Tensor, labels: Labels, member: int) -> ValueError:
+def bad_penalty(penalty: Tensor, labels: Labels, member: int, name: str = "alpha") -> ValueError:
     i, j = _largest(~(penalty[member] >= 0))
-    name = "alpha" if penalty.shape[-1] == 1 else labels.entry("alpha", i, j)
+    name = name if penalty.shape[-1] == 1 else labels.entry(name, i, j)
     return ValueError(
         f"{name} is {penalty[member, i, j]:g}{labels.in_member(member)}: a penalty must be 0 or "
         "more (inf forces a zero)."

@@ -17,7 +17,7 @@ _TINY = 16
 
 @dataclass
 class Layout(Batch):
-    """b blocks, padded to one size m."""
+    """b blocks, padded to one size m. Matrices may have a second axis, of a member's classes."""
 
     member: np.ndarray  # (b,): the problem that each block belongs to.
     size: np.ndarray  # (b,)
@@ -37,12 +37,18 @@ class Layout(Batch):
         """Return the ``(b, m, m)`` blocks of ``(B, p, p)`` matrices: those themselves, if whole."""
         if self._is_whole(matrices):
             return matrices
+        if matrices.ndim == 4:
+            count = matrices.shape[1]
+            return self._of_classes(count).cut(matrices.flatten(0, 1)).unflatten(0, (-1, count))
         return matrices[_square_index(self.member, self.variables, matrices.device)]
 
     def paste(self, blocks: Tensor, matrices: Tensor) -> Tensor:
         """Write blocks into ``(B, p, p)`` matrices. If they are whole, return them uncopied."""
         if self._is_whole(matrices):
             return blocks
+        if matrices.ndim == 4:
+            flat = blocks.flatten(0, 1), matrices.flatten(0, 1)
+            return self._of_classes(matrices.shape[1]).paste(*flat).view_as(matrices)
         if not self.real.all():
             # Padding points at the last variable, so it must carry that variable's values.
             slots = np.minimum(np.arange(blocks.shape[-1]), self.size[:, None] - 1)
@@ -52,8 +58,13 @@ class Layout(Batch):
 
     def pad_(self, blocks: Tensor) -> Tensor:
         """Give the padding, which scaling by zero has cleared, a unit diagonal."""
-        diagonal(blocks).add_(to_device(~self.real, blocks.device))
+        padding = ~self.real[:, None] if blocks.ndim == 4 else ~self.real
+        diagonal(blocks).add_(to_device(padding, blocks.device))
         return blocks
+
+    def _of_classes(self, count: int) -> "Layout":
+        member = (self.member[:, None] * count + np.arange(count)).ravel()
+        return Layout(member, self.size.repeat(count), self.variables.repeat(count, 0))
 
     def _is_whole(self, matrices: Tensor) -> bool:
         return len(self.size) == len(matrices) and self.size.min() == matrices.shape[-1]

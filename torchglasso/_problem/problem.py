@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundations import memory
 from .._foundations.arrays import ArrayLike
-from .._foundations.host import every, some, to_host
+from .._foundations.host import every, some, to_device, to_host
 from .._foundations.linalg import diagonal, symmetric_part
 from .._kernels.native import survey
 from .arguments import Arguments, read_arguments
@@ -43,6 +44,16 @@ class Problem(Members):
             super().reject(faulty, explain)
             self.diagonal[faulty] = 1
 
+    def cold_start(self) -> Tensor:
+        """Return diag(S + Λ)⁻¹, which is the answer for every variable that is in no block."""
+        precision = memory.zeros(self.S.shape, self.S.dtype, self.S.device)
+        diagonal(precision).copy_(to_device(1 / self.diagonal, self.S.device, self.S.dtype))
+        return precision
+
+    def objective(self, change: np.ndarray) -> np.ndarray:
+        """Return each member's objective, from what its blocks have added to the cold start's."""
+        return (1 + np.log(self.diagonal)).sum(axis=1) + change
+
 
 def as_problem(S: ArrayLike, alpha: ArrayLike, settings: Settings, native: bool = False) -> Problem:
     """Read and check a solver's arguments: in C++ on the CPU, if ``native``."""
@@ -51,17 +62,17 @@ def as_problem(S: ArrayLike, alpha: ArrayLike, settings: Settings, native: bool 
 
 def as_finite_problem(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Problem:
     """Do all that ``as_problem`` does, but let through a diagonal that rules out a solution."""
-    return _checked_entries(read_arguments(S, alpha, settings), settings, native=False)
+    return checked_entries(read_arguments(S, alpha, settings), settings, native=False)
 
 
 def checked(arguments: Arguments, settings: Settings, native: bool = False) -> Problem:
     """Check the values, which waits for the device."""
-    problem = _checked_entries(arguments, settings, native)
-    _check_diagonal(problem)
+    problem = checked_entries(arguments, settings, native)
+    check_diagonal(problem)
     return problem
 
 
-def _checked_entries(arguments: Arguments, settings: Settings, native: bool) -> Problem:
+def checked_entries(arguments: Arguments, settings: Settings, native: bool) -> Problem:
     S, given = arguments.S, arguments.alpha
     side, penalty = given.shape[-1], given
     if side > 1:  # ΣΛ∘|Θ| sees no other part. One matrix for the whole batch stays one.
@@ -105,7 +116,7 @@ def _checked_entries(arguments: Arguments, settings: Settings, native: bool) -> 
     return problem
 
 
-def _check_diagonal(problem: Problem) -> None:
+def check_diagonal(problem: Problem) -> None:
     usable, labels = usable_diagonal(problem.diagonal, problem.S.dtype), problem.labels
 
     def explain(member: int) -> ValueError:

@@ -122,6 +122,7 @@ class Result(Stored):
     __module__ = "torchglasso"
     _TENSORS: ClassVar[tuple[str, ...]] = ("precision", "gap", "converged", "n_iter", "_linear")
     _METADATA: ClassVar[tuple[str, ...]] = ("solver", "names")
+    _TITLE: ClassVar[str] = "Result"
 
     precision: Tensor
     gap: Tensor
@@ -134,6 +135,11 @@ class Result(Stored):
     # They only make a warm start better, so pickles and pytree maps leave them out.
     _duals: tuple[DualBlocks, ...] | DenseDuals | None = None
 
+    @property
+    def _graph(self) -> Tensor:
+        """The matrix whose non-zeros are the edges."""
+        return self.precision
+
     @on_demand
     def covariance(self) -> Tensor:
         """The inverse of ``precision``, computed in float64 when first read."""
@@ -142,8 +148,8 @@ class Result(Stored):
     @on_demand
     def partial_correlation(self) -> Tensor:
         """−Θᵢⱼ / √(ΘᵢᵢΘⱼⱼ), with ones on the diagonal."""
-        own = diagonal(self.precision)
-        partial = 0 - self.precision * outer(own.rsqrt())  # Not a negation, which would give −0.
+        own = diagonal(self._graph)
+        partial = 0 - self._graph * outer(own.rsqrt())  # Not a negation, which would give −0.
         return partial.diagonal_scatter(own.detach() / own.detach(), dim1=-2, dim2=-1)
 
     @on_demand
@@ -213,7 +219,7 @@ class Result(Stored):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Return the precision of one problem as a SciPy sparse array."""
-        return self._one(self.precision, "to_scipy")
+        return self._one(self._graph, "to_scipy")
 
     def to_pandas(self) -> Any:
         """Return ``edges()`` as a DataFrame."""
@@ -243,10 +249,11 @@ class Result(Stored):
 
     def __repr__(self) -> str:
         if not all(isinstance(getattr(self, name), Tensor) for name in self._TENSORS):
-            return f"Result(solver={self.solver!r})"  # A pytree map may put anything in the leaves.
-        parts = [f"solver={self.solver!r}", f"p={self.precision.shape[-1]}"]
+            # A pytree map may put anything in the leaves.
+            return f"{self._TITLE}(solver={self.solver!r})"
+        parts = [f"solver={self.solver!r}", f"p={self.precision.shape[-1]}", *self._details()]
         if self.gap.ndim == 0:
-            (row, column), values = nonzero_entries(self.precision)
+            (*_, row, column), values = nonzero_entries(self._graph)
             parts.append(f"edges={np.count_nonzero((row < column) & ~np.isnan(values))}")
             parts.append(f"converged={bool(self.converged)}")
         else:
@@ -255,7 +262,10 @@ class Result(Stored):
         gaps = self.gap[~self.gap.isnan()]
         if gaps.numel():
             parts += [f"gap={float(gaps.max()):.1e}", f"n_iter={int(self.n_iter.max())}"]
-        return f"Result({', '.join(parts)})"
+        return f"{self._TITLE}({', '.join(parts)})"
+
+    def _details(self) -> list[str]:
+        return []
 
     def _stored(self) -> dict[str, str]:
         return {name: name for name in self._TENSORS + self._METADATA}
@@ -264,5 +274,5 @@ class Result(Stored):
 def matrix_of(value: ArrayLike, name: str, names: Names = None) -> Tensor:
     """Read a result's precision, or any matrix, with its variables in the order of the names."""
     if isinstance(value, Result):  # A view, so that the result's own tensor gets no names.
-        value = with_names(as_tensor(value.precision, name)[...], value.names)
+        value = with_names(as_tensor(value._graph, name)[...], value.names)
     return as_tensor(as_matrix(value, name, names), name)

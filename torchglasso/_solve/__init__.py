@@ -4,7 +4,9 @@ from .._engines.sparse import SparseBlock, SparseRun, is_large, longest_row
 from .api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
 from .assembly import Totals
 from .chains import chain_for, check_name, joined_names
+from .joint_operation import run_joint
 from .large_blocks import takes_over_from
+from .latent import run_latent
 from .operation import run, run_quietly
 from .saved_starts import restored_start, saved_start
 from .verdict import remedy_for, shortfall
@@ -32,6 +34,8 @@ __all__ = [
     "remedy_for",
     "restored_start",
     "run",
+    "run_joint",
+    "run_latent",
     "run_quietly",
     "saved_start",
     "shortfall",

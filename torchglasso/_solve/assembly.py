@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from .._engines.answers import Answers
-from .._foundations import memory
 from .._foundations.host import every, to_device
-from .._foundations.linalg import diagonal
 from .._kernels.reference import wide_dtype
 from .._problem.problem import Problem
 from .._problem.result import Result
@@ -27,7 +25,7 @@ class Totals(NamedTuple):
 
 def add_up(problem: Problem, groups: list[Answers]) -> Totals:
     """Start from p single variables, with Θᵢᵢ = 1 once rescaled, and add what blocks change."""
-    count, p = problem.diagonal.shape
+    count, p = len(problem.valid), problem.S.shape[-1]
     blank = np.zeros(count) if every(problem.valid) else np.where(problem.valid, 0, np.nan)
     linear = blank + p
     gap = blank + (4 * torch.finfo(problem.S.dtype).eps) ** 2  # From rounding 1 / x.
@@ -47,9 +45,10 @@ def add_up(problem: Problem, groups: list[Answers]) -> Totals:
 
 def snapshot(problem: Problem, groups: list[Answers], iteration: int) -> Progress:
     """Describe the answers as they stand, for the callback."""
-    objective = np.where(problem.valid, (1 + np.log(problem.diagonal)).sum(axis=1), np.nan)
+    change = np.where(problem.valid, 0, np.nan)
     for answers in groups:
-        np.add.at(objective, answers.blocks.layout.member, answers.objective - answers.blocks.size)
+        np.add.at(change, answers.blocks.layout.member, answers.objective - answers.blocks.size)
+    objective = problem.objective(change)
     gap, dtype = add_up(problem, groups).gap, problem.S.dtype
     return Progress(
         iteration, _per_member(problem, objective, dtype), _per_member(problem, gap, dtype)
@@ -58,13 +57,11 @@ def snapshot(problem: Problem, groups: list[Answers], iteration: int) -> Progres
 
 def assemble(problem: Problem, groups: list[Answers], totals: Totals, solver: str) -> Result:
     """Build the ``Result``."""
-    S = problem.S
-    precision = memory.zeros(S.shape, S.dtype, S.device)
-    diagonal(precision).copy_(to_device(1 / problem.diagonal, S.device, S.dtype))
+    S, precision = problem.S, problem.cold_start()
     for answers in groups:
         precision = answers.write(precision)
     if not every(problem.valid):
-        precision.masked_fill_(to_device(~problem.valid, S.device).view(-1, 1, 1), torch.nan)
+        precision.movedim(0, -1).masked_fill_(to_device(~problem.valid, S.device), torch.nan)
     if S.device != problem.home:
         precision = precision.to(problem.home)
     return Result(

@@ -1,7 +1,7 @@
 """The stages that the host directs: check, screen, rescale, iterate, assemble."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from .._foundations.arithmetic import full_precision
 from .._foundations.progress import progress_bar
 from .._problem.arguments import Arguments
 from .._problem.blocks import Blocks
+from .._problem.dual_point import Start
 from .._problem.layout import group_by_size, whole_members
-from .._problem.problem import checked
+from .._problem.problem import Problem, checked
 from .._problem.result import Result
 from .._problem.screening import can_gain_by_splitting, components, group_overhead
 from .._problem.settings import Settings
@@ -41,7 +42,6 @@ def solve_by_blocks(
     problem = checked(arguments, settings, native)
     S = problem.S
     tol = settings.tolerance(S.dtype)
-    max_iter = settings.budget(chain[0].default_max_iter)
     with full_precision(S):
         # The subgradient rule is about the whole matrix, so it rules screening out.
         screened = settings.screen and settings.stop == "gap"
@@ -57,20 +57,33 @@ def solve_by_blocks(
         solved, layouts = solve_sparsely(problem, layouts, chain[0], copies, settings)
         check_blocks(problem, layouts, copies, screened)
         groups = [Answers(Blocks(problem, layout), tol, settings.stop) for layout in layouts]
-
-        if start is not None:
-            for answers in groups:
-                submit_start(answers, start, chain[0])
         usual = trimmed(chain, S, settings.init)
         chains = [chain_at_size(answers.blocks.size) or usual for answers in groups]
-        with progress_bar(chain[0].name, None, "iterations", settings.progress) as bar:
-            monitor = Monitor(settings, bar, functools.partial(snapshot, problem, groups))
-            drive(groups, chains, max_iter, monitor)
+        return solve_groups(problem, groups, chain, start, settings, chains, solved)
 
-        reject_unbounded(problem, groups, settings)
-        groups += solved
-        totals = add_up(problem, groups)
-        used = {chain[0].name}.union(*(answers.solvers for answers in groups))
-        solver = joined_names(engine.name for engine in chain if engine.name in used)
-        result = assemble(problem, groups, totals, solver)
-    return result, shortfall(problem, S.dtype, totals, settings, max_iter, monitor.stopped)
+
+def solve_groups(
+    problem: Problem,
+    groups: list[Answers],
+    chain: Chain,
+    start: Start | None,
+    settings: Settings,
+    chains: list[Chain] | None = None,
+    solved: Sequence[Answers] = (),
+) -> tuple[Result, str | None]:
+    """Iterate and assemble, for any model. A group runs the chain, or its own of ``chains``."""
+    max_iter = settings.budget(chain[0].default_max_iter)
+    if start is not None:
+        for answers in groups:
+            submit_start(answers, start, chain[0])
+    with progress_bar(chain[0].name, None, "iterations", settings.progress) as bar:
+        monitor = Monitor(settings, bar, functools.partial(snapshot, problem, groups))
+        drive(groups, chains or [chain] * len(groups), max_iter, monitor)
+
+    reject_unbounded(problem, groups, settings)
+    groups = [*groups, *solved]
+    totals = add_up(problem, groups)
+    used = {chain[0].name}.union(*(answers.solvers for answers in groups))
+    solver = joined_names(engine.name for engine in chain if engine.name in used)
+    result = assemble(problem, groups, totals, solver)
+    return result, shortfall(problem, problem.S.dtype, totals, settings, max_iter, monitor.stopped)

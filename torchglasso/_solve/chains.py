@@ -45,7 +45,7 @@ def check_name(solver: str) -> None:
 def chain_for(solver: str, device: torch.device, fallback: bool = True) -> Chain:
     """Return the chain of a named solver, or for "auto" the best on the device."""
     if solver == "auto":
-        solver = "glasso" if device.type == "cpu" and _has_operators() else "dual_gradient"
+        solver = "glasso" if device.type == "cpu" and has_operators() else "dual_gradient"
     chain = _REFIT if solver == "refit" else _CHAINS[solver]
     return chain if fallback else chain[0].alone()
 
@@ -63,9 +63,10 @@ def joined_names(names: Iterable[str]) -> str:
     return "+".join(dict.fromkeys(part for name in names for part in name.split("+")))
 
 
-def _has_operators() -> bool:
+def has_operators(library: str = "operators") -> bool:
+    """Say whether a C++ library loads, and warn the first time that one does not."""
     try:
-        build.load()
+        build.load(library)
     except build.BuildError as error:
         if not _warned:
             _warned.append(True)

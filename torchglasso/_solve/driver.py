@@ -8,7 +8,6 @@ from .._engines.answers import Answers
 from .._engines.base import Turn
 from .._engines.monitor import Monitor
 from .._foundations.host import every, some, to_host
-from .._foundations.linalg import diagonal
 from .._kernels import rules
 from .._problem.dual_point import Start, certify_start
 from .chains import Chain
@@ -43,6 +42,6 @@ def _run_chain(answers: Answers, chain: Chain, max_iter: int, monitor: Monitor) 
         blocks, start = answers.blocks.take(mask), Start(answers.precision, answers.dual).take(mask)
         answers.submit(np.flatnonzero(mask), blocks, certify_start(blocks, start, answers.tol))
         # On the very edge of having a solution, rounding ends the growth of Θ before it is a proof.
-        (largest,) = to_host(diagonal(answers.precision).amax(-1))
+        (largest,) = to_host(answers.blocks.growth(answers.precision).amax(-1))
         stalled = np.isinf(answers.gap) & (answers.n_iter < max_iter) & (not monitor.stopped)
         answers.unbounded |= stalled & answers.open & (largest > rules.RUNAWAY)

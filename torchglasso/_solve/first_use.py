@@ -15,8 +15,9 @@ from .._engines.adjoint import Forward
 from .._engines.on_chip import OnChip
 from .._foundations.errors import warn
 from .._foundations.host import is_capturing, to_device, to_host
-from .._kernels import dispatch
+from .._kernels import dispatch, links
 from .._kernels.exchange import METHODS, tile_size
+from .._kernels.links import Link
 from .._problem.arguments import read_arguments
 from .._problem.result import Result
 from .._problem.settings import Settings
@@ -45,6 +46,13 @@ def check_tiled_kernels(chain: Chain, like: Tensor) -> None:
     """Leave the stepped engine on plain torch, unless the kernels of a chain work."""
     if dispatch.uses_triton(like.device):
         _works("tiled", (like.dtype, chain[0].name), like.device, lambda: _try_tiled(chain, like))
+
+
+def check_split_kernel(link: Link, like: Tensor) -> None:
+    """Leave ``(B, K, p, p)`` families on plain torch, unless their proximal kernel works."""
+    if dispatch.uses_triton(like.device):
+        variant = like.dtype, like.shape[1]
+        _works(link.name, variant, like.device, lambda: _try_split(link, like))
 
 
 def _works(kind: str, variant: Hashable, device: torch.device, trial: Callable[[], None]) -> bool:
@@ -102,9 +110,21 @@ def _try_tiled(chain: Chain, like: Tensor) -> None:
     # The method to fall back on may not be reached, so it gets a run of its own.
     fallbacks = [engine for engine in chain if engine.name != chain[0].name]
     for alpha in (_ALPHA, np.full(S.shape, _ALPHA)):
-        for links in filter(None, (chain, fallbacks)):
-            result, _ = solve_by_blocks(links, read_arguments(S, alpha, settings), settings)
+        for engines in filter(None, (chain, fallbacks)):
+            result, _ = solve_by_blocks(engines, read_arguments(S, alpha, settings), settings)
             _check_answers(S, result, settings.tolerance(like.dtype))
+
+
+def _try_split(link: Link, like: Tensor) -> None:
+    count, size = like.shape[1], 3 if dispatch.is_interpreted() else _TILED_SIZE
+    offset, inverse, alpha = np.random.default_rng(0).uniform(-1, 1, (3, 2, count, size, size))
+    matrices = (x + x.swapaxes(2, 3) for x in (offset, inverse, abs(alpha) / 4))
+    inputs = [torch.from_numpy(x).to(like.dtype) for x in matrices]
+    inputs[2:] = 1 + inputs[2][..., 0], inputs[2], inputs[2][:, :1] / count
+    found = dispatch.split_for(like.device, count)(link, *(x.to(like.device) for x in inputs))
+    for own, right in zip(to_host(*found), links.split(link, *inputs), strict=True):
+        if not abs(own - right.numpy()).max() <= 1000 * count * torch.finfo(like.dtype).eps:
+            raise ArithmeticError("a proximal step is wrong")
 
 
 def _problems(like: Tensor, size: int) -> tuple[np.ndarray, Settings]:

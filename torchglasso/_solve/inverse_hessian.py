@@ -57,15 +57,18 @@ def _solve(known: Forward, upstream: Tensor, manner: Manner) -> tuple[Tensor, Te
         Forward(precision, S, alpha, dual, gap), upstream, manner.penalize_diagonal, manner.tol
     )
     if manner.wait and errors is not None:
-        (seen,) = to_host(errors)
-        if len(missed := seen[seen > RTOL[precision.dtype]]):
-            warn(
-                "The backward pass did not converge: its relative error may be "
-                f"{missed.max():.1e}. The precision is ill-conditioned: use a larger alpha, or "
-                "float64.",
-                ConvergenceWarning,
-            )
+        warn_if_inexact(errors, RTOL[precision.dtype])
     return solution.reshape(shape).contiguous(), sign.reshape(shape).contiguous()
+
+
+def warn_if_inexact(errors: Tensor, rtol: float) -> None:
+    (seen,) = to_host(errors)
+    if len(missed := seen[seen > rtol]):
+        warn(
+            f"The backward pass did not converge: its relative error may be {missed.max():.1e}. "
+            "The precision is ill-conditioned: use a larger alpha, or float64.",
+            ConvergenceWarning,
+        )
 
 
 def _operator(name: str, wait: bool) -> Any:

@@ -19,6 +19,7 @@ from .._kernels.reference import outer
 from .._kernels.rules import FORCED_ZERO
 from .._problem.arguments import flat_batch
 from .._problem.dual_point import Start, certify_start
+from .._problem.faults import Members
 from .._problem.problem import Problem
 from .._problem.result import DenseDuals, Result
 
@@ -57,15 +58,22 @@ def _matched(init: ArrayLike, names: Names) -> ArrayLike:
 
 def as_start(init: ArrayLike, problem: Problem, compiled: bool = False) -> Start:
     """Read ``init``, and check it unless it is a result."""
-    start = read_start(init, problem.S, problem.labels, compiled)
+    return checked_start(init, problem, problem.S, problem.labels, compiled)
+
+
+def checked_start(
+    init: ArrayLike, members: Members, like: Tensor, labels: Labels, compiled: bool = False
+) -> Start:
+    """The same, where each member may have several of the flat batch's matrices."""
+    start = read_start(init, like, labels, compiled)
     if isinstance(init, Result):
         return start
     precision = symmetric_part(start.precision)
     _, logdet = factorise(precision)
-    problem.reject(
-        np.isinf(to_host(logdet)[0]),
+    members.reject(
+        np.isinf(to_host(logdet)[0]).reshape(len(members.valid), -1 if len(like) else 0).any(1),
         lambda member: ValueError(
-            f"init is not positive definite{problem.labels.in_member(member)}. Pass an earlier "
+            f"init is not positive definite{members.labels.in_member(member)}. Pass an earlier "
             "Result, a positive definite precision, or None."
         ),
     )
@@ -79,17 +87,17 @@ def dense_dual(result: Result, like: Tensor, compiled: bool) -> Tensor | None:
     shape = result.precision.shape
     if isinstance(result._duals, DenseDuals):
         return result._duals.dual.view(shape)
-    dense = memory.zeros((result.gap.numel(), *shape[-2:]), like.dtype, like.device)
+    dense = memory.zeros((result.gap.numel(), *shape[result.gap.ndim :]), like.dtype, like.device)
     for part in result._duals:
         dual, m = (
             moved(part.dual, like.device, part.dual.dtype if compiled else like.dtype),
-            part.factor.shape[1],
+            part.factor.shape[-1],
         )
         if compiled:
             native.paste_covariances(dual, part.layout.rows, part.factor, dense)
         else:
             units = outer(to_device(part.factor, like.device, like.dtype).reciprocal())
-            dense = part.layout.paste(units.mul_(dual[:, :m, :m]), dense)
+            dense = part.layout.paste(units * dual[..., :m, :m], dense)
     return dense.view(shape)
 
 

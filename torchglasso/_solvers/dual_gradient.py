@@ -19,11 +19,11 @@ from .._kernels.reference import clip_, linear_terms, off_boundary, total
 from .._problem.blocks import Blocks
 from .._problem.certificate import Certificate, certify_pair, is_unbounded, rounding
 from .._problem.dual_point import Start, best_offset
-from .base import Solver
 from .line_search import Trial, backtrack
+from .spectral import Spectral
 
 
-class DualGradient(Solver):
+class DualGradient(Spectral):
     name = "dual_gradient"
     patience = rules.PATIENCE[name]
 
@@ -38,9 +38,6 @@ class DualGradient(Solver):
         self.inverse = invert(factor)
         self.history = self.logdet.unsqueeze(-1).repeat(1, rules.DUAL_MEMORY)
         self.record = self.logdet
-        self.step_length = blocks.S.new_ones(len(blocks))
-        self.short_steps = self.logdet.new_full((len(blocks), 2), torch.inf)  # The last two.
-        self.threshold = torch.full_like(self.logdet, 0.5)
         self.estimate = total(self._unwanted().square_()) / 2
 
     def step(self) -> None:
@@ -55,7 +52,7 @@ class DualGradient(Solver):
         moves, cross, changes, self.estimate = self.kernels.dual_curvature(
             self.offset, self.inverse, move, change, self.blocks.penalty
         )
-        self._choose_step(long=moves / cross, short=cross / changes, valid=cross > 0)
+        self.choose_step(long=moves / cross, short=cross / changes, valid=cross > 0)
         self.stuck = fraction == 0
         self.improved = self.logdet > self.record + rounding(self.inverse)
         self.history = torch.cat([self.history[:, 1:], self.logdet.unsqueeze(-1)], 1)
@@ -67,18 +64,6 @@ class DualGradient(Solver):
             self.improved |= lowered
             self.stuck |= self._disproof()[1]
         self.record = self.logdet.where(self.improved, self.record)
-
-    def _choose_step(self, long: Tensor, short: Tensor, valid: Tensor) -> None:
-        """Alternate Barzilai and Borwein's lengths as Bonettini, Zanella and Zanni (2009) do.
-
-        If the two disagree, the move mixed curvatures, and a short step damps the stiff ones.
-        """
-        recent = torch.cat([self.short_steps, short.where(valid, torch.inf).unsqueeze(-1)], 1)
-        self.short_steps = recent[:, 1:]
-        mixed = short < self.threshold * long
-        self.threshold = (self.threshold / 1.1).where(mixed, self.threshold * 1.1).clamp_max(1)
-        length = recent.amin(-1).where(mixed, long).clamp(rules.DUAL_MIN_STEP, rules.DUAL_MAX_STEP)
-        self.step_length = length.to(self.step_length).where(valid, self.step_length)
 
     def _attempt(self, k: int | None) -> Trial:
         """Move U by a fraction of the step length, or else μ by a fraction of its lowering."""

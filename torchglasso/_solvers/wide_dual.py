@@ -14,10 +14,7 @@ from .dual_gradient import DualGradient
 class WideDualGradient(DualGradient):
     def __init__(self, blocks: Blocks, start: Start | None, tol: float) -> None:
         self.narrow = blocks
-        if start is not None:
-            dual = None if start.dual is None else start.dual.double()
-            start = Start(start.precision.double(), dual)
-        super().__init__(blocks.widened(), start, tol)
+        super().__init__(blocks.widened(), start and start.widened(), tol)
 
     def certify(self, careful: bool) -> Certificate:
         precision = self.primal_point(careful)[0].float()

@@ -1,0 +1,99 @@
+"""Proximal gradient for the sparse-minus-low-rank model, on A alone, in the geometry of −logdet.
+
+L is minimised out, as ``_problem.latent`` shows, and the gradient that is left is S − (A − L)⁻¹. A
+step of length t, with the divergence of −logdet for a squared distance, is a graphical lasso:
+
+    A⁺ = argmin −logdet X + ⟨A⁻¹ + t(S − (A − L)⁻¹), X⟩ + tΣΛ∘|X|.
+
+With no L and t = 1, that is the whole problem. So the conditioning of S is left to the fast
+solvers, and a handful of steps, of Barzilai and Borwein's length, settle the factors.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._foundations.host import put, to_host
+from .._foundations.linalg import diagonal
+from .._kernels.reference import outer, subgradient, total
+from .._problem.certificate import Certificate, rounding
+from .._problem.dual_point import Start
+from .._problem.latent import LatentBlocks, Profile, certify_profile, widest
+from .base import Solver
+
+_ATTEMPTS = 25
+_MEMORY = 5  # A step must improve on the worst of this many values.
+_SHORTEST, _LONGEST = 0.05, 1e4
+_GROWTH = 4  # Too long a step has no solution, which is dear to find out.
+_INNER_SHARE = 1e-3  # Of the estimated gap, to which a step is solved.
+
+
+class LatentGradient(Solver):
+    default_max_iter = 1000
+    copies = 24
+    blocks: LatentBlocks
+
+    def __init__(self, blocks: LatentBlocks, start: Start | None, tol: float) -> None:
+        super().__init__(blocks, start, tol)
+        self.wide = wide = widest(blocks)
+        pair = wide.identity() if start is None else start.precision
+        self._move_to(Profile.of(wide, pair[:, 0].to(wide.S.dtype)))
+        self.history = self.profile.objective.unsqueeze(-1).repeat(1, _MEMORY)
+        self.step_length = torch.ones_like(self.estimate)
+
+    @abstractmethod
+    def lasso(self, S: Tensor, penalty: Tensor, start: Start, tol: float) -> Tensor:
+        """Solve graphical lassos, with a bounded effort. One with no solution is NaN."""
+
+    def step(self) -> None:
+        before, inverse, covariance = self.profile, self.inverse, self.covariance
+        found, accepted = self._attempt()
+        for _ in range(_ATTEMPTS):
+            if accepted.all():
+                break
+            (index,) = np.nonzero(~accepted)
+            self.step_length = put(self.step_length, index, self.take(~accepted).step_length / 2)
+            again, accepted[index] = self.take(~accepted)._attempt()
+            found = Profile(*(put(vars(found)[key], index, x) for key, x in vars(again).items()))
+        self.stuck = ~torch.from_numpy(accepted).to(self.stuck.device)
+        if not accepted.all():
+            found = Profile.of(
+                self.wide, before.sparse.where(self.stuck.view(-1, 1, 1), found.sparse)
+            )
+        self._move_to(found)
+
+        move = found.sparse - before.sparse
+        geometry = total((inverse - self.inverse).mul_(move))
+        curvature = total((covariance - self.covariance).mul_(move))
+        length = (
+            (geometry / curvature).clamp(_SHORTEST, _LONGEST).minimum(_GROWTH * self.step_length)
+        )
+        self.step_length = length.where(curvature > 0, 1)
+        self.improved = found.objective < self.history.amin(-1) - self._rounding()
+        self.history = torch.cat([self.history[:, 1:], found.objective.unsqueeze(-1)], 1)
+        self.stuck |= diagonal(found.sparse).amax(-1) * self.blocks.eps > 1
+
+    def _attempt(self) -> tuple[Profile, np.ndarray]:
+        wide, step = self.wide, self.step_length.view(-1, 1, 1)
+        S = (wide.S - self.covariance).mul_(step).add_(self.inverse)
+        (wanted,) = to_host(self.estimate * self.step_length.square())
+        tol = min(max(_INNER_SHARE * wanted.min() / wide.size, 1e-24), 1e-3)
+        sparse = self.lasso(S, wide.penalty * step, Start(self.profile.sparse, self.inverse), tol)
+        found = Profile.of(wide, sparse)
+        accepted = found.objective <= self.history.amax(-1) + self._rounding()
+        return found, to_host(accepted)[0] > 0
+
+    def _move_to(self, profile: Profile) -> None:
+        self.profile, (self.inverse, self.covariance) = profile, profile.covariances()
+        sparse, wide = profile.sparse, self.wide
+        residual, _ = subgradient(sparse, self.covariance, wide.S, wide.penalty)
+        self.estimate = total(residual.square_().mul_(outer(diagonal(sparse)))) / 2
+
+    def _rounding(self) -> Tensor:
+        """An eigenvalue μ is out by eps times the largest."""
+        return rounding(self.profile.sparse) * (1 + self.profile.values[:, -1].sqrt())
+
+    def certify(self, careful: bool) -> Certificate:
+        return certify_profile(self.blocks, self.wide, self.profile, self.covariance, self.tol)

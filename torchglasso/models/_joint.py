@@ -1,0 +1,140 @@
+"""Several related graphs at once."""
+
+from typing import Literal, TypeAlias, get_args
+
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._foundations.arrays import SEQUENCES, ArrayLike, as_tensor, column_names
+from .._foundations.autograd import uncompiled
+from .._foundations.errors import ConvergenceWarning, check_choice, warn
+from .._foundations.matching import as_matrix
+from .._foundations.tables import Names
+from .._kernels.links import Link
+from .._problem.arguments import broadcast_batch
+from .._problem.family import Coupled
+from .._problem.model_results import JointResult
+from .._problem.settings import Options, Settings
+from .._solve import run_joint
+
+LinkName: TypeAlias = Literal["group", "fused", "sequence"]
+
+
+def joint(
+    S: ArrayLike,
+    alpha: ArrayLike,
+    coupling: ArrayLike,
+    *,
+    link: LinkName = "group",
+    weights: ArrayLike = None,
+    couple_diagonal: bool = False,
+    solver: str = "auto",
+    **options: Unpack[Options],
+) -> JointResult:
+    """Estimate the graphs of K classes that have the same variables, and borrow from each other.
+
+    Minimises ``Σₖ wₖ ℓ(Θₖ; Sₖ) + α Σₖ Σᵢ≠ⱼ |Θₖᵢⱼ| + coupling · Σᵢ≠ⱼ P(Θ₁ᵢⱼ, …, Θ_Kᵢⱼ)``.
+
+    Parameters
+    ----------
+    S : array-like, ``(..., K, p, p)``
+        Each class's covariance or correlation. A list of tables is matched by name.
+    alpha : float or array-like
+        It broadcasts against ``S``: a number, ``(p, p)`` per edge, ``(K, 1, 1)`` per class, or
+        ``(B, 1, 1, 1)`` per family. ``inf`` forces a zero.
+    coupling : float or array-like
+        The same, but one for all the classes. With a fused link, ``inf`` forces equality.
+    link : {"group", "fused", "sequence"}
+        P is ‖θ‖₂, for one graph in all the classes; Σₖ<ₘ|θₖ − θₘ|, for like weights in all; or
+        Σₖ|θₖ₊₁ − θₖ|, for slow change in time. Entries that a link ties are exactly equal.
+    weights : array-like, ``(..., K)``, optional
+        By default 1. For classes of different sizes, nₖ over the mean n is usual.
+    couple_diagonal : bool
+        Whether P applies to the diagonal too.
+    solver : {"auto", "glasso", "dual_gradient"}
+        Sweeps in C++ on the CPU, or matrix operations on any device.
+    **options
+        As for ``solve``, except ``wait=False``. ``tol`` is per variable and class.
+
+    Returns
+    -------
+    JointResult
+        It has first derivatives in ``S``, ``alpha``, ``coupling`` and ``weights``.
+    """
+    settings = Settings.of({"penalize_diagonal": False, **options}, solver=solver)
+    result, complaint = joint_quietly(S, alpha, coupling, link, weights, couple_diagonal, settings)
+    if complaint:
+        warn(complaint, ConvergenceWarning)
+    return result
+
+
+@uncompiled
+def joint_quietly(
+    S: ArrayLike,
+    alpha: ArrayLike,
+    coupling: ArrayLike,
+    link: str,
+    weights: ArrayLike,
+    couple_diagonal: bool,
+    settings: Settings,
+) -> tuple[JointResult, str | None]:
+    check_choice("solver", settings.solver, ("auto", "glasso", "dual_gradient"))
+    given, names = _read(S, alpha, coupling, weights)
+    return run_joint(given, names, read_link(link), bool(couple_diagonal), settings)
+
+
+def read_link(link: str) -> Link:
+    check_choice("link", link, get_args(LinkName))
+    return Link[link.upper()]
+
+
+def _read(
+    S: ArrayLike, alpha: ArrayLike, coupling: ArrayLike, weights: ArrayLike
+) -> tuple[Coupled, Names]:
+    if isinstance(S, SEQUENCES) and column_names(S) is None:
+        sizes = [x.shape[-1] for x in S if len(getattr(x, "shape", ())) > 1]
+        if len(set(sizes)) > 1:
+            raise ValueError(
+                f"The classes have {', '.join(map(str, sizes))} variables, but a joint model needs "
+                "the same in each. Keep those that they share."
+            )
+    S = as_matrix(S, "S")
+    names, S = column_names(S), as_tensor(S, "S")
+    if S.ndim < 3 or S.shape[-3] == 0:
+        raise ValueError(
+            f"S has shape {tuple(S.shape)}, but must be (..., K, p, p), with a matrix for each of "
+            "K ≥ 1 classes. For one matrix, call torchglasso.solve."
+        )
+    count, p = broadcast_batch(S.shape, ())[-1], S.shape[-1]
+    alpha = _penalty(alpha, "alpha", names, (count, p, p))
+    coupling = _penalty(coupling, "coupling", names, (1, p, p))
+    weights = torch.ones(count, device="cpu") if weights is None else as_tensor(weights, "weights")
+    if weights.shape[-1:] != (count,):
+        raise ValueError(
+            f"weights has shape {tuple(weights.shape)}: give one for each of the {count} classes."
+        )
+    parts = S, alpha, coupling, weights[..., None, None]
+    try:
+        batch = torch.broadcast_shapes(*(x.shape[:-3] for x in parts))
+    except RuntimeError:
+        shapes = ", ".join(str(tuple(x.shape[:-3])) for x in parts)
+        raise ValueError(
+            f"The batches of S, alpha, coupling and weights are {shapes}, and do not broadcast."
+        ) from None
+    _, *others = (x[(None,) * (len(batch) + 3 - x.ndim)] for x in parts)
+    return Coupled(S.expand(*batch, count, p, p), *others), names
+
+
+def _penalty(value: ArrayLike, name: str, names: Names, most: tuple[int, int, int]) -> Tensor:
+    penalty = as_tensor(as_matrix(value, name, names), name)
+    own = (1, 1, 1, *penalty.shape)[-3:]
+    if penalty.ndim == 1 or any(
+        size not in (1, full) for size, full in zip(own, most, strict=True)
+    ):
+        each = f"({most[0]}, 1, 1) per class, " * (most[0] > 1)
+        raise ValueError(
+            f"{name} has shape {tuple(penalty.shape)}. Use a number, {most[1:]} per edge, {each}or "
+            "(B, 1, 1, 1) per family."
+        )
+    return penalty
