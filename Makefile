@@ -54,6 +54,7 @@ sanitize: $(VENV)/.test
 	$(RUN) -m pytest --capture=sys tests/solve/test_contract*.py tests/engines/test_descent.py \
 	    tests/engines/test_adjoint.py tests/solve/test_gradients.py \
 	    tests/public/test_path.py tests/public/test_sting.py tests/engines/test_sparse.py tests/public/test_graphs*.py \
+	    tests/models/test_links.py tests/models/test_joint.py \
 	    -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)' $(ARGS)
 
 benchmark: $(VENV)/.test

@@ -36,6 +36,13 @@ def read(file: Path, sectors: Path | None, **form: str | None) -> tuple[pd.DataF
     return prices, ["Unknown"] * prices.shape[1]
 
 
+def log_returns(prices: pd.DataFrame) -> pd.DataFrame:
+    for name, column in prices.items():
+        if column.dtype.kind not in "iuf" or (column <= 0).any():
+            raise ValueError(f"Column {name!r} must hold prices: numbers above 0.")
+    return np.log(prices).diff().iloc[1:]
+
+
 def main(
     file: Path | None = None,
     sectors: Path | None = None,
@@ -43,10 +50,7 @@ def main(
     **form: str | None,
 ) -> float:
     prices, groups = generated() if file is None else read(file, sectors, **form)
-    for name, column in prices.items():
-        if column.dtype.kind not in "iuf" or (column <= 0).any():
-            raise ValueError(f"Column {name!r} must hold prices: numbers above 0.")
-    returns = np.log(prices).diff().iloc[1:]
+    returns = log_returns(prices)
 
     # Ranks keep crashes and unadjusted splits from making edges.
     choice = tg.select.stars(returns, method="nonparanormal", missing="pairwise", min_ratio=0.2)

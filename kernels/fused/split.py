@@ -226,6 +226,7 @@ def split(
             CLASSES=classes,
             ENTRIES=entries,
             num_warps=4,
+            **({} if torch.version.hip else {"maxnreg": 128}),  # Or the assembler spills by choice.
             enable_fp_fusion=False,
         )
     return outputs

@@ -22,7 +22,8 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 
 from torchglasso._kernels import fused, onchip
 from torchglasso._kernels.exchange import LARGEST, METHODS
-from torchglasso._kernels.fused import decisions
+from torchglasso._kernels.fused import decisions, split
+from torchglasso._kernels.links import Link
 
 TYPES = [torch.float32, torch.float64]
 
@@ -53,6 +54,9 @@ def tiled_calls(dtype):
             fused.gista_step(A, A, A, penalty, step, primal_trials)
             fused.dual_step(A, A, A, penalty, step, dual_trials)
     fused.pista_direction(A, A)
+    for link, count in itertools.product(Link, (2, 36)):
+        family = A[:1, None].expand(1, count, 100, 100)
+        split.split(link, family, family, family[..., 0], family, family[:, :1])
     wide, info = step.double(), torch.zeros(4, dtype=torch.int32)
     for method in METHODS:
         decisions.accept(

@@ -30,7 +30,7 @@ def test_the_on_chip_kernels(target):
 @each_target
 def test_the_tiled_kernels(target):
     variants = list(compiled.tiled_variants(target))
-    assert len(variants) == 2 * 24
+    assert len(variants) == 2 * 30
     assert [v for v in variants if v.faults or v.spilled or v.shared > LEAST_SHARED_MEMORY] == []
 
 

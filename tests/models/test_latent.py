@@ -9,6 +9,7 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
+from benchmarks.models import planted_factors
 
 from ..families import latent_by_cvxpy, latent_objective
 from ..problems import array, assert_valid, factor_model
@@ -72,11 +73,9 @@ def test_with_a_large_rank_penalty_it_is_solve(rank_penalty):
 
 
 def test_it_finds_the_planted_rank(dtype):
-    rng, graph = np.random.default_rng(0), tg.datasets.chain(60)
-    X = tg.datasets.sample(graph, 2000, seed=0).numpy()
-    X = X / X.std(0) + rng.normal(size=(2000, 3)) @ rng.normal(size=(3, 60)) / 2
-    table = pd.DataFrame(X, columns=[f"x{i}" for i in range(60)])
-    result = tg.models.latent(tg.correlation(table), 0.06, 0.6, dtype=dtype)
+    graph, X = planted_factors(60, 3, 4000, seed=0)
+    table = pd.DataFrame(X.numpy(), columns=[f"x{i}" for i in range(60)])
+    result = tg.models.latent(tg.correlation(table), 0.05, 0.4, dtype=dtype)
     assert result.rank == 3
     assert "rank=3" in repr(result)
     assert tg.metrics.edge_f1(result, graph) > 0.75

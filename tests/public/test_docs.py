@@ -72,6 +72,13 @@ def test_generated_stocks_cluster_by_sector():
     assert Path("stock_network.png").exists()
 
 
+def test_a_generated_market_has_hidden_factors_and_does_not_change():
+    changing, hidden = example("changing_market.py")()
+    assert changing.shared.sum() > 0.8 * (changing.precision[0].count_nonzero() - 40)
+    assert hidden.rank == 3  # The first 40 stocks are of three sectors.
+    assert Path("changing_market.png").exists()
+
+
 def test_a_generated_questionnaire():
     edges = example("questionnaire.py")(resamples=100)
     strong = edges[edges.frequency == 1]

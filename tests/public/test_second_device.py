@@ -31,6 +31,12 @@ def from_sting(X, **options):
     return [matrix.to_dense() for matrix in matrices], result.objective, result.blocks
 
 
+def from_joint(X, link):
+    S = two(X).detach().requires_grad_()
+    result = tg.models.joint(S, 0.2, 0.1, link=link, weights=[1, 2], couple_diagonal=True, **TIGHT)
+    return result.precision.detach(), torch.autograd.grad(result.precision.sum() / 100, S)
+
+
 def from_mixture(X):
     with torch.device("cpu"):
         model = tg.nn.SparseGaussianMixture(2, 12, 0.2, **TIGHT)
@@ -60,6 +66,14 @@ CALLS = {
         tg.distributed.solve(tg.distributed.correlation(X.view(2, 40, 12)), 0.2, **TIGHT).precision
     ),
     "mixture": from_mixture,
+    "latent": lambda X: tg.models.latent(two(X), 0.2, 0.3, **TIGHT).low_rank,
+    "adaptive": lambda X: tg.models.adaptive(two(X), 0.2, **TIGHT).precision,
+    "select.joint": lambda X: (
+        select.joint([X[:30], X[30:]], n_alphas=2, n_couplings=2, **TIGHT).result.precision
+    ),
+    "select.latent": lambda X: (
+        select.latent(X, criterion="cv", alphas=[0.2], n_rank_penalties=2, **TIGHT).result.sparse
+    ),
     "sample": lambda X: tg.datasets.sample(tg.correlation(X).float(), 2, seed=0).to(X.device),
     "narrowed": lambda X: tg.path(two(X), [0.3], weights=WEIGHTS, dtype=torch.float32)[0].gap < 1,
 }
@@ -67,6 +81,8 @@ for method in ("pearson", "spearman", "kendall", "nonparanormal"):
     CALLS[f"{method} with gaps"] = lambda X, method=method: tg.correlation(
         gappy(X), method=method, missing="pairwise"
     )
+for link in ("group", "fused", "sequence"):
+    CALLS[f"joint, {link}"] = lambda X, link=link: from_joint(X, link)
 for name in graphs._api.ESTIMATORS:
     CALLS[name] = lambda X, name=name: (
         graphs.path(name, two(X), n_alphas=3, min_ratio=0.5)[2].weights

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 
 class ConvergenceWarning(UserWarning):
@@ -56,9 +57,13 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line that called into the library, however deep this call is."""
+    """Warn at the line that called into the library, however deep this call is.
+
+    The wrapper of ``torch.no_grad`` counts as part of the library.
+    """
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    inner = package, os.path.join(os.path.dirname(torch.__file__), "utils", "_contextlib.py")
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,10 +1,22 @@
 """Match the arguments that carry labels to the data, by name."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from . import tables
-from .arrays import SEQUENCES, ArrayLike, as_tensor, column_names, shared_names, stacked, with_names
+from .arrays import (
+    SEQUENCES,
+    ArrayLike,
+    as_tensor,
+    column_names,
+    in_order,
+    shared_names,
+    stacked,
+    with_names,
+)
 from .tables import Names
 
 
@@ -27,7 +39,7 @@ def as_matrix(value: ArrayLike, name: str, names: Names = None) -> ArrayLike:
     return reordered(matrix, labels, names, name)
 
 
-def reordered(matrix: torch.Tensor, labels: Names, names: Names, name: str) -> torch.Tensor:
+def reordered(matrix: Tensor, labels: Names, names: Names, name: str) -> Tensor:
     """Take the rows and columns of the names, from matrices whose own are the labels."""
     places = tables.places_of(names, labels, name)
     return matrix if places is None else with_names(matrix[..., places, :][..., places], names)
@@ -48,7 +60,7 @@ def by_rows(value: ArrayLike, name: str, X: ArrayLike) -> ArrayLike:
     return value if places is None else value.iloc[np.array(places)]
 
 
-def _check_rows(rows: Names, columns: Names, matrix: torch.Tensor, name: str) -> None:
+def _check_rows(rows: Names, columns: Names, matrix: Tensor, name: str) -> None:
     if not (rows and columns and is_permutation(rows, columns)):
         return
     if tables.is_numbering(rows) and torch.allclose(matrix, matrix.mT, equal_nan=True):
@@ -59,3 +71,24 @@ def _check_rows(rows: Names, columns: Names, matrix: torch.Tensor, name: str) ->
         f"{rows[first]!r}, and column {first} is {columns[first]!r}. Pass "
         f"{name}.loc[{name}.columns]."
     )
+
+
+def as_groups(groups: ArrayLike, name: str, titles: Sequence[str] = ()) -> list[Tensor]:
+    """Read tables of any lengths as named tensors, with the first table's order of columns."""
+    if not isinstance(groups, SEQUENCES):
+        whole = as_tensor(groups, name)
+        groups = whole.unbind() if whole.ndim == 3 else ()
+    if not groups:
+        raise ValueError(f"{name} must be a list with an (n, p) table of samples for each class.")
+    titles = titles or [f"{name}[{k}]" for k in range(len(groups))]
+    first = next((k for k, group in enumerate(groups) if column_names(group)), 0)
+    names, found = column_names(groups[first]), []
+    for group, title in zip(groups, titles, strict=True):
+        tables.places_of(column_names(group), names, f"Beside {title}, {titles[first]}")
+        found.append(with_names(in_order(group, title, names)[...], names))
+        if found[-1].ndim != 2 or found[-1].shape[1] != found[0].shape[1]:
+            raise ValueError(
+                f"{title} has shape {tuple(found[-1].shape)}, but must be one (n, p) table, with "
+                "the same variables as the others. Keep those that they share."
+            )
+    return found

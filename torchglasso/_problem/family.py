@@ -118,7 +118,7 @@ def as_family_problem(
     classes.diagonal = np.where((variance == 0) & (lent > 0), lent, variance).reshape(-1, p)
     check_diagonal(classes)
 
-    valid = classes.valid.reshape(-1, count).all(1)
+    valid = np.asarray(classes.valid.reshape(-1, count).all(1))
     per_class = given.alpha.shape[-3] > 1
     cold = classes.diagonal.reshape(-1, count, p)
     return FamilyProblem(

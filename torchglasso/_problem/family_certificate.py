@@ -91,8 +91,8 @@ def certify_split(
     own = (dual / units).flatten(0, 1)
     finest = tol / max(1, blocks.weights.max())
     classes = certify_terms(scaled, own, total(scaled * own), None, finest, logdet)
-    fields = vars(classes) | {"kept": (precision, dual)}
-    return FamilyCertificate(**fields, blocks=blocks, mismatch=mismatch)
+    classes.kept = precision, dual
+    return FamilyCertificate(**vars(classes), blocks=blocks, mismatch=mismatch)
 
 
 @certify_start.register

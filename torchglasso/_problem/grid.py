@@ -48,12 +48,12 @@ def default_grid(largest: Tensor, n_alphas: int, min_ratio: float) -> Tensor:
     return (min_ratio**exponents).view(-1, *[1] * largest.ndim) * largest
 
 
-def given_grid(alphas: ArrayLike) -> Tensor:
-    grid = as_tensor(alphas, "alphas")
+def given_grid(alphas: ArrayLike, name: str = "alphas") -> Tensor:
+    grid = as_tensor(alphas, name)
     if grid.ndim == 0 or len(grid) == 0:
-        raise ValueError("alphas must hold one or more penalties. For a count, pass n_alphas.")
+        raise ValueError(f"{name} must hold one or more penalties. For a count, pass n_{name}.")
     if not (grid >= 0).all():
-        raise ValueError(f"alphas holds {grid[~(grid >= 0)][0]:g}: a penalty must be 0 or more.")
+        raise ValueError(f"{name} holds {grid[~(grid >= 0)][0]:g}: a penalty must be 0 or more.")
     return grid.clone()
 
 

@@ -22,7 +22,7 @@ from .._kernels import rules
 from .._kernels.reference import linear_terms, outer, pin_and_clip_, total, wide_dtype
 from .blocks import Blocks
 from .certificate import Certificate, certify_terms
-from .dual_point import Start, certify_start
+from .dual_point import Start, best_offset, certify_start
 from .layout import Layout
 from .problem import Problem
 
@@ -87,6 +87,10 @@ class Profile(Batch):
         objective = linear_terms(sparse, blocks.S, blocks.penalty) - logdet - gain
         return cls(sparse, factor, values, vectors, objective.nan_to_num(torch.inf, torch.inf))
 
+    def where(self, mask: Tensor, other: "Profile") -> "Profile":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Profile(*(x.where(mask.view(-1, *[1] * (x.ndim - 1)), y) for x, y in pairs))
+
     def leading(self) -> tuple[Tensor, Tensor]:
         """Return μ and Q, for the largest rank in the batch. This waits for the device."""
         first = int(to_host((self.values == 1).sum(-1))[0].min())
@@ -108,6 +112,9 @@ def certify_profile(
     span = profile.factor @ vectors
     low_rank = symmetric_part(span * (1 - 1 / values) @ span.mT)
     offset = _feasible_offset(wide, profile.sparse.sign(), span, values > 1, covariance - wide.S)
+    definite = factorise(wide.S + offset)[1].isfinite().view(-1, 1, 1)
+    if not to_host(definite)[0].all():  # Far from the optimum, a cold start's still gives a bound.
+        offset = offset.where(definite, _within_rank_penalty(wide, best_offset(wide, None)[0]))
     pair = torch.stack([profile.sparse, low_rank], 1).to(blocks.S.dtype)
     precision, dual = pair[:, 0] - pair[:, 1], (wide.S + offset).to(pair.dtype)
     sparse, low_rank = pair.to(offset.dtype).unbind(1)
@@ -135,7 +142,10 @@ def _feasible_offset(
     for _ in range(_ALIGNMENTS if span.shape[-1] else 0):
         error = basis @ (basis.mT @ offset @ basis + own) @ basis.mT
         pin_and_clip_(offset.sub_(error), sign, blocks.penalty)
-    offset = symmetric_part(offset)
+    return _within_rank_penalty(blocks, symmetric_part(offset))
+
+
+def _within_rank_penalty(blocks: LatentBlocks, offset: Tensor) -> Tensor:
     least = eigvalsh(offset * outer(blocks.rank_penalty.rsqrt()))[:, 0]
     return offset.div_(least.neg_().clamp_min_(1).view(-1, 1, 1))
 

@@ -78,6 +78,12 @@ class Settings:
         check_options(options, Options, "a solver")
         return cls(**options, **fixed)
 
+    @classmethod
+    def of_model(cls, options: Options, solver: str) -> "Settings":
+        """The same, for the functions whose diagonal is free unless the user says otherwise."""
+        own: Options = {"penalize_diagonal": False, **options}
+        return cls.of(own, solver=solver)
+
     def __post_init__(self) -> None:
         if self.tol is not None and not (isinstance(self.tol, _REALS) and 0 <= self.tol < math.inf):
             raise ValueError(f"tol is {self.tol!r}: use a finite number, at least 0, such as 1e-6")

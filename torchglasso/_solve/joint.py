@@ -63,7 +63,7 @@ def solve_families(
     shape, (count, p) = problem.labels.batch_shape, S.shape[1:3]
     cold = to_device(problem.cold_linear.sum(1).reshape(shape), home, wide_dtype(home))
     return JointResult(
-        **vars(result) | {"_linear": cold + count * (result._linear - p)},
+        **vars(replace(result, _linear=cold + count * (result._linear - p))),
         weights=to_device(problem.weights.reshape(*shape, count), home, S.dtype),
         link=link.name.lower(),
     ), complaint

@@ -160,8 +160,8 @@ def _gradients(
     to_weights = (change * S).sum((-2, -1), True) - share * factorise(theta)[1][..., None, None]
     to_coupling = share * links.value(call.link, theta)
     if moves:
-        penalties = (x.clamp_max(torch.finfo(wide).max ** 0.25) for x in (alpha, coupling))
-        face = (x * mask for x, mask in zip(penalties, (penalised, coupled), strict=True))
+        largest = torch.finfo(wide).max ** 0.25  # Stands for inf.
+        face = alpha.clamp_max(largest) * penalised, coupling.clamp_max(largest) * coupled
         rhs = symmetric_part(flat(upstream, 0))
         with full_precision(theta):
             V, errors = solve_on_face(call.link, theta, *face, weights, rhs, rtol, MAX_STEPS)

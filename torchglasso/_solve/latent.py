@@ -62,7 +62,7 @@ def run_latent(
         groups = [Answers(LatentBlocks(problem, layout), tol, "gap") for layout in layouts]
         result, complaint = solve_groups(problem, groups, chain, start, settings)
     sparse, low_rank = (part.contiguous() for part in result.precision.unbind(-3))
-    fields = vars(result) | {"precision": sparse - low_rank, "_duals": None}
+    fields = vars(replace(result, precision=sparse - low_rank, _duals=None))
     return LatentResult(**fields, sparse=sparse, low_rank=low_rank), complaint
 
 
@@ -96,13 +96,20 @@ def _reject_unbounded(problem: LatentProblem, settings: Settings) -> None:
         if np.isinf(to_host(best_offset(blocks, None)[1])[0]).any():
             groups = [Answers(blocks, _ROUGH_TOL, "gap")]
             monitor = Monitor(Settings(), Bar())
-            drive(groups, [[Stepped(DualGradient)]], DualGradient.default_max_iter, monitor)
+            drive(
+                groups,
+                [[Stepped(DualGradient)]],
+                settings.budget(LatentGradient.default_max_iter),
+                monitor,
+            )
             reject_unbounded(problem, groups, settings)
 
 
 def _method(solver: str, device: torch.device) -> type[LatentGradient]:
-    effort = _SWEEPS if chain_for(solver, device)[0].on_host else _ITERATIONS
+    by_sweeps = chain_for(solver, device)[0].on_host
+    effort = _SWEEPS if by_sweeps else _ITERATIONS
     inner = Settings(False, max_iter=effort, on_error="nan", progress=False, solver=solver)
+    inner.fallback = not by_sweeps  # Where sweeps break down, a shorter step is the cheaper remedy.
 
     class Method(LatentGradient):
         name = chain_for(solver, device)[0].name

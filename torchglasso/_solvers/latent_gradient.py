@@ -27,6 +27,7 @@ _ATTEMPTS = 25
 _MEMORY = 5  # A step must improve on the worst of this many values.
 _SHORTEST, _LONGEST = 0.05, 1e4
 _GROWTH = 4  # Too long a step has no solution, which is dear to find out.
+_LEAP_EVERY = 12
 _INNER_SHARE = 1e-3  # Of the estimated gap, to which a step is solved.
 
 
@@ -41,7 +42,7 @@ class LatentGradient(Solver):
         pair = wide.identity() if start is None else start.precision
         self._move_to(Profile.of(wide, pair[:, 0].to(wide.S.dtype)))
         self.history = self.profile.objective.unsqueeze(-1).repeat(1, _MEMORY)
-        self.step_length = torch.ones_like(self.estimate)
+        self.step_length, self.steps = torch.ones_like(self.estimate), 0
 
     @abstractmethod
     def lasso(self, S: Tensor, penalty: Tensor, start: Start, tol: float) -> Tensor:
@@ -58,10 +59,7 @@ class LatentGradient(Solver):
             again, accepted[index] = self.take(~accepted)._attempt()
             found = Profile(*(put(vars(found)[key], index, x) for key, x in vars(again).items()))
         self.stuck = ~torch.from_numpy(accepted).to(self.stuck.device)
-        if not accepted.all():
-            found = Profile.of(
-                self.wide, before.sparse.where(self.stuck.view(-1, 1, 1), found.sparse)
-            )
+        found = found if accepted.all() else before.where(self.stuck, found)
         self._move_to(found)
 
         move = found.sparse - before.sparse
@@ -74,12 +72,39 @@ class LatentGradient(Solver):
         self.improved = found.objective < self.history.amin(-1) - self._rounding()
         self.history = torch.cat([self.history[:, 1:], found.objective.unsqueeze(-1)], 1)
         self.stuck |= diagonal(found.sparse).amax(-1) * self.blocks.eps > 1
+        self.steps += 1
+        if self.steps % _LEAP_EVERY == 0:
+            self._leap()
+
+    def _leap(self) -> None:
+        """Try handing the strongest factor over to A: all of it, and then less.
+
+        With a small α a dense A can stand in for that factor at almost the same cost, and steps
+        move it across only a little at a time.
+        """
+        values, vectors = self.profile.values[:, -1:], self.profile.vectors[..., -1:]
+        loading = torch.linalg.solve_triangular(self.profile.factor.mT, vectors, upper=True)
+        strongest = outer(loading.squeeze(-1) * (values - 1).sqrt())
+        S = self.wide.S - self.covariance + self.inverse
+        for share in (1, 0.5):
+            start = Start(self.profile.sparse, self.inverse + share * strongest)
+            sparse = self.lasso(S + share * strongest, self.wide.penalty, start, self._accuracy(1))
+            found = Profile.of(self.wide, sparse)
+            better = found.objective < self.profile.objective
+            if to_host(better)[0].any():
+                self._move_to(found.where(better, self.profile))
+                self.history = self.history.where(~better[:, None], found.objective[:, None])
+                self.step_length = self.step_length.masked_fill(better, 1)
+                return
+
+    def _accuracy(self, step: Tensor | float) -> float:
+        (wanted,) = to_host(self.estimate * step**2)
+        return min(max(_INNER_SHARE * wanted.min() / self.wide.size, 1e-24), 1e-3)
 
     def _attempt(self) -> tuple[Profile, np.ndarray]:
         wide, step = self.wide, self.step_length.view(-1, 1, 1)
         S = (wide.S - self.covariance).mul_(step).add_(self.inverse)
-        (wanted,) = to_host(self.estimate * self.step_length.square())
-        tol = min(max(_INNER_SHARE * wanted.min() / wide.size, 1e-24), 1e-3)
+        tol = self._accuracy(self.step_length)
         sparse = self.lasso(S, wide.penalty * step, Start(self.profile.sparse, self.inverse), tol)
         found = Profile.of(wide, sparse)
         accepted = found.objective <= self.history.amax(-1) + self._rounding()

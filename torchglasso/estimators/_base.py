@@ -81,7 +81,7 @@ def validated(
     return array
 
 
-class Base(Formatted, EmpiricalCovariance):
+class Solving(Formatted):
     """``tol`` is scikit-learn's, a bound on the whole duality gap, and missing it is what warns.
 
     A gap of ε leaves errors near √ε in Θ, so the solver aims to bring those within ``tol``.
@@ -90,11 +90,47 @@ class Base(Formatted, EmpiricalCovariance):
     tol: float
     max_iter: int
     verbose: bool | int
-    assume_centered: bool
     penalize_diagonal: bool
     solver: str
     device: DeviceLike
     warm_start: bool
+
+    def _settings(self, p: int, power: int = 2) -> Settings:
+        for name in ("tol", "enet_tol"):
+            value = getattr(self, name, 1)
+            if not (isinstance(value, numbers.Real) and float(value) > 0):
+                raise ValueError(f"{name} is {value!r}: use a number above 0")
+        if getattr(self, "mode", "cd") not in ("cd", "lars"):
+            raise ValueError(f"mode is {vars(self)['mode']!r}: use 'cd' or 'lars'")
+        check_name(self.solver)
+        tol = min(self.tol, 1e50)
+        return Settings(
+            penalize_diagonal=self.penalize_diagonal,
+            tol=min(tol / p, max(tol**power / (10 * p), _TIGHTEST)),
+            max_iter=self.max_iter,
+            solver=self.solver,
+            device=self.device,
+            dtype=torch.float32 if home_device(None, self.device).type == "mps" else None,
+        )
+
+    def _start_for(self, S: Tensor) -> Result | None:
+        last = getattr(self, "result_", None)
+        fits = self.warm_start and last is not None and last.precision.shape == S.shape
+        return last if fits else None
+
+    def _warn_if_short(self, gap: float, subject: str) -> None:
+        if gap > self.tol:
+            warn(
+                f"{subject}: did not converge within max_iter={self.max_iter}: dual gap: "
+                f"{gap:.3e}. The precision is still positive definite. Raise max_iter or tol.",
+                ConvergenceWarning,
+            )
+
+
+class Base(Solving, EmpiricalCovariance):
+    """An estimator of one precision."""
+
+    assume_centered: bool
 
     @property
     def costs_(self) -> list[tuple[float, float]]:
@@ -139,30 +175,10 @@ class Base(Formatted, EmpiricalCovariance):
         )
         return X, with_names(S, names)
 
-    def _settings(self, p: int, power: int = 2) -> Settings:
-        for name in ("tol", "enet_tol"):
-            value = getattr(self, name, 1)
-            if not (isinstance(value, numbers.Real) and float(value) > 0):
-                raise ValueError(f"{name} is {value!r}: use a number above 0")
-        if getattr(self, "mode", "cd") not in ("cd", "lars"):
-            raise ValueError(f"mode is {vars(self)['mode']!r}: use 'cd' or 'lars'")
-        check_name(self.solver)
-        tol = min(self.tol, 1e50)
-        return Settings(
-            penalize_diagonal=self.penalize_diagonal,
-            tol=min(tol / p, max(tol**power / (10 * p), _TIGHTEST)),
-            max_iter=self.max_iter,
-            solver=self.solver,
-            device=self.device,
-            dtype=torch.float32 if home_device(None, self.device).type == "mps" else None,
-        )
-
     def _solve(self, S: Tensor, alpha: ArrayLike) -> None:
         """Solve, and set the attributes."""
         settings = self._settings(len(S), power=4 if len(S) <= _TINY else 2)
-        last = getattr(self, "result_", None)
-        if self.warm_start and last is not None and last.precision.shape == S.shape:
-            settings = replace(settings, init=last)
+        settings = replace(settings, init=self._start_for(S))
         alpha = matrix_of(alpha, "alpha", column_names(S)).detach().cpu().clone()
         if alpha.ndim > 2:
             raise ValueError(f"alpha has shape {tuple(alpha.shape)}: use a number, or (p, p).")
@@ -170,24 +186,21 @@ class Base(Formatted, EmpiricalCovariance):
             result, costs = _recorded(S, alpha, settings, True)
         else:
             result, costs = run_quietly(S, alpha, settings)[0], []
-        self._warn_if_short(float(result.gap) * len(S), "graphical_lasso")
         self._last_call, self._costs = (S, alpha, dict(vars(settings))), costs
-        if not result.precision.is_cpu:
-            result = _pytree.tree_map(Tensor.cpu, result)
-        self.result_ = result
+        self._adopt(result, "graphical_lasso")
+
+    def _adopt(self, result: Result, subject: str) -> None:
+        self._warn_if_short(float(result.gap) * len(result.precision), subject)
+        self.result_ = result = on_cpu(result)
         self.covariance_, self.precision_, self.partial_correlation_ = (
             x.double().numpy().copy()
             for x in (result.covariance, result.precision, result.partial_correlation)
         )
         self.n_iter_ = int(result.n_iter)
 
-    def _warn_if_short(self, gap: float, subject: str) -> None:
-        if gap > self.tol:
-            warn(
-                f"{subject}: did not converge within max_iter={self.max_iter}: dual gap: "
-                f"{gap:.3e}. The precision is still positive definite. Raise max_iter or tol.",
-                ConvergenceWarning,
-            )
+
+def on_cpu(result: Result) -> Result:
+    return result if result.precision.is_cpu else _pytree.tree_map(Tensor.cpu, result)
 
 
 def _recorded(

@@ -26,6 +26,7 @@ from .._foundations.errors import check_count, warn
 from .._foundations.linalg import accurate_inverse
 from .._foundations.matching import as_matrix, by_rows
 from .._problem.result import Result
+from ..models._joint import LinkName
 from ..nn._objective import Rule
 from ._base import Formatted, validated
 
@@ -41,7 +42,7 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         The penalty, in the units of the covariance: standardise the data, or tune it.
     verbose : bool
         Show a progress bar.
-    penalize_diagonal, alpha_rule, debias, solver, device
+    penalize_diagonal, alpha_rule, coupling, link, debias, solver, device
         As for ``nn.SparseGaussianMixture`` and its ``fit``.
 
     Attributes
@@ -57,6 +58,8 @@ class SparseGaussianMixture(DensityMixin, Formatted):
     __module__ = "torchglasso.estimators"
 
     module_: nn.SparseGaussianMixture
+    coupling: float = 0.0  # For a pickle that has none.
+    link: LinkName = "group"
 
     def __init__(
         self,
@@ -73,6 +76,8 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         verbose: bool | int = False,
         penalize_diagonal: bool = True,
         alpha_rule: Rule = "same",
+        coupling: float = 0.0,
+        link: LinkName = "group",
         debias: bool = False,
         solver: str = "auto",
         device: DeviceLike = None,
@@ -89,6 +94,8 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         self.verbose = verbose
         self.penalize_diagonal = penalize_diagonal
         self.alpha_rule = alpha_rule
+        self.coupling = coupling
+        self.link = link
         self.debias = debias
         self.solver = solver
         self.device = device
@@ -107,6 +114,8 @@ class SparseGaussianMixture(DensityMixin, Formatted):
             X.shape[1],
             as_matrix(self.alpha, "alpha", names),
             alpha_rule=self.alpha_rule,
+            coupling=self.coupling,
+            link=self.link,
             reg_covar=self.reg_covar,
             solver=self.solver,
             device=self.device or "cpu",

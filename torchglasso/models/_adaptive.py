@@ -83,7 +83,7 @@ def adaptive(
     least, gamma = _PENALTIES[penalty].least, _PENALTIES[penalty].gamma if gamma is None else gamma
     if not (isinstance(gamma, numbers.Real) and least < gamma < math.inf):
         raise ValueError(f"gamma is {gamma!r}: for {penalty!r}, use a number above {least}.")
-    settings = Settings.of({"penalize_diagonal": False, **options}, solver=solver)
+    settings = Settings.of_model(options, solver)
     return _reweighted(as_matrix(S, "S"), alpha, penalty, n_steps, gamma, settings)
 
 
@@ -107,8 +107,8 @@ def _reweighted(
         complaint, solvers = latest or complaint, [*solvers, result.solver]
     if complaint:
         warn(complaint, ConvergenceWarning)
-    whole = {"n_iter": n_iter, "converged": converged, "solver": joined_names(solvers)}
-    return AdaptiveResult(**vars(result) | whole, final_alpha=final, penalty=penalty)
+    whole = replace(result, n_iter=n_iter, converged=converged, solver=joined_names(solvers))
+    return AdaptiveResult(**vars(whole), final_alpha=final, penalty=penalty)
 
 
 def _slopes(penalty: str, alpha: Tensor, precision: Tensor, gamma: float) -> Tensor:

@@ -19,6 +19,7 @@ from .._problem.settings import Options, Settings
 from .._solve import run_joint
 
 LinkName: TypeAlias = Literal["group", "fused", "sequence"]
+SOLVERS = "auto", "glasso", "dual_gradient"
 
 
 def joint(
@@ -62,7 +63,7 @@ def joint(
     JointResult
         It has first derivatives in ``S``, ``alpha``, ``coupling`` and ``weights``.
     """
-    settings = Settings.of({"penalize_diagonal": False, **options}, solver=solver)
+    settings = Settings.of_model(options, solver)
     result, complaint = joint_quietly(S, alpha, coupling, link, weights, couple_diagonal, settings)
     if complaint:
         warn(complaint, ConvergenceWarning)
@@ -79,7 +80,7 @@ def joint_quietly(
     couple_diagonal: bool,
     settings: Settings,
 ) -> tuple[JointResult, str | None]:
-    check_choice("solver", settings.solver, ("auto", "glasso", "dual_gradient"))
+    check_choice("solver", settings.solver, SOLVERS)
     given, names = _read(S, alpha, coupling, weights)
     return run_joint(given, names, read_link(link), bool(couple_diagonal), settings)
 

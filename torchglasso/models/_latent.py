@@ -43,7 +43,7 @@ def latent(
     LatentResult
         It is not differentiable, and arguments that need a gradient are refused.
     """
-    settings = Settings.of({"penalize_diagonal": False, **options}, solver=solver)
+    settings = Settings.of_model(options, solver)
     result, complaint = latent_quietly(S, alpha, rank_penalty, settings)
     if complaint:
         warn(complaint, ConvergenceWarning)

@@ -53,7 +53,8 @@ class EM:
             terms = self.objective.charged(joint, step.costs)
             likelihoods = terms.logsumexp(0)
             responsibilities = terms.sub_(likelihoods).exp_().T
-            history.append(float((likelihoods * self.weights).cpu().double().mean()))
+            tie = self.objective.tie(step.precisions) / (2 * len(shares))
+            history.append(float((likelihoods * self.weights).cpu().double().mean()) - tie)
             converged = abs(history[-1] - history[-2]) < tol
             bar.update()
         assert step is not None
@@ -64,8 +65,9 @@ class EM:
     def _maximise(self, stats: Moments, old: _Step | None) -> _Step:
         S, strength = self.objective.problem(stats)
         alpha = self.alpha if strength is None else self.alpha * strength
-        layer = self.objective.layer
-        self.last = layer.solve_from(self.last, S, alpha, wait=True, on_error="raise")
+        self.last = self.objective.solve(
+            self.last, S, alpha, stats.weights, wait=True, on_error="raise"
+        )
         precisions = self.last.precision.to(S.dtype)
         costs = costs_of(precisions, self.rates)
         if self.debias:
@@ -75,8 +77,14 @@ class EM:
             return new
         # An empty component, or a solve that its tolerance left behind, keeps its precision.
         keep = stats.weights < (_NEGLIGIBLE if strength is None else EMPTY / len(S))
+        gains = _loss(stats, strength, old) - _loss(stats, strength, new)
+        if self.objective.coupling:  # The components then stand or fall together.
+            ties = self.objective.tie(old.precisions) - self.objective.tie(precisions)
+            return (
+                old if stats.weights @ gains.to(S) + ties / len(S) < 0 and not self.debias else new
+            )
         if not self.debias:
-            keep |= _loss(stats, strength, old) < _loss(stats, strength, new)
+            keep |= gains < 0
         if not keep.any():
             return new
         precisions = old.precisions.where(keep.view(-1, 1, 1), precisions)

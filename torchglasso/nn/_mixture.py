@@ -1,6 +1,7 @@
 """A Gaussian mixture with sparse precisions, and its two ways to learn: by EM, and as a layer."""
 
 import itertools
+import math
 import numbers
 from typing import Any
 
@@ -18,15 +19,16 @@ from .._foundations.arrays import (
     in_order,
     with_names,
 )
-from .._foundations.errors import ConvergenceWarning, check_count, warn
+from .._foundations.errors import ConvergenceWarning, check_choice, check_count, warn
 from .._foundations.gaussian import Factor
 from .._foundations.host import moved
 from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.random import seed_from
 from .._foundations.team import Team
-from .._problem.settings import LayerOptions
+from .._problem.settings import LayerOptions, Settings
 from .._samples.covariance import checked_samples, checked_weights
+from ..models._joint import SOLVERS, LinkName, read_link
 from . import _starts
 from ._components import Components, without
 from ._em import EM, Fit
@@ -57,6 +59,10 @@ class SparseGaussianMixture(MixtureModel):
     alpha_rule : {"same", "inverse_share"}
         Every component gets ``alpha``, or one that holds a share π gets ``alpha / (K·π)``, under
         which small components tend to die. A state dict brings its own rule.
+    coupling : float
+        Above 0, it ties the components' graphs by ``link``, as ``models.joint`` does. The layer
+        then starts each solve cold, waits for the device, and breaks a compiled graph.
+    link : {"group", "fused", "sequence"}
     reg_covar : float
         Added to each covariance's diagonal, and scaled as ``alpha`` is.
     momentum : float or None
@@ -95,6 +101,8 @@ class SparseGaussianMixture(MixtureModel):
         alpha: ArrayLike,
         *,
         alpha_rule: Rule = "same",
+        coupling: float = 0.0,
+        link: LinkName = "group",
         reg_covar: float = 1e-6,
         momentum: float | None = 0.1,
         synchronize: bool = False,
@@ -120,6 +128,8 @@ class SparseGaussianMixture(MixtureModel):
             n_components, n_features, layer, reg_covar, momentum, synchronize, process_group
         )
         self.n_components, self._rule, self._posteriors = n_components, alpha_rule, Journal()
+        self.coupling, self.link = coupling, link
+        self._check_coupling()
         self.register_buffer("rule_index", torch.zeros_like(self.num_batches_tracked))
         matrices = n_components, n_features, n_features
         self._add_buffers(
@@ -223,7 +233,12 @@ class SparseGaussianMixture(MixtureModel):
         elif not self.layer.raises:
             responsibilities = responsibilities.where(responsibilities >= 0, torch.nan)
         stats = moments(X, moved(responsibilities, X.device, X.dtype), team)
-        precisions = self.layer.solve(*self._objective.problem(stats)).precision
+        S, strength = self._objective.problem(stats)
+        if self.coupling:
+            result = self._objective.solve(None, S, self.layer.penalty(strength), stats.weights)
+        else:
+            result = self.layer.solve(S, strength)
+        precisions = result.precision
         if self._rule == "same":
             n = X.shape[0] if team is None else team.sum(X.new_full((), len(X)))
             shares = stats.weights.detach()
@@ -250,7 +265,15 @@ class SparseGaussianMixture(MixtureModel):
         return (
             f"n_components={self.n_components}, n_features={self.n_features}, "
             f"alpha_rule={self._rule!r}"
-        )
+        ) + f", coupling={self.coupling:g}, link={self.link!r}" * bool(self.coupling)
+
+    def _check_coupling(self) -> None:
+        read_link(self.link)
+        if not (isinstance(self.coupling, numbers.Real) and 0 <= self.coupling < math.inf):
+            raise ValueError(f"coupling is {self.coupling!r}: use a finite number, at least 0.")
+        if self.coupling:
+            check_choice("solver", self.layer.solver, SOLVERS)
+            Settings.of(self.layer.options).require_waiting("A mixture with a coupling")
 
     def _adopt(self, fit: Fit, max_iter: int) -> None:
         for buffer, value in zip(self._running, fit.stats, strict=True):

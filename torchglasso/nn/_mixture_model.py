@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,9 +14,11 @@ from .._foundations.gaussian import Factor
 from .._foundations.linalg import diagonal
 from .._foundations.matching import by_rows
 from .._kernels.reference import total, wide_dtype
+from .._problem.model_results import JointResult
 from .._problem.result import Result
 from .._problem.settings import Settings
 from .._samples.covariance import checked_weights
+from ..models._joint import LinkName
 from ._base import metadata_in
 from ._components import Components
 from ._objective import RULES, Objective, Rule
@@ -37,6 +40,8 @@ class MixtureModel(RunningLayer):
     stale: Tensor
     rule_index: Tensor  # It carries alpha_rule through a state dict.
     _rule: Rule
+    coupling: float = 0.0
+    link: LinkName = "group"
 
     @property
     def alpha_rule(self) -> Rule:
@@ -110,20 +115,26 @@ class MixtureModel(RunningLayer):
         """Return ``precisions`` as a batch of K results, with the variables' names.
 
         Each gap is for the graphical lasso of that component's covariance. A debiased precision
-        does not solve that, and so is not ``converged``.
+        does not solve that, and so is not ``converged``. With a coupling, this is one
+        ``JointResult``, whose gap is the joint model's.
         """
         self._check_fitted("graphs")
-        (S, alpha), precisions = self._problem(), self.precisions.clone()
-        best = self.layer.solve_from(precisions, S, alpha)
+        (S, alpha, shares), precisions = self._problem(), self.precisions.clone()
+        best = self._objective.solve(precisions, S, alpha, shares)
         wide = precisions.to(wide_dtype(precisions))
         rates = self._objective._replace(ridge=0).rates(wide)
         strength = self._objective.strength(self.weights)
         linear = total(S * wide + wide.abs() * (rates if strength is None else rates * strength))
-        optimum = best._linear - Factor.of(best.precision).logdet
-        excess = (linear - Factor.of(wide).logdet - optimum) / self.n_features
+        gain = Factor.of(best.precision).logdet - Factor.of(wide).logdet
+        size = self.n_features
+        if isinstance(best, JointResult):
+            linear = (best.weights * linear).sum() + self._objective.tie(wide)
+            gain, size = (best.weights * gain).sum(), size * self.n_components
+        excess = (linear - best._linear + gain) / size
         gap = (best.gap + excess).clamp_min(0).to(precisions.dtype)
         tol = Settings.of(self.layer.options).tolerance(best.precision.dtype)
-        return Result(precisions, gap, gap <= tol, best.n_iter, best.solver, self.names, linear)
+        own = {"precision": precisions, "gap": gap, "converged": gap <= tol, "_linear": linear}
+        return replace(best, **own, names=self.names, _duals=None)  # type: ignore[arg-type]
 
     def n_parameters(self) -> int:
         """Count the living components' weights, means, variances and edges."""
@@ -152,15 +163,18 @@ class MixtureModel(RunningLayer):
 
     @property
     def _objective(self) -> Objective:
-        return Objective(self.layer, self.reg_covar, self._rule)
+        return Objective(self.layer, self.reg_covar, self._rule, self.coupling, self.link)
 
     @property
     def _running(self) -> Moments:
         return Moments(self.weights, self.means, self.empirical_covariances)
 
-    def _problem(self) -> tuple[Tensor, Tensor]:
+    def _problem(self) -> tuple[Tensor, Tensor, Tensor]:
         S, strength = self._objective.problem(self._running)
-        return S, self.layer.penalty(strength)
+        return S, self.layer.penalty(strength), self.weights.clone()
+
+    def _solve_cold(self, *problem: Tensor) -> Result:
+        return self._objective.solve(None, *problem)
 
     def _joint(self, X: ArrayLike, precisions: Tensor | None = None) -> Tensor:
         """Return the ``(K, ...)`` log-densities of points and components."""

@@ -6,14 +6,23 @@
 The first charges a component for each sample that it takes, so its M-step is the graphical lasso
 with Λ whatever its share. The second charges it once, so its M-step has Λ / (Kπₖ): a component that
 shrinks then grows broad, and may lose the rest of its samples.
+
+A coupling takes a further coupling · P(Θ₁, …, Θ_K) / 2K from either. The M-step is then a joint
+model with the weights Kπₖ.
 """
 
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from ._precision import SparsePrecision
+from .._foundations.arrays import ArrayLike
+from .._kernels import links
+from .._problem.result import Result
+from .._problem.settings import Options
+from ..models._joint import LinkName, joint, read_link
+from ._precision import SparsePrecision, scaled
 from ._statistics import Moments, with_ridge
 
 Rule: TypeAlias = Literal["same", "inverse_share"]
@@ -27,6 +36,35 @@ class Objective(NamedTuple):
     layer: SparsePrecision
     ridge: float
     rule: Rule
+    coupling: float
+    link: LinkName
+
+    def solve(
+        self, start: ArrayLike, S: Tensor, alpha: Tensor, shares: Tensor, **changes: Unpack[Options]
+    ) -> Result:
+        """Solve an M-step, whose α already has its ``strength``."""
+        if not self.coupling:
+            return self.layer.solve_from(start, S, alpha, **changes)
+        options: Options = {"progress": False, "penalize_diagonal": True, **self.layer.options}
+        options |= changes if start is None else {**changes, "init": start}
+        weights = (len(shares) * shares).clamp_min(EMPTY)
+        alpha = scaled(alpha.to(weights.device), weights.view(-1, 1, 1))
+        return joint(
+            S,
+            alpha,
+            self.coupling,
+            link=self.link,
+            weights=weights,
+            solver=self.layer.solver,
+            **options,
+        )
+
+    def tie(self, precisions: Tensor) -> float:
+        """Return coupling · P."""
+        if not self.coupling:
+            return 0.0
+        upper = links.value(read_link(self.link), precisions.triu(1)[None])
+        return 2 * self.coupling * float(upper.sum())
 
     def strength(self, weights: Tensor) -> Tensor | None:
         """Return the M-step's ``(K, 1, 1)`` factors on the penalty, unless they are all 1."""
@@ -48,9 +86,9 @@ class Objective(NamedTuple):
             alpha = alpha * (1 - identity)
         return alpha + self.ridge * identity
 
-    def charged(self, joint: Tensor, costs: Tensor) -> Tensor:
+    def charged(self, terms: Tensor, costs: Tensor) -> Tensor:
         """Return the ``(K, n)`` logs of the objective's terms, whose shares are the E-step."""
-        return joint.sub(costs.unsqueeze(1) if self.rule == "same" else costs.mean(), alpha=0.5)
+        return terms.sub(costs.unsqueeze(1) if self.rule == "same" else costs.mean(), alpha=0.5)
 
 
 def costs_of(precisions: Tensor, rates: Tensor) -> Tensor:

@@ -142,11 +142,7 @@ class SparsePrecision(Layer):
                 "alpha was made on the meta device, so it has no values. Load a state dict, or "
                 "make the layer with an alpha that is on the CPU."
             )
-        alpha = self.alpha
-        if strength is None:
-            return alpha
-        finite = alpha.isfinite()  # inf must stay out of the product, or its gradient is NaN.
-        return (alpha.where(finite, 0) * strength).where(finite, alpha)
+        return self.alpha if strength is None else scaled(self.alpha, strength)
 
     def solve_from(
         self, start: ArrayLike, S: Tensor, alpha: Tensor, **changes: Unpack[Options]
@@ -208,6 +204,11 @@ class SparsePrecision(Layer):
         self.last_result, self._starts = restored_start(state["last_result"]), Journal()
         if "_first_alpha" not in state:  # Format 1.
             self._first_alpha = self.base_alpha.to(CPU, copy=True)
+
+
+def scaled(alpha: Tensor, factor: Tensor) -> Tensor:
+    finite = alpha.isfinite()  # inf must stay out of the product, or its gradient is NaN.
+    return (alpha.where(finite, 0) * factor).where(finite, alpha)
 
 
 def _first_alpha(alpha: ArrayLike, dtype: torch.dtype | None, learnt: bool) -> Tensor:

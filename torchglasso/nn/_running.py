@@ -26,8 +26,8 @@ class RunningLayer(Layer):
     num_batches_tracked: Tensor
     synchronize: bool = False
     process_group: Any = None
-    # The last solve of the running statistics, after the S and the penalty that it was of.
-    _memo: tuple[Tensor, Tensor, Result] | None = None
+    # The last solve of the running statistics, after the problem that it was of.
+    _memo: tuple[tuple[Tensor, ...], Result] | None = None
 
     def __init__(
         self,
@@ -108,19 +108,22 @@ class RunningLayer(Layer):
         return team, team.agree(lambda: read(0), lambda X: {"the dtype": X.dtype} | describe(X))
 
     @torch.no_grad()
-    def _solved(self, S: Tensor, alpha: Tensor) -> Result:
+    def _solved(self, *problem: Tensor) -> Result:
         """Solve from a cold start, so that the answer depends on nothing but the buffers.
 
         Anything may write to those, as averaging and CUDA graphs do. So the last answer is reused
         only if the values are the same, and never where comparing them would have to wait.
         """
-        S, alpha = S.detach(), alpha.detach()
+        problem = tuple(part.detach() for part in problem)
         if not (can_read_values() and self.layer.waits):
-            return self.layer.solve_from(None, S, alpha)
+            return self._solve_cold(*problem)
         memo = self._memo
-        if memo is None or not (_is_same(memo[0], S) and _is_same(memo[1], alpha)):
-            memo = self._memo = S, alpha, self.layer.solve_from(None, S, alpha)
-        return memo[2]
+        if memo is None or not all(map(_is_same, memo[0], problem)):
+            memo = self._memo = problem, self._solve_cold(*problem)
+        return memo[1]
+
+    def _solve_cold(self, *problem: Tensor) -> Result:
+        return self.layer.solve_from(None, *problem)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_memo": None}

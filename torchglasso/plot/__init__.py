@@ -4,6 +4,7 @@ A graph is a ``Result``, a ``Graph``, a ``Selection``, a ``Bootstrap``, a fitted
 precision matrix. Positive partial correlations are blue, and negative ones red.
 """
 
+from ._families import shared
 from ._pictures import convergence, network, path, selection, sparsity
 
-__all__ = ["convergence", "network", "path", "selection", "sparsity"]
+__all__ = ["convergence", "network", "path", "selection", "shared", "sparsity"]

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from .._foundations.arrays import column_names
+from .._foundations.tables import places_of
+from .._problem.model_results import JointResult
 from .._problem.result import Result, matrix_of
 from ..graphs import Graph
 
@@ -16,9 +18,21 @@ class Drawable(NamedTuple):
     names: Sequence[Hashable]
     quantity: str
 
+    def in_order(self, names: Sequence[Hashable]) -> "Drawable":
+        places = places_of(tuple(names), tuple(self.names), "A graph")
+        weights = self.weights if places is None else self.weights[places][:, places]
+        return Drawable(weights, names, self.quantity)
+
+
+def held_result(graph: Any) -> Any:
+    """Return the result of a selection or an estimator, and anything else as it is."""
+    return getattr(graph, "result_", getattr(graph, "result", graph))
+
 
 def drawable(graph: Any) -> Drawable:
-    graph = getattr(graph, "result_", getattr(graph, "result", graph))
+    graph = held_result(graph)
+    if isinstance(graph, JointResult):
+        raise ValueError("This is a family of graphs: pick a class, result[0], or use plot.shared.")
     if isinstance(graph, Graph):
         matrix, names, quantity = graph.to_scipy(), graph.names, "weight"
         if hasattr(graph, "precision"):  # Its signs are opposite to those of the associations.

@@ -4,6 +4,8 @@ from ._bootstrap import Bootstrap, EdgeInterval, bootstrap
 from ._cross_validation import cross_validate
 from ._ebic import ebic
 from ._mixture import MixtureSelection, mixture
+from ._models import joint, latent
+from ._pairs import PairSelection
 from ._selection import GridEdgeWarning, Selection
 from ._stars import stars
 
@@ -12,10 +14,13 @@ __all__ = [
     "EdgeInterval",
     "GridEdgeWarning",
     "MixtureSelection",
+    "PairSelection",
     "Selection",
     "bootstrap",
     "cross_validate",
     "ebic",
+    "joint",
+    "latent",
     "mixture",
     "stars",
 ]

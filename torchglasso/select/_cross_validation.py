@@ -5,14 +5,11 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
-from torch import Tensor
 from typing_extensions import Unpack
 
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_choice
 from .._foundations.random import generator_from
-from .._kernels.reference import wide_dtype
-from .._samples.covariance import second_moment
 from ._folds import FoldScores, kept, mean_score, warn_of_failed_folds
 from ._samples import Samples
 from ._search import (
@@ -66,23 +63,14 @@ def cross_validate(
     **options
         As for ``solve``.
     """
-    if missing not in ("raise", "drop"):
-        raise ValueError(f"missing is {missing!r}, but a likelihood needs whole rows: use 'drop'.")
-    check_choice("method", method, ("pearson", "clr"))
+    check_has_likelihood(method, missing)
     settings = settings_of(options, penalize_diagonal=False)
     samples = Samples(X, method, missing, standardize, settings)
     folds = read_folds(cv, samples.n, seed)
     search = Search(samples.S, alphas, n_alphas, min_ratio, weights, settings, early_stop)
 
-    def matrices(fold: Fold) -> tuple[Tensor, Tensor]:
-        train, test = (samples.rows(rows).to(wide_dtype(samples.X)) for rows in fold)
-        train, test = train - train[0], test - train[0]
-        spread = train.std(0, correction=0)
-        test = (test - train.mean(0)) / (spread.where(spread > 0, 1) if standardize else 1)
-        return samples.matrices(fold[0]), second_moment(test, None)
-
     fold_scores = FoldScores(
-        search, len(folds), kept(lambda k: matrices(folds[k]), search.S)
+        search, len(folds), kept(lambda k: samples.fold(*folds[k]), search.S)
     ).fill()
     scores = mean_score(fold_scores)
     index = search.best_index(scores, "greatest")
@@ -100,6 +88,12 @@ def cross_validate(
         fold_scores,
         skipped=search.skipped,
     )
+
+
+def check_has_likelihood(method: str, missing: str) -> None:
+    if missing not in ("raise", "drop"):
+        raise ValueError(f"missing is {missing!r}, but a likelihood needs whole rows: use 'drop'.")
+    check_choice("method", method, ("pearson", "clr"))
 
 
 def read_folds(cv: Any, n: int, seed: int | None) -> list[Fold]:

@@ -9,8 +9,7 @@ from typing_extensions import Unpack
 
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import UnboundedError
-from .._foundations.host import CPU, moved
-from .._foundations.linalg import diagonal, factorise
+from .._foundations.linalg import diagonal, eigh, factorise
 from .._kernels.reference import outer, wide_dtype
 from .._problem.problem import as_finite_problem
 from .._problem.result import Result
@@ -90,11 +89,15 @@ def on_scale(S: ArrayLike, standardize: bool, settings: Settings) -> Tensor:
     return with_names(matrix, problem.labels.names)
 
 
+def check_gamma(gamma: float) -> None:
+    if not (isinstance(gamma, numbers.Real) and 0 <= gamma < math.inf):
+        raise ValueError(f"gamma is {gamma!r}: use a number, at least 0, such as 0.5.")
+
+
 def minimise_ebic(search: Search, n_samples: float | None, gamma: float) -> Selection:
     if not (isinstance(n_samples, numbers.Real) and 1 < n_samples < math.inf):
         raise ValueError(f"n_samples is {n_samples!r}: use the number of samples behind S.")
-    if not (isinstance(gamma, numbers.Real) and 0 <= gamma < math.inf):
-        raise ValueError(f"gamma is {gamma!r}: use a number, at least 0, such as 0.5.")
+    check_gamma(gamma)
     with search.progress("EBIC"):
         curve = _Curve(search, n_samples, gamma)
         index, result = curve.sharpen(*curve.walk())
@@ -116,7 +119,7 @@ class _Curve:
     """EBIC along a search's grid."""
 
     def __init__(self, search: Search, n: float, gamma: float) -> None:
-        self.search, self.n, self.scored_on = search, n, _credible(search.S)
+        self.search, self.n, self.scored_on = search, n, credible(search.S)
         self.per_edge = math.log(n) + 4 * gamma * math.log(len(search.S))
         self.scores = torch.full_like(search.alphas, torch.nan)
 
@@ -187,7 +190,7 @@ class _Curve:
         return bool(self.scores[index] - self.scores[best] > _HOPELESS * shrinkage)
 
 
-def _credible(S: Tensor) -> Tensor:
+def credible(S: Tensor) -> Tensor:
     """Return the matrix to score a fit on: S, unless that is indefinite.
 
     A wild Θ would then seem to fit without limit. The most negative eigenvalue shows how far the
@@ -198,12 +201,5 @@ def _credible(S: Tensor) -> Tensor:
     diagonal(unit).add_(len(S) * 8 * torch.finfo(S.dtype).eps)
     if factorise(unit)[1].isfinite():
         return S
-    values, vectors = torch.linalg.eigh(moved(unit, CPU, torch.float64))
-    return (
-        moved(
-            vectors * values.clamp_min(min(-float(values[0]), _HIGHEST_FLOOR)) @ vectors.T,
-            S.device,
-            scale.dtype,
-        )
-        * scale
-    )
+    values, vectors = eigh(unit)
+    return vectors * values.clamp_min(min(-float(values[0]), _HIGHEST_FLOOR)) @ vectors.T * scale

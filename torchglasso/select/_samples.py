@@ -1,5 +1,6 @@
 """One table of samples, and the matrices of its resamples."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._samples.covariance import (
     unit_diagonal,
 )
 from .._samples.em import em_covariance
+from .._samples.gaps import effective_size
 
 _BY_MOMENTS = "pearson", "clr"
 
@@ -41,6 +43,8 @@ class Samples:
         self._method, self._standardize = method, standardize
         self._missing: Missing = "raise" if missing == "drop" else missing
         self.S = with_names(self._matrix(self.X), labels.names)
+        # As ``correlation`` counts them.
+        self.n_samples = (missing != "raise" and effective_size(self.X, missing)) or self.n
 
     def rows(self, index: np.ndarray) -> Tensor:
         return self.X[to_device(index, self.X.device)]
@@ -57,6 +61,14 @@ class Samples:
         covariance *= outer(varies)
         S = unit_diagonal(covariance) if self._standardize else covariance * outer(spread)
         return S.to(self.dtype)
+
+    def fold(self, train: np.ndarray, test: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return the training rows' matrix, and the test rows' about the same mean and scale."""
+        known, new = (self.rows(rows).to(wide_dtype(self.X)) for rows in (train, test))
+        known, new = known - known[0], new - known[0]
+        spread = known.std(0, correction=0)
+        new = (new - known.mean(0)) / (spread.where(spread > 0, 1) if self._standardize else 1)
+        return self.matrices(train), second_moment(new, None)
 
     @cached_property
     def _centred(self) -> tuple[Tensor, Tensor]:
@@ -76,3 +88,23 @@ class Samples:
         if self._missing == "em":
             return em_covariance(samples, resampled).to(self.dtype)
         return empirical_covariance(samples, dtype=self.dtype)
+
+
+def read_groups(
+    tables: Sequence[ArrayLike],
+    titles: Sequence[str] | None,
+    method: Method,
+    missing: Missing,
+    standardize: bool,
+    settings: Settings,
+) -> list[Samples]:
+    """Check each of several tables. An error says which it is about."""
+    groups = []
+    for k, table in enumerate(tables):
+        try:
+            groups.append(Samples(table, method, missing, standardize, settings))
+        except ValueError as error:
+            if len(tables) > 1:
+                error.args = (f"In {titles[k] if titles else f'class {k}'}: {error}",)
+            raise
+    return groups

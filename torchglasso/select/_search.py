@@ -26,7 +26,7 @@ from .._solve import check_name, run, run_quietly
 _CHUNK_ENTRIES = 2**22  # Of a chunk's matrices and samples. A solve holds about twenty times that.
 # Up to this many entries, a call costs more than a warm start saves, so the grid joins the batch.
 _SMALL_ENTRIES = 2**14
-_SMALL_SIZE = 128  # Up to this many variables, a whole grid takes too little time to cut short.
+SMALL_SIZE = 128  # Up to this many variables, a whole grid takes too little time to cut short.
 
 
 class SelectOptions(TypedDict, total=False):
@@ -60,7 +60,7 @@ def fit_of(S: Tensor, precision: Tensor, roughly: bool = False) -> Tensor:
 def _logdet(precision: Tensor, roughly: bool) -> Tensor:
     """Factorise only the variables that have an edge: if ``roughly``, in float32 where that can."""
     p, own = precision.shape[-1], diagonal(precision)
-    if p <= _SMALL_SIZE:
+    if p <= SMALL_SIZE:
         return factorise(precision)[1]
     alone = (torch.linalg.vector_norm(precision, 1, -1) <= own).reshape(-1, p).all(0)
     if alone.sum() > p // 4:
@@ -114,9 +114,7 @@ class Search:
         as_problem(S, self.penalty(int(self.alphas.argmax())), settings)
         self.worst_gap = 0.0
         self.is_default = alphas is None
-        self.stops = (
-            (self.is_default and len(S) > _SMALL_SIZE) if early_stop is None else early_stop
-        )
+        self.stops = (self.is_default and len(S) > SMALL_SIZE) if early_stop is None else early_stop
         self.order = descending(self.alphas)
         self.skipped = torch.ones_like(self.alphas, dtype=torch.bool)
         self._shown = settings.progress

@@ -1,0 +1,88 @@
+"""The models on random problems: each gap must cover whatever another answer gains."""
+
+import warnings
+
+import numpy as np
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchglasso as tg
+
+from ..families import LINKS, joint_objective, latent_objective
+from ..problems import array, assert_valid
+from ..random_problems import campaign, problems
+
+small = problems.map(lambda problem: problem._replace(p=min(problem.p, 17)))
+
+
+def solved(model, problem, *arguments, **options):
+    """Return the result, having checked its warnings."""
+    options = {"dtype": problem.dtype, "max_iter": problem.max_iter} | options
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tg.ConvergenceWarning)
+        result = model(
+            *arguments, penalize_diagonal=problem.penalize_diagonal, on_error="nan", **options
+        )
+    assert len(caught) == int(not (result.converged or result.gap.isnan()))
+    return result
+
+
+def assert_consistent(results, value, size, magnitude):
+    """``value`` and ``magnitude`` give a result's objective, and the size of its terms."""
+    results = [result for result in results if not result.gap.isnan()]
+    noise = 2e-15 * sum(magnitude(result) for result in results)
+    for result in results:
+        assert_valid(result)
+        assert value(result) - min(map(value, results)) <= size * float(result.gap) + noise
+
+
+def rounded(value, problem):
+    return array(torch.tensor(value, dtype=problem.dtype))
+
+
+@campaign
+@given(
+    problem=small,
+    count=st.integers(1, 5),
+    link=st.sampled_from(LINKS),
+    coupling=st.sampled_from([0.1, 0.01, 1, 0, 1e-6]),
+    couple_diagonal=st.booleans(),
+    unevenness=st.sampled_from([(0, 0), (0, 0), (2, 0), (0, 3), (1, 1)]),
+    solver=st.sampled_from(["glasso", "dual_gradient"]),
+)
+def test_joint(problem, count, link, coupling, couple_diagonal, unevenness, solver, device):
+    S, alpha = problem._replace(batch=(count,)).arrays()
+    rng = np.random.default_rng(problem.seed)
+    weights, scales = (10.0 ** rng.uniform(-x, x, count) for x in unevenness)
+    S, weights = rounded(S * scales[:, None, None], problem), rounded(weights, problem)
+    given = S, alpha, rounded(coupling * 10.0**problem.decades, problem)
+    model = {"link": link, "weights": weights, "couple_diagonal": couple_diagonal}
+    results = [
+        solved(tg.models.joint, problem, *given, solver=solver, device=device, **model),
+        solved(tg.models.joint, problem, *given, dtype=torch.float64, max_iter=100, **model),
+    ]
+    model["penalize_diagonal"] = problem.penalize_diagonal
+    assert_consistent(
+        results,
+        lambda result: joint_objective(result.precision, *given, **model),
+        count * problem.p,
+        lambda result: weights @ (abs(S * array(result.precision)).sum((1, 2)) + 40 * problem.p),
+    )
+
+
+@campaign
+@given(problem=small, cost=st.sampled_from([0.1, 0.5, 0.01, 100]))
+def test_latent(problem, cost, device):
+    problem = problem._replace(batch=(), max_iter=min(problem.max_iter, 12))
+    given = *problem.arrays(), rounded(cost * 10.0**problem.decades, problem)
+    results = [
+        solved(tg.models.latent, problem, *given, device=device),
+        solved(tg.models.latent, problem, *given, dtype=torch.float64, max_iter=20),
+    ]
+    assert_consistent(
+        results,
+        lambda x: latent_objective(x.sparse, x.low_rank, *given, problem.penalize_diagonal),
+        problem.p,
+        lambda result: abs(given[0] * array(result.sparse)).sum() + 40 * problem.p,
+    )

@@ -1,0 +1,174 @@
+"""Choose both penalties of a joint or a latent model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._foundations.arrays import ArrayLike, column_names, with_names
+from .._foundations.linalg import diagonal, eigvalsh
+from .._foundations.matching import as_groups
+from .._kernels import links
+from .._kernels.links import Link
+from .._kernels.reference import outer
+from .._path import alpha_max
+from .._problem.model_results import JointResult, LatentResult
+from .._problem.settings import Settings
+from .._samples.correlation import Method, Missing
+from ..models._joint import LinkName, joint_quietly, read_link
+from ..models._latent import latent_quietly
+from ._cross_validation import check_has_likelihood
+from ._pairs import Criterion, Model, PairSelection, grid_of, search_pairs, stops_early
+from ._samples import Samples, read_groups
+from ._search import SelectOptions, settings_of
+
+
+@torch.no_grad()
+def joint(
+    X: ArrayLike,
+    *,
+    link: LinkName = "group",
+    criterion: Criterion = "ebic",
+    alphas: ArrayLike = None,
+    couplings: ArrayLike = None,
+    n_alphas: int = 10,
+    n_couplings: int = 8,
+    min_ratio: float = 0.01,
+    weights: ArrayLike = None,
+    couple_diagonal: bool = False,
+    gamma: float = 0.5,
+    cv: Any = 5,
+    standardize: bool = True,
+    method: Method = "pearson",
+    missing: Missing = "raise",
+    early_stop: bool | None = None,
+    seed: int | None = 0,
+    **options: Unpack[SelectOptions],
+) -> PairSelection:
+    """Choose α and the coupling of ``models.joint``.
+
+    Parameters
+    ----------
+    X : list of array-like, each ``(nₖ, p)``
+        Each class's samples. Tables are matched by name.
+    criterion : {"ebic", "cv"}
+        EBIC charges log(mean nₖ) for each free parameter, and 4γ log p for each pair that is an
+        edge in any class. Tied entries are one parameter, and those that the group link holds count
+        in part. "cv" is the mean log-likelihood of a held-out sample.
+    alphas, couplings, n_alphas, n_couplings, min_ratio
+        The grids. By default each falls from a value that alone leaves no edge, or no difference.
+    weights : array-like, ``(K,)``, optional
+        By default each class's n over the mean n.
+    link, couple_diagonal
+        As for ``models.joint``.
+    gamma, cv, standardize, method, missing, seed, **options
+        As for ``ebic``, ``cross_validate`` and ``stars``.
+    early_stop : bool, optional
+        For each coupling, stop at the second α in a row that is worse than the last. By default,
+        only on the default grid, with more than 128 variables.
+    """
+    settings, kind = settings_of(options, penalize_diagonal=False), read_link(link)
+    classes = _read(as_groups(X, "X"), criterion, method, missing, standardize, settings)
+    S = torch.stack([own.S for own in classes])
+    if weights is None:
+        sizes = [own.n_samples for own in classes]
+        weights = [n * len(sizes) / sum(sizes) for n in sizes]
+
+    def solve(S: Tensor, alpha: float, coupling: float, settings: Settings) -> Any:
+        return joint_quietly(S, alpha, coupling, link, weights, couple_diagonal, settings)
+
+    shares = solve(S[:, :1, :1] * 0 + 1, 0, 0, settings)[0].weights  # They have now been checked.
+    weighted = (S * shares.view(-1, 1, 1)).triu(1)[None]
+    largest = float(weighted.abs().max())
+    if kind == Link.GROUP:
+        strongest = float(links.value(kind, weighted).max())
+    else:
+        strongest = largest / (max(1, len(S) - 1) if kind == Link.FUSED else 1)
+    grids = (
+        grid_of(alphas, "alphas", largest, n_alphas, min_ratio),
+        grid_of(couplings, "couplings", strongest, n_couplings, min_ratio),
+    )
+    stops, model = (
+        stops_early(early_stop, alphas, S.shape[-1]),
+        Model("coupling", solve, _joint_complexity),
+    )
+    return search_pairs(model, classes, grids, criterion, gamma, cv, seed, stops, settings)
+
+
+@torch.no_grad()
+def latent(
+    X: ArrayLike,
+    *,
+    criterion: Criterion = "ebic",
+    alphas: ArrayLike = None,
+    rank_penalties: ArrayLike = None,
+    n_alphas: int = 10,
+    n_rank_penalties: int = 8,
+    min_ratio: float = 0.02,
+    gamma: float = 0.5,
+    cv: Any = 5,
+    standardize: bool = True,
+    method: Method = "pearson",
+    missing: Missing = "raise",
+    early_stop: bool | None = None,
+    seed: int | None = 0,
+    **options: Unpack[SelectOptions],
+) -> PairSelection:
+    """Choose α and the rank penalty of ``models.latent``, for ``(n, p)`` samples.
+
+    The arguments are as for ``joint``. To EBIC, a rank of r is pr − r(r − 1) / 2 parameters. The
+    default rank penalties fall from half of the largest eigenvalue of S.
+    """
+    settings = settings_of(options, penalize_diagonal=False)
+    (samples,) = classes = _read([X], criterion, method, missing, standardize, settings)
+    S, p = samples.S, samples.p
+
+    def solve(S: Tensor, alpha: float, cost: float, settings: Settings) -> Any:
+        return latent_quietly(with_names(S.squeeze(-3), column_names(S)), alpha, cost, settings)
+
+    largest = float(eigvalsh(S)[-1]) / 2
+    grids = (
+        grid_of(alphas, "alphas", float(alpha_max(S)), n_alphas, min_ratio),
+        grid_of(rank_penalties, "rank_penalties", largest, n_rank_penalties, min_ratio),
+    )
+    if grids[1].min() == 0:
+        raise ValueError("rank_penalties holds 0: each must be above 0.")
+    stops, model = (
+        stops_early(early_stop, alphas, p),
+        Model("rank_penalty", solve, _latent_complexity),
+    )
+    return search_pairs(model, classes, grids, criterion, gamma, cv, seed, stops, settings)
+
+
+def _joint_complexity(result: JointResult, coupling: float) -> tuple[float, int]:
+    """The free parameters are about the trace of the proximal step's Jacobian."""
+    kind, edges = read_link(result.link), result.precision.triu(1)[None]
+    pairs = int((edges != 0).any(1).sum())
+    if kind == Link.GROUP:
+        inertia = result.weights.view(-1, 1, 1) / outer(diagonal(result.precision))
+        inertia = inertia * links.value(kind, edges)
+        across = (1 - links.slope(kind, edges).square()) * inertia / (inertia + coupling)
+        return pairs + float(across[edges != 0].sum()), pairs
+    ranked = edges.sort(1).values if kind == Link.FUSED else edges
+    free = ranked != 0
+    free[:, 1:] &= ranked.diff(dim=1) != 0
+    return int(free.sum()), pairs
+
+
+def _latent_complexity(result: LatentResult, _: float) -> tuple[float, int]:
+    edges, rank = int(result.sparse.triu(1).count_nonzero()), int(result.rank)
+    return edges + len(result.sparse) * rank - rank * (rank - 1) // 2, edges
+
+
+def _read(
+    tables: list[ArrayLike],
+    criterion: Criterion,
+    method: Method,
+    missing: Missing,
+    standardize: bool,
+    settings: Settings,
+) -> list[Samples]:
+    if criterion == "cv":
+        check_has_likelihood(method, missing)
+    return read_groups(tables, None, method, missing, standardize, settings)
