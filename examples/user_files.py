@@ -24,11 +24,13 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--decimal", choices=".,", help="the decimal mark, where it is ambiguous")
 
 
-def read_table(file: Path, encoding: str | None = None, decimal: str | None = None) -> pd.DataFrame:
+def read_table(
+    file: Path, encoding: str | None = None, decimal: str | None = None, groups: str | None = None
+) -> pd.DataFrame:
     """Read samples from a CSV, or from an .npz with ``X`` and ``names``.
 
     A date or ID column labels the rows, as does a first column that has no title, holds no numbers,
-    or only counts up.
+    or only counts up. The column named ``groups`` is kept even if it is text.
     """
     if file.suffix.lower() == ".npz":
         with np.load(file) as arrays:
@@ -44,10 +46,11 @@ def read_table(file: Path, encoding: str | None = None, decimal: str | None = No
     if any(map(TOTALS.fullmatch, cells.iloc[-1])):
         print("Leaving out the last row, which is a total.")
         cells = cells.iloc[:-1]
-    labels = [name for name in cells if LABELS.fullmatch(name)]
-    if cells.columns[0] not in labels and _labels_the_rows(cells.iloc[:, 0]):
+    kept = [name for name in cells if name == groups]
+    labels = [name for name in cells if LABELS.fullmatch(name) and name != groups]
+    if cells.columns[0] not in labels + kept and _labels_the_rows(cells.iloc[:, 0]):
         labels.insert(0, cells.columns[0])
-    numeric = cells.drop(columns=labels).map(functools.cache(is_number))
+    numeric = cells.drop(columns=labels + kept).map(functools.cache(is_number))
     if not numeric.any(axis=None):
         raise ValueError(f"{file} holds no numbers: it needs a numeric column for each variable.")
     for name in numeric.columns[~numeric.any()]:
@@ -58,6 +61,8 @@ def read_table(file: Path, encoding: str | None = None, decimal: str | None = No
         print(f"Leaving out line {cells.index[0]}, which has no number: units, perhaps.")
         cells = cells.iloc[1:]
     table = as_numbers(cells[numeric.columns], separator, decimal)
+    for name in kept:
+        table[name] = cells[name].mask(cells[name].map(is_missing))
     if not labels:
         return table.reset_index(drop=True)
     print(f"Taking {', '.join(repr(name or 'column 1') for name in labels)} as the rows' labels.")

@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import _former_names as _former_names
-from . import datasets, distributed, graphs, metrics, models, nn, select
+from . import datasets, distributed, graphs, inference, metrics, models, nn, select
 from ._foundations.errors import ConvergenceWarning, UnboundedError
 from ._path import Path, alpha_max, path
 from ._problem.result import Edge, Result
@@ -42,6 +42,7 @@ __all__ = [
     "gista",
     "glasso",
     "graphs",
+    "inference",
     "metrics",
     "models",
     "nn",

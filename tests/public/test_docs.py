@@ -79,11 +79,23 @@ def test_a_generated_market_has_hidden_factors_and_does_not_change():
     assert Path("changing_market.png").exists()
 
 
-def test_a_generated_questionnaire():
+def test_a_generated_questionnaire(capsys):
     edges = example("questionnaire.py")(resamples=100)
     strong = edges[edges.frequency == 1]
     assert len(strong) > 10
     assert (strong.source.str[0] == strong.target.str[0]).mean() > 0.9
+    assert re.search("EdgeTests.*betweenness.*Stability.*Comparison", capsys.readouterr().out, re.S)
+
+
+def test_a_questionnaire_with_named_groups(capsys):
+    answers = runpy.run_path(str(ROOT / "examples" / "questionnaire.py"))["generated"]()
+    answers.insert(0, "arm", ["placebo"] * 300 + ["treated"] * 299 + [None])
+    answers.loc[300:, "A1"] *= -1
+    answers.to_csv("answers.csv", index=False)
+    example("questionnaire.py")(Path("answers.csv"), resamples=49, groups="arm")
+    assert re.search(
+        r"1 rows that have no 'arm'.*\(p=0.02\), strength", capsys.readouterr().out, re.S
+    )
 
 
 def test_the_api_page_lists_every_public_name():

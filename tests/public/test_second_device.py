@@ -74,6 +74,15 @@ CALLS = {
     "select.latent": lambda X: (
         select.latent(X, criterion="cv", alphas=[0.2], n_rank_penalties=2, **TIGHT).result.sparse
     ),
+    "edge_tests": lambda X: tg.inference.edge_tests(two(X * 2)[:, :4, :4], 40, **TIGHT).upper,
+    "compare": lambda X: (
+        tg.inference.compare(
+            X[:30], X[30:], n_permutations=19, n_alphas=3, min_ratio=0.3, **TIGHT
+        ).result.precision
+    ),
+    "stability": lambda X: (
+        tg.inference.stability(X, alpha=0.3, n_resamples=2, drops=[0.5], **TIGHT).result.precision
+    ),
     "sample": lambda X: tg.datasets.sample(tg.correlation(X).float(), 2, seed=0).to(X.device),
     "narrowed": lambda X: tg.path(two(X), [0.3], weights=WEIGHTS, dtype=torch.float32)[0].gap < 1,
 }

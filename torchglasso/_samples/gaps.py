@@ -22,12 +22,15 @@ def effective_size(samples: Tensor, missing: str) -> float | None:
 
     A pairwise entry has the rows with both its variables. EM learns from those with one too.
     """
-    if samples.ndim != 2:
-        return None
+    return float(row_shares(samples, missing).sum()) if samples.ndim == 2 else None
+
+
+def row_shares(samples: Tensor, missing: str) -> Tensor:
+    """Return how much each row adds to ``effective_size``, on the CPU."""
     seen, p = (~samples.isnan()).sum(-1).cpu().double(), samples.shape[-1]
     if missing == "pairwise" and p > 1:
-        return float((seen * (seen - 1)).sum() / (p * (p - 1)))
-    return float(seen.sum() / p)
+        return seen * (seen - 1) / (p * (p - 1))
+    return seen / p
 
 
 def overlaps(samples: Tensor) -> Tensor:

@@ -5,6 +5,18 @@ precision matrix. Positive partial correlations are blue, and negative ones red.
 """
 
 from ._families import shared
+from ._inference import centrality, comparison, edge_tests, stability
 from ._pictures import convergence, network, path, selection, sparsity
 
-__all__ = ["convergence", "network", "path", "selection", "shared", "sparsity"]
+__all__ = [
+    "centrality",
+    "comparison",
+    "convergence",
+    "edge_tests",
+    "network",
+    "path",
+    "selection",
+    "shared",
+    "sparsity",
+    "stability",
+]

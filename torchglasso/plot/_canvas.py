@@ -7,7 +7,7 @@ import numpy as np
 
 from .._foundations.export import optional
 from .._foundations.tables import places_of, row_labels
-from ._drawable import Drawable
+from ..graphs._weighted import Weighted
 
 plt = optional("matplotlib.pyplot")
 collections = optional("matplotlib.collections")
@@ -78,20 +78,20 @@ def palette(count: int, pale: bool) -> np.ndarray:
     return plt.colormaps["turbo"](np.linspace(0.05, 0.95, count))
 
 
-def texts_for(labels: Sequence[object] | bool | None, shown: Drawable) -> list[str] | None:
+def texts_for(labels: Sequence[object] | bool | None, shown: Weighted) -> list[str] | None:
     if labels is False or (labels is None and len(shown.names) > MOST_LABELS):
         return None
     own = labels is None or labels is True
     return list(map(str, shown.names if own else per_variable(labels, shown, "labels")))
 
 
-def by_name(values: Any, shown: Drawable, title: str) -> Any:
+def by_name(values: Any, shown: Weighted, title: str) -> Any:
     """Put a pandas argument's rows in the order of the variables."""
     places = places_of(tuple(shown.names), row_labels(values), title)
     return values if places is None else values.iloc[places]
 
 
-def per_variable(values: Any, shown: Drawable, title: str) -> list[Any]:
+def per_variable(values: Any, shown: Weighted, title: str) -> list[Any]:
     if hasattr(values, "keys") and all(name in values.keys() for name in shown.names):  # noqa: SIM118
         return [values[name] for name in shown.names]
     values = by_name(values, shown, title)

@@ -8,8 +8,8 @@ import scipy.sparse
 
 from .._problem.model_results import JointResult
 from .._problem.result import Result
+from ..graphs._weighted import Weighted, held_result, weighted_graph
 from ._canvas import add_legend, by_name, draw_edges, draw_nodes, new_axis, palette, plt, texts_for
-from ._drawable import Drawable, drawable, held_result
 from ._node_layout import places_for
 
 _IN_ALL, _IN_SOME = (0.45, 0.45, 0.45, 1), (0.7, 0.55, 0.85, 1)
@@ -74,14 +74,14 @@ def shared(
     return ax
 
 
-def _family(graphs: Any) -> list[Drawable]:
+def _family(graphs: Any) -> list[Weighted]:
     graphs = held_result(graphs)
     if isinstance(graphs, Result):
         graphs = graphs.graphs() if isinstance(graphs, JointResult) else graphs
         if graphs.gap.ndim != 1:
             raise ValueError("shared draws one family of graphs: pick one, or use plot.network.")
         graphs = [graphs[k] for k in range(len(graphs.gap))]
-    family = [drawable(graph) for graph in graphs]
+    family = [weighted_graph(graph) for graph in graphs]
     if not family or any(set(graph.names) != set(family[0].names) for graph in family):
         raise ValueError("The graphs must have the same variables: keep those that they share.")
     return [graph.in_order(family[0].names) for graph in family]

@@ -9,6 +9,7 @@ import scipy.sparse
 from .._path import Path
 from .._problem.settings import Progress
 from ..graphs import GraphPath
+from ..graphs._weighted import weighted_graph
 from ..select import PairSelection, Selection
 from ._canvas import (
     LITERAL,
@@ -24,7 +25,6 @@ from ._canvas import (
     per_variable,
     texts_for,
 )
-from ._drawable import drawable
 from ._node_layout import places_for
 
 
@@ -50,7 +50,7 @@ def network(
     threshold : float
         Edges weaker than this are left out.
     """
-    shown = drawable(graph)
+    shown = weighted_graph(graph)
     p = len(shown.names)
     edges = scipy.sparse.triu(shown.weights, 1).tocoo()
     order = np.argsort(abs(edges.data))
@@ -68,7 +68,7 @@ def network(
 
 def sparsity(graph: Any, *, ax: Any = None, labels: Sequence[object] | bool | None = None) -> Any:
     """Draw the matrix of partial correlations, blank where there is no edge."""
-    shown = drawable(graph)
+    shown = weighted_graph(graph)
     p, entries, texts = len(shown.names), shown.weights.tocoo(), texts_for(labels, shown)
     ax = new_axis(ax, (6.5, 5.5))
     limit = abs(entries.data).max(initial=0) or 1
@@ -93,7 +93,7 @@ def path(path: Path | GraphPath, *, ax: Any = None, n_labels: int = 5) -> Any:
         raise ValueError("This path is of a batch: compute the path of one member to draw it.")
     alphas = path.alphas.detach().cpu().numpy()
     order = [i for i in np.argsort(alphas).tolist() if _is_solved(path[i])]
-    graphs = [drawable(path[i]) for i in order]
+    graphs = [weighted_graph(path[i]) for i in order]
     if not graphs:
         raise ValueError("This path has no solution to draw.")
     pairs = scipy.sparse.triu(sum(abs(graph.weights) for graph in graphs), 1).tocoo()

@@ -1,8 +1,11 @@
 """The extended Bayesian information criterion of Foygel and Drton (2010)."""
 
+import copy
 import math
 import numbers
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Unpack
@@ -10,7 +13,7 @@ from typing_extensions import Unpack
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import UnboundedError
 from .._foundations.linalg import diagonal, eigh, factorise
-from .._kernels.reference import outer, wide_dtype
+from .._kernels.reference import outer, total, wide_dtype
 from .._problem.problem import as_finite_problem
 from .._problem.result import Result
 from .._problem.settings import Settings
@@ -74,9 +77,7 @@ def ebic(
         settings,
         early_stop,
     )
-    if n_samples is None:
-        n_samples = getattr(S, "n_samples", None)
-    selection = minimise_ebic(search, n_samples, gamma)
+    selection = minimise_ebic(search, read_n_samples(S, n_samples), gamma)
     search.warn_if_short("fits")
     return selection
 
@@ -94,9 +95,15 @@ def check_gamma(gamma: float) -> None:
         raise ValueError(f"gamma is {gamma!r}: use a number, at least 0, such as 0.5.")
 
 
-def minimise_ebic(search: Search, n_samples: float | None, gamma: float) -> Selection:
-    if not (isinstance(n_samples, numbers.Real) and 1 < n_samples < math.inf):
-        raise ValueError(f"n_samples is {n_samples!r}: use the number of samples behind S.")
+def read_n_samples(S: ArrayLike, n_samples: float | None) -> float:
+    """By default, take the number that ``correlation`` or ``empirical_covariance`` noted on S."""
+    n: Any = getattr(S, "n_samples", None) if n_samples is None else n_samples
+    if not (isinstance(n, numbers.Real) and 1 < float(n) < math.inf):
+        raise ValueError(f"n_samples is {n!r}: use the number of samples behind S.")
+    return float(n)
+
+
+def minimise_ebic(search: Search, n_samples: float, gamma: float) -> Selection:
     check_gamma(gamma)
     with search.progress("EBIC"):
         curve = _Curve(search, n_samples, gamma)
@@ -119,13 +126,9 @@ class _Curve:
     """EBIC along a search's grid."""
 
     def __init__(self, search: Search, n: float, gamma: float) -> None:
-        self.search, self.n, self.scored_on = search, n, credible(search.S)
-        self.per_edge = math.log(n) + 4 * gamma * math.log(len(search.S))
-        self.scores = torch.full_like(search.alphas, torch.nan)
-
-    def score(self, precision: Tensor) -> Tensor:
-        edges = (precision.count_nonzero((-2, -1)).cpu().double() - precision.shape[-1]) / 2
-        return self.per_edge * edges - self.n * fit_of(self.scored_on, precision)
+        self.search, self.scores = search, torch.full_like(search.alphas, torch.nan)
+        self.criterion = Ebic(search.S, search.alphas.new_tensor(n), gamma)
+        self.score = self.criterion.score
 
     def walk(self) -> tuple[int, Result]:
         """Go down the grid, and return the best index and its result."""
@@ -153,7 +156,7 @@ class _Curve:
         # Whoever asked for less than float64's usual accuracy gets no more than that.
         sharp = min(tol, _SHARP_TOL) if dtype == torch.float64 and tol <= 1e-8 else tol
         edges = (int(result.precision.count_nonzero()) - len(search.S)) / 2
-        error = self.per_edge * (search.stops + _MISCOUNT * math.sqrt(gap) * edges)
+        error = float(self.criterion.per_edge) * (search.stops + _MISCOUNT * math.sqrt(gap) * edges)
         if sharp < gap and (self.scores < self.scores[index] + 2 * error).sum() > 1:
             index, result = self._rescore(result, error, sharp)
             return index, search.solve(index, result)
@@ -178,28 +181,65 @@ class _Curve:
         return best, start
 
     def _has_passed(self, best: int, index: int, precision: Tensor) -> bool:
-        alphas, p = self.search.alphas, len(precision)
+        alphas, rise = self.search.alphas, self.scores[index] - self.scores[best]
+        fall, span = alphas[index] / alphas[best], float(alphas.max() / alphas.min())
+        penalty = self.search.penalty(index)
+        return bool(self.criterion.is_hopeless(rise, fall, span, precision, penalty))
+
+
+class Ebic:
+    """EBIC for ``(..., p, p)`` matrices, from as many samples each as a tensor on the CPU says."""
+
+    def __init__(self, S: Tensor, n: Tensor, gamma: float) -> None:
+        self.n, self.scored_on = n, credible(S)
+        self.per_edge = n.log() + 4 * gamma * math.log(S.shape[-1])
+
+    def of(self, members: np.ndarray) -> "Ebic":
+        """Return the criterion of some of a batch."""
+        own = copy.copy(self)
+        own.n, own.scored_on, own.per_edge = (
+            x[members] for x in (self.n, self.scored_on, self.per_edge)
+        )
+        return own
+
+    def charge(self, precision: Tensor) -> Tensor:
+        edges = (precision.count_nonzero((-2, -1)).cpu().double() - precision.shape[-1]) / 2
+        return self.per_edge * edges
+
+    def misfit(self, precision: Tensor) -> Tensor:
+        return -self.n * fit_of(self.scored_on, precision)
+
+    def score(self, precision: Tensor) -> Tensor:
+        return self.charge(precision) + self.misfit(precision)
+
+    def is_hopeless(
+        self, rise: Tensor, fall: Tensor, span: float, precision: Tensor, penalty: Tensor
+    ) -> Tensor:
+        """Can a score that has risen so, as α fell to a share of its best, no longer recover?
+
+        ``span`` is the ratio of the grid's ends.
+        """
         # With a singular S, some n / 2 edges for each variable gain n·log(1 / α) between them.
         # If edges are cheap enough, the far end of the grid can then win.
-        unbounded = self.n <= p and self.per_edge < 2 * (alphas.max() / alphas.min()).log()
-        if unbounded or not alphas[index] <= _PATIENCE * alphas[best]:
-            return False
-        rows, columns = precision.triu(1).nonzero(as_tuple=True)
-        penalty, own = self.search.penalty(index).expand(p, p)[rows, columns], diagonal(precision)
-        shrinkage = self.n * float((penalty * own[rows] * penalty * own[columns]).sum())
-        return bool(self.scores[index] - self.scores[best] > _HOPELESS * shrinkage)
+        unbounded = (self.n <= precision.shape[-1]) & (self.per_edge < 2 * math.log(span))
+        if not (due := ~unbounded & (fall <= _PATIENCE)).any():
+            return due
+        gains = (penalty * outer(diagonal(precision).sqrt())).square_().where(precision != 0, 0)
+        shrinkage = self.n * total(gains.triu_(1)).cpu().double()
+        return due & (rise > _HOPELESS * shrinkage)
 
 
 def credible(S: Tensor) -> Tensor:
-    """Return the matrix to score a fit on: S, unless that is indefinite.
+    """Return the matrices to score a fit on: S, unless that is indefinite.
 
     A wild Θ would then seem to fit without limit. The most negative eigenvalue shows how far the
     others can be out, so none is taken to be smaller than that is large.
     """
     scale = outer(diagonal(S).where(diagonal(S) > 0, 1).sqrt()).to(wide_dtype(S))
-    unit = S / scale
-    diagonal(unit).add_(len(S) * 8 * torch.finfo(S.dtype).eps)
-    if factorise(unit)[1].isfinite():
+    unit = (S / scale).nan_to_num_(0)
+    diagonal(unit).add_(S.shape[-1] * 8 * torch.finfo(S.dtype).eps)
+    if (definite := factorise(unit)[1].isfinite()).all():
         return S
     values, vectors = eigh(unit)
-    return vectors * values.clamp_min(min(-float(values[0]), _HIGHEST_FLOOR)) @ vectors.T * scale
+    values = values.maximum(values[..., :1].neg().clamp_max(_HIGHEST_FLOOR)).unsqueeze(-2)
+    return S.where(definite[..., None, None], vectors * values @ vectors.mT * scale)

@@ -176,7 +176,7 @@ def _ebic(
     """Return the matrices to fit, and the cost of a fit."""
     check_gamma(gamma)
     sizes = torch.tensor([own.n_samples for own in classes], dtype=torch.float64, device="cpu")
-    scored_on = torch.stack([credible(own.S) for own in classes])
+    scored_on = credible(S)
 
     def cost(result: Result, second: float) -> float:
         parameters, pairs = model.complexity(result, second)

@@ -1,5 +1,6 @@
 """One table of samples, and the matrices of its resamples."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -20,7 +21,7 @@ from .._samples.covariance import (
     unit_diagonal,
 )
 from .._samples.em import em_covariance
-from .._samples.gaps import effective_size
+from .._samples.gaps import row_shares
 
 _BY_MOMENTS = "pearson", "clr"
 
@@ -43,8 +44,26 @@ class Samples:
         self._method, self._standardize = method, standardize
         self._missing: Missing = "raise" if missing == "drop" else missing
         self.S = with_names(self._matrix(self.X), labels.names)
-        # As ``correlation`` counts them.
-        self.n_samples = (missing != "raise" and effective_size(self.X, missing)) or self.n
+        self.shares = row_shares(self.X, missing)
+        self.n_samples = float(self.shares.sum())  # As ``correlation`` counts them.
+
+    def joined(self, other: "Samples") -> "Samples":
+        """Return the rows of both, to draw from. Its S is still this one's."""
+        both = copy.copy(self)
+        vars(both).pop("_centred", None)
+        both.X, both.n = torch.cat([self.X, other.X.to(self.X)]), self.n + other.n
+        both.shares = torch.cat([self.shares, other.shares])
+        return both
+
+    def constants(self, index: np.ndarray, matrices: Tensor) -> Tensor:
+        """Mark, on the CPU, the columns that are constant in each of several lists of rows."""
+        # Such a column has no correlations, which spares looking at most resamples.
+        suspects = (matrices.count_nonzero(-1) <= 1).cpu()
+        for member in suspects.any(1).nonzero().flatten().tolist():
+            rows = self.rows(index[member])
+            least = rows.nan_to_num(torch.inf).amin(0)
+            suspects[member] &= (least >= rows.nan_to_num(-torch.inf).amax(0)).cpu()
+        return suspects
 
     def rows(self, index: np.ndarray) -> Tensor:
         return self.X[to_device(index, self.X.device)]

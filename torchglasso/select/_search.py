@@ -49,6 +49,12 @@ def settings_of(options: SelectOptions, penalize_diagonal: bool) -> Settings:
     return settings
 
 
+def chunks(count: int, entries: int) -> Iterator[slice]:
+    """Cut so many members, each of which takes so many entries, into batches of bounded memory."""
+    size = max(1, _CHUNK_ENTRIES // entries)
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))
+
+
 def fit_of(S: Tensor, precision: Tensor, roughly: bool = False) -> Tensor:
     """Return logdet Θ − tr(SΘ), in float64 on the CPU: NaN for a member that has no Θ."""
     wide = precision.to(wide_dtype(precision))
@@ -104,7 +110,7 @@ class Search:
                 "Call it for each member."
             )
         self.S, self.settings = S, replace(settings, progress=settings.progress and None)
-        self.weights = None if weights is None else self._placed(as_tensor(weights, "weights"))
+        self.weights = None if weights is None else self.placed(as_tensor(weights, "weights"))
         if alphas is None:
             self.alphas = default_grid(largest_alpha(problem), n_alphas, min_ratio).cpu().double()
         else:
@@ -120,11 +126,11 @@ class Search:
         self._shown = settings.progress
         self._constant = torch.zeros_like(S[0], dtype=torch.bool)
 
-    def _placed(self, values: Tensor) -> Tensor:
+    def placed(self, values: Tensor) -> Tensor:
         return moved(values.detach(), self.S.device, self.S.dtype)
 
     def penalty(self, index: int) -> Tensor:
-        return weighted(self._placed(self.alphas[index]), self.weights)
+        return weighted(self.placed(self.alphas[index]), self.weights)
 
     def solve(self, index: int, init: Result | None = None) -> Result:
         """Solve S itself at one point of the grid."""
@@ -157,27 +163,31 @@ class Search:
         end those members' walk. ``tol`` can only loosen the search's own.
         """
         p, order = self.S.shape[-1], self.order if indices is None else indices
-        size, settings = max(1, _CHUNK_ENTRIES // (p * (p + n))), self.settings
+        settings = self.settings
         settings = replace(settings, tol=max(tol, settings.tolerance(self.S.dtype)))
         shown = None if self.stops else self._shown
         with progress_bar(unit, count * len(order), "fits", shown) as bar:
-            for first in range(0, count, size):
-                members = slice(first, min(first + size, count))
+            for members in chunks(count, p * (p + n)):
                 batch, latest = matrices(range(count)[members]), None
-                self._constant |= (diagonal(batch) == 0).reshape(-1, p).any(0)
+                self.note_constants(diagonal(batch) == 0)
                 together = batch.numel() <= _SMALL_ENTRIES and until is None
                 step = max(1, _CHUNK_ENTRIES // batch.numel()) if together else 1
                 for own in (order[at : at + step] for at in range(0, len(order), step)):
                     if until is not None and until(members, own[0]):
                         break
-                    latest = self._fit(
-                        batch, own, replace(settings, init=None if together else latest)
+                    alphas = self.alphas[own].view(-1, 1)
+                    latest = self.fit(
+                        batch, alphas, replace(settings, init=None if together else latest)
                     )
                     yield members, own, latest
                     bar.update(len(range(count)[members]) * len(own))
 
-    def _fit(self, batch: Tensor, indices: list[int], settings: Settings) -> Result:
-        penalty = weighted(self._placed(self.alphas[indices]).view(-1, 1, 1, 1), self.weights)
+    def note_constants(self, constant: Tensor) -> None:
+        self._constant |= constant.reshape(-1, len(self.S)).any(0).to(self._constant.device)
+
+    def fit(self, batch: Tensor, alphas: Tensor, settings: Settings) -> Result:
+        """Solve matrices like S, against whose batch the values of α broadcast."""
+        penalty = weighted(self.placed(alphas)[..., None, None], self.weights)
         result, complaint = run_quietly(batch, penalty, replace(settings, on_error="nan"))
         if complaint:
             gaps = result.gap.nan_to_num(0, posinf=torch.inf)
@@ -193,25 +203,28 @@ class Search:
             cause = "S is singular or indefinite. Use larger alphas, or for gaps missing='em'."
             raise UnboundedError(f"No value of alpha has a solution: {self.blame() or cause}")
 
-    def warn_of_failures(self, failed: int, count: int, unit: str) -> None:
+    def warn_of_failures(self, failed: int, count: int, unit: str, fate: str = "left out") -> None:
         if failed:
             cause = "they have too many gaps, or a matrix that alpha cannot make definite."
             warn(
-                f"{failed} of {count} {unit} had no solution, and were left out: "
+                f"{failed} of {count} {unit} had no solution, and were {fate}: "
                 f"{self.blame() or cause}",
                 RuntimeWarning,
             )
 
     def blame(self) -> str | None:
         """Name the variables that have been constant, if that rules out a solution."""
-        found = self._constant.nonzero().flatten().tolist()
-        if not found or self.settings.penalize_diagonal:
+        if not self._constant.any() or self.settings.penalize_diagonal:
             return None
-        named = ", ".join(map(Labels((), column_names(self.S)).variable, found[:10]))
         return (
-            f"{named}{f' and {len(found) - 10} more' * (len(found) > 10)} had no variance in some "
-            "of the rows that were fitted. Drop such columns, or use penalize_diagonal=True."
+            f"{self.constants()} had no variance in some of the rows that were fitted. Drop such "
+            "columns, or use penalize_diagonal=True."
         )
+
+    def constants(self) -> str:
+        found = self._constant.nonzero().flatten().tolist()
+        named = ", ".join(map(Labels((), column_names(self.S)).variable, found[:10]))
+        return named + f" and {len(found) - 10} more" * (len(found) > 10)
 
     def warn_if_short(self, unit: str) -> None:
         if self.worst_gap:

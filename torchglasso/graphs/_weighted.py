@@ -1,4 +1,4 @@
-"""Whatever holds a graph, as the one thing that pictures need."""
+"""Whatever holds a graph, as the one thing that pictures and centralities need."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -10,18 +10,18 @@ from .._foundations.arrays import column_names
 from .._foundations.tables import places_of
 from .._problem.model_results import JointResult
 from .._problem.result import Result, matrix_of
-from ..graphs import Graph
+from ._graph import Graph
 
 
-class Drawable(NamedTuple):
+class Weighted(NamedTuple):
     weights: scipy.sparse.csr_array  # Symmetric, with no diagonal.
     names: Sequence[Hashable]
     quantity: str
 
-    def in_order(self, names: Sequence[Hashable]) -> "Drawable":
+    def in_order(self, names: Sequence[Hashable]) -> "Weighted":
         places = places_of(tuple(names), tuple(self.names), "A graph")
         weights = self.weights if places is None else self.weights[places][:, places]
-        return Drawable(weights, names, self.quantity)
+        return Weighted(weights, names, self.quantity)
 
 
 def held_result(graph: Any) -> Any:
@@ -29,18 +29,16 @@ def held_result(graph: Any) -> Any:
     return getattr(graph, "result_", getattr(graph, "result", graph))
 
 
-def drawable(graph: Any) -> Drawable:
+def weighted_graph(graph: Any) -> Weighted:
     graph = held_result(graph)
     if isinstance(graph, JointResult):
         raise ValueError("This is a family of graphs: pick a class, result[0], or use plot.shared.")
     if isinstance(graph, Graph):
         matrix, names, quantity = graph.to_scipy(), graph.names, "weight"
         if hasattr(graph, "precision"):  # Its signs are opposite to those of the associations.
-            matrix, quantity = (
-                _partial(matrix, graph.precision.diagonal(0, -2, -1).cpu().numpy().ravel()),
-                "partial correlation",
-            )
-        return Drawable(matrix, names or range(matrix.shape[0]), quantity)
+            own = graph.precision.diagonal(0, -2, -1).cpu().numpy().ravel()
+            matrix, quantity = _partial(matrix, own), "partial correlation"
+        return Weighted(matrix, names or range(matrix.shape[0]), quantity)
     if isinstance(graph, Result):
         matrix, names = graph.to_scipy(), graph.names
     else:
@@ -48,11 +46,12 @@ def drawable(graph: Any) -> Drawable:
         square = tensor.ndim == 2 and tensor.shape[0] == tensor.shape[1]
         if not (square and tensor.isfinite().all() and (tensor.diagonal() > 0).all()):
             raise ValueError(
-                "A matrix to draw must be one precision: square, finite, diagonal > 0."
+                "A matrix that stands for a graph must be one precision: square and finite, with a "
+                "diagonal above 0."
             )
         matrix = scipy.sparse.csr_array(tensor.numpy())
     partial = _partial(matrix, matrix.diagonal())
-    return Drawable(partial, names or range(matrix.shape[0]), "partial correlation")
+    return Weighted(partial, names or range(matrix.shape[0]), "partial correlation")
 
 
 def _partial(precision: scipy.sparse.csr_array, own: np.ndarray) -> scipy.sparse.csr_array:

@@ -1,0 +1,150 @@
+"""Tests and intervals for each entry of Θ, by de-sparsifying (Janková and van de Geer, 2015)."""
+
+import math
+import numbers
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor
+from typing_extensions import Unpack
+
+from .._foundations import memory
+from .._foundations.arithmetic import full_precision
+from .._foundations.arrays import ArrayLike, with_names
+from .._foundations.errors import warn
+from .._foundations.linalg import diagonal, symmetric_part
+from .._foundations.stored import Stored
+from .._foundations.tables import Names
+from .._kernels.reference import outer
+from .._problem.problem import as_problem
+from .._problem.settings import Settings
+from .._samples.covariance import unit_diagonal
+from .._solve import run, run_quietly
+from ..select._ebic import read_n_samples
+from ..select._search import SelectOptions, settings_of
+from ._checks import check_size
+from ._pairs import Correction, adjusted, as_matrices, pair_table, read_correction, upper
+
+_AMPLE = 20  # Samples for each unit of log p, below which intervals are seen to miss too often.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EdgeTests(Stored):
+    """A test of Θᵢⱼ = 0 for each pair. The matrices are ``(..., p, p)``, in the units of S⁻¹.
+
+    Attributes
+    ----------
+    estimate, standard_error, lower, upper : Tensor
+        The estimate is dense, and its sign is opposite to the partial correlation's. Each interval
+        holds on its own, at ``level``.
+    p_value, adjusted_p_value : Tensor
+        Two-sided. The diagonal is not tested, and has 1.
+    significant : Tensor
+        Where the adjusted p-value is at most 1 − ``level``.
+    level, correction, n_samples, names
+    """
+
+    __module__ = "torchglasso.inference"
+
+    estimate: Tensor
+    standard_error: Tensor
+    lower: Tensor
+    upper: Tensor
+    p_value: Tensor
+    adjusted_p_value: Tensor
+    significant: Tensor
+    level: float
+    correction: str
+    n_samples: float
+    names: Names
+
+    def to_pandas(self) -> Any:
+        """Return a row for each pair, the least p-value first."""
+        if self.estimate.ndim > 2:
+            raise ValueError("These tests are of a batch: test one matrix to get a table.")
+        matrices = {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return pair_table(self.names, "p_value", **matrices)
+
+    def __repr__(self) -> str:
+        found = upper(self.significant)
+        return (
+            f"EdgeTests(significant={int(found.sum())}/{found.numel()}, level={self.level:g}, "
+            f"correction={self.correction!r})"
+        )
+
+
+@torch.no_grad()
+def edge_tests(
+    S: ArrayLike,
+    n_samples: float | None = None,
+    *,
+    alpha: ArrayLike = None,
+    level: float = 0.95,
+    correction: Correction = "fdr",
+    refit: bool | None = None,
+    **options: Unpack[SelectOptions],
+) -> EdgeTests:
+    """Test each pair for an edge, and give each entry of the precision a confidence interval.
+
+    From a sparse Θ, the estimate is 2Θ − ΘSΘ, with the standard error √((ΘᵢᵢΘⱼⱼ + Θᵢⱼ²) / n). That
+    assumes independent Gaussian samples, and a graph whose degrees are small beside √n.
+
+    Parameters
+    ----------
+    S : array-like, ``(..., p, p)``
+        For data with gaps, or that are not Gaussian, see ``missing`` and ``method`` of
+        ``torchglasso.correlation``.
+    n_samples : number, optional
+        By default that which ``correlation`` or ``empirical_covariance`` noted on S.
+    alpha : float or array-like, optional
+        On the correlation scale, with a free diagonal. By default √(log p / n).
+    level : float
+    correction : {"fdr", "holm", "none"}
+        Bound the expected share of false edges among those found, or the chance of any.
+    refit : bool, optional
+        Take the shrinkage out of Θ first, on the lasso's graph. Without that, the intervals of
+        strong edges are too near zero. By default it is done unless ``alpha`` is given.
+    **options
+        As for ``select.ebic``.
+    """
+    n = read_n_samples(S, n_samples)
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level is {level!r}: use a share between 0 and 1, such as 0.95.")
+    method, settings = read_correction(correction), settings_of(options, penalize_diagonal=False)
+    problem = as_problem(S, 0.0, settings)
+    names, p = problem.labels.names, problem.S.shape[-1]
+    check_size("S", n, p)
+    memory.require(12 * problem.S.nbytes, problem.S.device, "These tests", "Use fewer variables.")
+    if n < _AMPLE * math.log(p):
+        warn(
+            f"{n:g} samples are too few for {p} variables, so the tests find little and the "
+            f"intervals may be too narrow. They need "
+            f"about {math.ceil(_AMPLE * math.log(p))} or more.",
+            RuntimeWarning,
+        )
+    S = problem.S.view(*problem.labels.batch_shape, p, p)
+    unit = with_names(unit_diagonal(symmetric_part(S)), names)
+    theta = run(unit, math.sqrt(math.log(p) / n) if alpha is None else alpha, settings).precision
+    if alpha is None if refit is None else refit:
+        theta = _unshrunk(unit, theta, settings)
+
+    units = outer(diagonal(S).rsqrt())
+    with full_precision(theta):
+        estimate = symmetric_part(2 * theta - theta @ unit @ theta) * units
+    error = ((outer(diagonal(theta)) + theta.square()) / n).sqrt() * units
+    margin = NormalDist().inv_cdf((1 + level) / 2) * error
+    p_values = torch.erfc(upper(estimate / error).abs() / math.sqrt(2))
+    plain, corrected = (as_matrices(x, p, 1) for x in (p_values, adjusted(p_values, method)))
+    bounds, significant = (estimate - margin, estimate + margin), corrected <= 1 - level
+    return EdgeTests(
+        estimate, error, *bounds, plain, corrected, significant, level, method, n, names
+    )
+
+
+def _unshrunk(S: Tensor, theta: Tensor, settings: Settings) -> Tensor:
+    """Where the graph has no unpenalised estimate, the lasso's stands."""
+    penalty = torch.zeros_like(theta).masked_fill_(theta == 0, torch.inf)
+    plain, _ = run_quietly(S, penalty, replace(settings, init=theta, on_error="nan", max_iter=200))
+    return plain.precision.where(plain.converged[..., None, None], theta)
