@@ -85,10 +85,12 @@ class Forward : public Batch<U> {
       if (!attempt.advance(batch_.max_sweeps_ - outcome.sweeps, deadline)) return false;
       const SparseMatrix<T>& precision = attempt.task->precision();
       const Report& report = attempt.task->report;
-      write_precision(item_.source, precision, member_of<U>(batch_.out_.precision, item_.member));
+      write_precision(item_.source, precision, member_of<U>(batch_.out_.precision, item_.member),
+                      attempt.workers);
       write_covariance<U, T>(item_.source, attempt.dual,
                              member_of<U>(batch_.out_.dual, item_.member), attempt.workers);
-      outcome = {attempt.converged(), report.gap, linear_terms(item_.source, precision),
+      outcome = {attempt.converged(), report.gap,
+                 linear_terms(item_.source, precision, attempt.workers),
                  outcome.sweeps + report.sweeps};
       return true;
     }

@@ -40,9 +40,7 @@ class TypedJob : public Job {
     const auto deadline = deadline_in(seconds);
     // Many blocks get a thread each. A few large ones take turns at all of them.
     const int threads = torch_threads();
-    const int within =
-        static_cast<int>(std::min<int64_t>(threads, inputs_.scale.size(1) / kRowsPerWorker));
-    const bool across = count() >= within;
+    const bool across = count() >= within();
     std::atomic<bool> begun{false};
     share_out(count(), across ? threads : 1, [&](int64_t b, int) {
       if (tasks_[b] && (tasks_[b]->report.status != Status::kRunning ||
@@ -52,7 +50,7 @@ class TypedJob : public Job {
       Task<T>& running = task(b, across ? 1 : threads);
       running.advance(max_sweeps[b], deadline);
       if (running.report.status == Status::kConverged) {
-        running.report.linear = linear_terms(source(b), running.precision());
+        running.report.linear = linear_terms(source(b), running.precision(), across ? 1 : within());
       }
     });
     for (int64_t b = 0; b < count(); ++b) {
@@ -83,12 +81,19 @@ class TypedJob : public Job {
     const int threads = count() > 8 ? torch_threads() : 1;
     share_out(count(), threads, [&](int64_t b, int) {
       if (!chosen[b]) return;
-      write_precision(layout_.place(b), task(b, 1).precision(), member_of<U>(matrices, member(b)));
+      write_precision(layout_.place(b), task(b, 1).precision(), member_of<U>(matrices, member(b)),
+                      threads > 1 ? 1 : within());
     });
   }
 
  private:
   int64_t count() const { return static_cast<int64_t>(tasks_.size()); }
+
+  // The threads that could share a block.
+  int within() const {
+    const int64_t size = inputs_.scale.size(1);
+    return static_cast<int>(std::clamp<int64_t>(size / kRowsPerWorker, 1, torch_threads()));
+  }
 
   int64_t member(int64_t b) const { return layout_.member(b); }
 

@@ -26,11 +26,14 @@ class Sweeps : public Task<T> {
 
   void advance(int64_t max_sweeps, Clock::time_point deadline) override {
     while (report.status == Status::kRunning && report.sweeps < max_sweeps) {
-      change_ += method_->update(part_++);
-      if (!std::isfinite(change_)) {
+      changes_[part_] = method_->update(part_);
+      if (!std::isfinite(changes_[part_++])) {
         recover();
       } else if (part_ == method_->parts()) {
         end_sweep();
+      } else if (stops_midway_ && ratio_ * recent_change() <= target()) {
+        try_to_finish();
+        report.sweeps += report.status != Status::kRunning;
       }
       if (Clock::now() > deadline) return;
     }
@@ -42,6 +45,10 @@ class Sweeps : public Task<T> {
   }
 
  private:
+  // Of the gap to the last sweep's change. For GLASSO it is seldom far from this, however fast the
+  // sweeps contract.
+  static constexpr double kUsualRatio = 0.04;
+
   void begin() {
     const bool cautious = settings_.algorithm == Algorithm::kCautiousGlasso;
     if (settings_.algorithm == Algorithm::kPGlasso) {
@@ -53,12 +60,19 @@ class Sweeps : public Task<T> {
     } else {
       method_ = std::make_unique<Glasso<T>>(*block_, dual_, start_, cautious);
     }
+    part_ = 0, trend_ = {};
+    changes_.assign(method_->parts(), std::numeric_limits<double>::infinity());
+    stops_midway_ = settings_.algorithm == Algorithm::kGlasso && method_->parts() > 1 &&
+                    settings_.goal == Goal::kCertificate;
+    ratio_ = caution() * kUsualRatio;
   }
+
+  // To go on for a part of a sweep costs less than a certificate that fails.
+  double caution() const { return stops_midway_ ? 1.5 : 1; }
 
   // After a breakdown, GLASSO begins once more, less boldly. Otherwise the task gives up.
   void recover() {
     if (settings_.algorithm == Algorithm::kGlasso && std::exchange(start_.bold, false)) {
-      part_ = 0, change_ = 0, trend_ = {};
       begin();
     } else {
       report.status = Status::kStalled;
@@ -67,8 +81,11 @@ class Sweeps : public Task<T> {
 
   double target() const { return settings_.tol * block_->size; }
 
+  // That of the latest update of every column.
+  double recent_change() const { return std::accumulate(changes_.begin(), changes_.end(), 0.0); }
+
   void end_sweep() {
-    const double change = std::exchange(change_, 0.0);
+    const double change = recent_change();
     const double contraction = trend_.observe(change);
     part_ = 0, ++report.sweeps;
     report.effort = method_->effort();
@@ -79,10 +96,14 @@ class Sweeps : public Task<T> {
     report.estimate = ratio_ * change;
     if (settings_.goal == Goal::kSupport) return settle(hopeless);
     if (report.estimate > target() && !hopeless) return;
-    const double gap = certify();
-    if (report.status != Status::kRunning) return;
-    ratio_ = std::isfinite(gap) && change > 0 ? gap / change : 10 * ratio_;
-    if (hopeless) report.status = Status::kStalled;
+    try_to_finish();
+    if (hopeless && report.status == Status::kRunning) report.status = Status::kStalled;
+  }
+
+  void try_to_finish() {
+    const double change = recent_change(), gap = certify();
+    ratio_ = std::isfinite(gap) && change > 0 ? caution() * gap / change : 10 * ratio_;
+    stops_midway_ &= ++failures_ < 3;  // Near the limit of rounding, the ratio says little.
   }
 
   // An entry that is within its error of changing sides may be on the wrong one. That hardly moves
@@ -113,12 +134,12 @@ class Sweeps : public Task<T> {
     pin_support(*block_, answer, dual_);
     const double trace = std::accumulate(answer.diagonal.begin(), answer.diagonal.end(), 0.0);
     const double rounding = 4 * settings_.eps * std::abs(trace);
-    const double delta = std::sqrt(residual_squared(*block_, answer, dual_));
+    const auto [delta, norm] = residual_of(*block_, answer, dual_);
     const double gap = gap_from_residual(delta + rounding);
     if (gap <= target()) {
       const int workers = block_->workers;
       release();  // That memory can serve the factorisation.
-      const bool definite = is_positive_definite(answer, workers);
+      const bool definite = is_positive_definite(answer, dual_, norm + rounding, workers);
       report.status = definite ? Status::kConverged : Status::kStalled;
       if (definite) report.estimate = report.gap = gap;
     } else if (delta < rounding / 4) {
@@ -134,12 +155,11 @@ class Sweeps : public Task<T> {
   std::unique_ptr<Method<T>> method_;
   SparseMatrix<T> precision_;
 
-  int part_ = 0;
-  double change_ = 0;  // So far in this sweep.
+  int part_ = 0, failures_ = 0;
+  std::vector<double> changes_;  // Of each part, when it was last updated.
+  bool stops_midway_ = false;
   Trend trend_;
-  // Of the gap to the last sweep's change, as last measured. For GLASSO it is seldom far from this
-  // first guess, however fast the sweeps contract.
-  double ratio_ = 0.04;
+  double ratio_ = kUsualRatio;  // As last measured.
 };
 
 template <class T>

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <vector>
 
 #include "simd.h"
@@ -30,16 +31,23 @@ void combine_strip(size_t count, TermAt term, int at, T* out) {
 }
 
 // Long rows come from memory: read a few from end to end, which the prefetcher can follow.
-template <class T, int Count, class TermAt>
+template <class T, int Count, bool Adds, class TermAt>
 void accumulate_rows(size_t first, TermAt term, int begin, int end, T* out) {
-  Term<T> terms[Count];
+  std::array<Term<T>, Count> terms;
   for (int t = 0; t < Count; ++t) terms[t] = term(first + t);
   for (int at = begin; at < end; at += kLanes<T>) {
-    Vec<T> total = load(out + (at - begin));
+    Vec<T> total = Adds ? load(out + (at - begin)) : Vec<T>{};
 #pragma GCC unroll 8
     for (int t = 0; t < Count; ++t) total += terms[t].weight * load(terms[t].row + at);
     store(out + (at - begin), total);
   }
+}
+
+// Starts a sum of long rows with its first `count` terms, of which there are at most Most.
+template <class T, int Most, class TermAt>
+void begin_sum(int count, TermAt term, int begin, int end, T* out) {
+  if (count == Most) return accumulate_rows<T, Most, false>(0, term, begin, end, out);
+  if constexpr (Most > 0) begin_sum<T, Most - 1>(count, term, begin, end, out);
 }
 
 // Sums term(0), …, term(count − 1). Writes the entries begin, …, end − 1, a whole number of
@@ -48,12 +56,9 @@ template <class T, class TermAt>
 void combine_rows(size_t count, TermAt term, int begin, int end, T* out) {
   constexpr int kLongRow = 2048 / sizeof(T), n = kLanes<T>;
   if (end - begin >= kLongRow) {
-    std::fill(out, out + (end - begin), T(0));
-    size_t first = 0;
-    for (; first + 8 <= count; first += 8) accumulate_rows<T, 8>(first, term, begin, end, out);
-    for (; first + 4 <= count; first += 4) accumulate_rows<T, 4>(first, term, begin, end, out);
-    for (; first + 2 <= count; first += 2) accumulate_rows<T, 2>(first, term, begin, end, out);
-    if (first < count) accumulate_rows<T, 1>(first, term, begin, end, out);
+    size_t first = count ? (count - 1) % 8 + 1 : 0;
+    begin_sum<T, 8>(static_cast<int>(first), term, begin, end, out);
+    for (; first < count; first += 8) accumulate_rows<T, 8, true>(first, term, begin, end, out);
     return;
   }
   int at = begin;

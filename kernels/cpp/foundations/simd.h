@@ -149,8 +149,12 @@ template <class T, class Test, class Visit>
 void for_each_where(int width, Test test, Visit visit, const uint64_t* except = nullptr) {
   for (int first = 0; first < width; first += 64) {
     uint64_t hits = 0;
-    for (int at = first; at < smaller(first + 64, width); at += kLanes<T>) {
-      hits |= uint64_t{bits(test(at))} << (at - first);
+    if (first + 64 <= width) {
+#pragma GCC unroll 16
+      for (int k = 0; k < 64; k += kLanes<T>) hits |= uint64_t{bits(test(first + k))} << k;
+    } else {
+      for (int k = 0; first + k < width; k += kLanes<T>)
+        hits |= uint64_t{bits(test(first + k))} << k;
     }
     if (except) hits &= ~except[first / 64];
     for (; hits; hits &= hits - 1) visit(first + __builtin_ctzll(hits));

@@ -17,10 +17,15 @@ void pin_support(const Block<T>& block, const SparseMatrix<T>& precision, Rows<T
   });
 }
 
-// Returns tr(E²) = ΣEᵢⱼEⱼᵢ for E = ΘW − I, from above: it adds what cancellation may have lost.
+// Two sizes of E = ΘW − I.
+struct Residual {
+  double delta;  // √tr(E²) = √ΣEᵢⱼEⱼᵢ, from above: it adds what cancellation may have lost.
+  double norm;   // Frobenius's.
+};
+
 // E is formed a band of rows, and its mirror image, at a time.
 template <class T>
-double residual_squared(const Block<T>& block, const SparseMatrix<T>& precision, Rows<T> dual) {
+Residual residual_of(const Block<T>& block, const SparseMatrix<T>& precision, Rows<T> dual) {
   constexpr int kBand = 4 * kPadding;
   const int bands = (block.width + kBand - 1) / kBand;
   std::vector<Combination<T>> products(block.width);  // Row i of ΘW.
@@ -65,8 +70,8 @@ double residual_squared(const Block<T>& block, const SparseMatrix<T>& precision,
   });
   const double largest = *std::max_element(precision.diagonal.begin(), precision.diagonal.end());
   const double norm = std::sqrt(std::accumulate(squares.begin(), squares.end(), 0.0));
-  return std::abs(std::accumulate(totals.begin(), totals.end(), 0.0)) +
-         4 * std::numeric_limits<T>::epsilon() * std::abs(largest) * norm;
+  const double lost = 4 * std::numeric_limits<T>::epsilon() * std::abs(largest) * norm;
+  return {std::sqrt(std::abs(std::accumulate(totals.begin(), totals.end(), 0.0)) + lost), norm};
 }
 
 // Returns −δ − log(1 − δ) from above, or inf. It bounds the gap if Θ is positive definite.

@@ -1,202 +1,82 @@
-// Proofs that a sparse symmetric matrix is positive definite.
+// Proofs that a sparse precision is positive definite, the cheapest first.
 #pragma once
 
-#include <numeric>
-#include <thread>
-
-#include "block.h"
+#include "cholesky.h"
 
 namespace torchglasso {
 
-// Looks for weights v > 0 under which each diagonal entry dominates its row, θᵢᵢvᵢ > Σ|θᵢⱼ|vⱼ. Then
-// Gershgorin's discs exclude zero. Gauss–Seidel on θᵢᵢvᵢ − Σ|θᵢⱼ|vⱼ = 1 finds them if they exist.
+// Looks for weights v > 0 under which each diagonal entry, less a margin, dominates its row:
+// θᵢᵢvᵢ > Σ|θᵢⱼ|vⱼ. Then Gershgorin's discs put every eigenvalue above that margin. Gauss–Seidel
+// on θᵢᵢvᵢ − Σ|θᵢⱼ|vⱼ = 1 finds them if they exist. Only the given variables take part.
 template <class T>
-bool is_dominant(const SparseMatrix<T>& matrix) {
-  constexpr int kMaxPasses = 30;
-  std::vector<double> weights(matrix.size(), 1.0);
+bool is_dominant(const SparseMatrix<T>& matrix, const std::vector<int>& variables, double margin,
+                 int max_passes) {
+  std::vector<double> weights(matrix.size(), 0.0);
+  for (int i : variables) weights[i] = 1;
   double last_growth = 0;
-  for (int pass = 0; pass < kMaxPasses; ++pass) {
+  for (int pass = 0; pass < max_passes; ++pass) {
     bool dominant = true;
-    double growth = 0;
-    for (int i = 0; i < matrix.size(); ++i) {
+    double growth = 0, surplus = 0;
+    for (int i : variables) {
+      const double own = matrix.diagonal[i] - margin;
+      if (!(own > 0)) return false;
       double others = 0;
       for (auto [j, value] : matrix.rows[i]) others += std::abs(value) * weights[j];
-      dominant &= matrix.diagonal[i] * weights[i] > (1 + 1e-6) * others;
+      dominant &= own * weights[i] > (1 + 1e-6) * others;
+      surplus += weights[i] * (own * weights[i] - others);
       // Passes alternate: one improves the weights, and the next tests them unchanged.
       if (pass % 2 == 0) continue;
-      if (!(matrix.diagonal[i] > 0)) return false;
-      growth += (1 + others) / matrix.diagonal[i] - weights[i];
-      weights[i] = (1 + others) / matrix.diagonal[i];
+      growth += (1 + others) / own - weights[i];
+      weights[i] = (1 + others) / own;
     }
-    if (pass % 2 == 0 && dominant) return true;
+    // The surplus is a quadratic form, which is positive if any weights will do.
+    if (pass % 2 == 0 && (dominant || !(surplus > 0))) return dominant;
     if (pass % 2 == 1 && pass > 3 && growth > 0.9 * last_growth) return false;
     if (pass % 2 == 1) last_growth = growth;
   }
   return false;
 }
 
-// Factorises RᵀR in dense storage, skipping zero multipliers. With the variables in order of
-// degree, a sparse matrix fills in only its densely connected core.
+// A matrix is definite if it is so on some variables, and its inverse is so on the rest, which is
+// the inverse of a Schur complement. So only the hubs need a factorisation, and that is of W.
+//
+// With ‖ΘW − I‖₂ ≤ e < 1, W⁻¹ is within ‖Θ‖₂·e / (1 − e) of Θ, and that margin proves W⁻¹ definite.
+// No matrix on the line from there to Θ is singular, so Θ is definite too.
 template <class T>
-class Cholesky {
- public:
-  Cholesky(const SparseMatrix<T>& matrix, int workers)
-      : size_(matrix.size()),
-        width_(padded(size_)),
-        workers_(workers),
-        R_(width_, width_),
-        order_(size_) {
-    std::vector<int> place(size_);
-    std::iota(order_.begin(), order_.end(), 0);
-    std::stable_sort(order_.begin(), order_.end(),
-                     [&](int i, int j) { return matrix.rows[i].size() < matrix.rows[j].size(); });
-    for (int i = 0; i < size_; ++i) place[order_[i]] = i;
-    share_out(width_ / kPadding, workers, [&](int64_t panel, int) {
-      const int first = static_cast<int>(panel) * kPadding;
-      for (int i = first; i < first + kPadding; ++i) {
-        std::fill(R_[i] + first, R_[i] + width_, T(0));
-        R_[i][i] = i < size_ ? matrix.diagonal[order_[i]] : 1;
-        if (i >= size_) continue;
-        for (auto [j, value] : matrix.rows[order_[i]]) {
-          if (place[j] > i) R_[i][place[j]] = value;
-        }
-      }
-    });
+bool is_definite_by_parts(const SparseMatrix<T>& precision, Rows<T> dual, double e, int workers) {
+  const int size = precision.size();
+  std::vector<double> loads(size);
+  double norm = 0;
+  for (int i = 0; i < size; ++i) {
+    for (auto [j, value] : precision.rows[i]) loads[i] += std::abs(value);
+    norm = std::max(norm, loads[i] + std::abs(precision.diagonal[i]));
   }
-
-  // Workers take panels of rows in turn. Each subtracts the rows that are long finished, and only
-  // then waits for the panels that the others are on.
-  bool succeeds() {
-    std::vector<Scratch> scratch(workers_);
-    share_out(width_ / kPadding, workers_, [&](int64_t panel, int worker) {
-      const int first = static_cast<int>(panel) * kPadding;
-      const int recent = std::max(0, first - (workers_ - 1) * kPadding);
-      for (auto [begin, end] : {std::pair{0, recent}, std::pair{recent, first}}) {
-        while (finished_ < end && !failed_) std::this_thread::yield();
-        if (!failed_) subtract_rows(begin, end, first, scratch[worker]);
-      }
-      if (failed_ || !factorise_panel(first, scratch[worker])) failed_ = true;
-      finished_ += kPadding;
-    });
-    return !failed_;
+  if (!(e < 1 && std::isfinite(norm))) return false;
+  std::vector<int> order(size);
+  std::iota(order.begin(), order.end(), 0);
+  for (int count : {size / 8, size / 2}) {
+    const auto end = order.begin() + count;
+    std::nth_element(order.begin(), end, order.end(),
+                     [&](int i, int j) { return loads[i] > loads[j]; });
+    if (!is_dominant(precision, {end, order.end()}, norm * e / (1 - e), 7)) continue;
+    std::sort(order.begin(), end);
+    return Cholesky<T>(dual, {order.begin(), end}, count < 256 ? 1 : workers).succeeds();
   }
+  return false;
+}
 
-  // Writes the inverse, once the factorisation has succeeded. It solves RᵀY = I and then RX = Y, by
-  // rows.
-  void invert(Rows<T> out) const {
-    Matrix<T> X(size_, size_);
-    Combination<T> row;
-    Buffer<T> sum(width_);
-    auto substitute = [&](int i, int begin, int end, int width, auto multiplier) {
-      row.clear();
-      row.add(1 / R_[i][i], X[i]);
-      for (int k = begin; k < end; ++k) {
-        if (multiplier(k) != 0) row.add(-multiplier(k) / R_[i][i], X[k]);
-      }
-      row.evaluate(0, width, sum);
-      std::copy_n(sum.data(), width, X[i]);
-    };
-    // Y is lower triangular, and so is all that is needed of the symmetric X.
-    for (int i = 0; i < size_; ++i) {
-      std::fill_n(X[i], width_, T(0));
-      X[i][i] = 1;
-      substitute(i, 0, i, padded(i + 1), [&](int k) { return R_[k][i]; });
-    }
-    for (int i = size_ - 1; i >= 0; --i) {
-      substitute(i, i + 1, size_, padded(i + 1), [&](int k) { return R_[i][k]; });
-      for (int j = 0; j <= i; ++j) out[order_[i]][order_[j]] = out[order_[j]][order_[i]] = X[i][j];
-    }
-  }
-
- private:
-  static constexpr int kGroup = 8;  // Rows updated together, which share each load.
-  static constexpr int kGroups = kPadding / kGroup;
-
-  struct Multipliers {
-    const T* row;
-    T values[kGroup];
-  };
-
-  struct alignas(64) Scratch {
-    std::vector<Multipliers> earlier[kGroups];
-    Combination<T> combination;
-    Buffer<T> row;
-  };
-
-  // Subtracts the rows begin, …, end − 1 from the panel that starts at `first`.
-  void subtract_rows(int begin, int end, int first, Scratch& scratch) {
-    if (begin == end) return;
-    for (int g = 0; g < kGroups; ++g) {
-      scratch.earlier[g].clear();
-      for (int k = begin; k < end; ++k) {
-        const T* values = R_[k] + first + g * kGroup;
-        if (std::all_of(values, values + kGroup, [](T value) { return value == 0; })) continue;
-        Multipliers& term = scratch.earlier[g].emplace_back();
-        term.row = R_[k];
-        std::copy_n(values, kGroup, term.values);
-      }
-    }
-    constexpr int kVectors = kVectorBytes == 64 ? 2 : 1;  // As many as the registers hold.
-    for (int at = first; at < width_; at += kVectors * kLanes<T>) {
-      for (int g = 0; g < kGroups; ++g) {
-        if (at + kVectors * kLanes<T> <= width_) {
-          subtract<kVectors>(scratch.earlier[g], first + g * kGroup, at);
-        } else {
-          subtract<1>(scratch.earlier[g], first + g * kGroup, at);
-        }
-      }
-    }
-  }
-
-  template <int Vectors>
-  void subtract(const std::vector<Multipliers>& earlier, int top, int at) {
-    Vec<T> totals[kGroup][Vectors] = {};
-    for (const Multipliers& term : earlier) {
-#pragma GCC unroll 2
-      for (int v = 0; v < Vectors; ++v) {
-        const Vec<T> entries = load(term.row + at + v * kLanes<T>);
-#pragma GCC unroll 8
-        for (int r = 0; r < kGroup; ++r) totals[r][v] += term.values[r] * entries;
-      }
-    }
-#pragma GCC unroll 8
-    for (int r = 0; r < kGroup; ++r) {
-#pragma GCC unroll 2
-      for (int v = 0; v < Vectors; ++v) {
-        T* target = R_[top + r] + at + v * kLanes<T>;
-        store(target, load(target) - totals[r][v]);
-      }
-    }
-  }
-
-  bool factorise_panel(int first, Scratch& scratch) {
-    scratch.row.reserve(width_);
-    for (int i = first; i < std::min(first + kPadding, size_); ++i) {
-      scratch.combination.clear();
-      scratch.combination.add(1, R_[i]);
-      T pivot = R_[i][i];
-      for (int k = first; k < i; ++k) {
-        if (R_[k][i] != 0) scratch.combination.add(-R_[k][i], R_[k]), pivot -= R_[k][i] * R_[k][i];
-      }
-      if (!(pivot > 0)) return false;
-      scratch.combination.evaluate(first, width_, scratch.row);
-      const T scale = 1 / std::sqrt(pivot);
-      for (int j = first; j < width_; ++j) R_[i][j] = scratch.row[j - first] * scale;
-      std::fill(R_[i] + first, R_[i] + i, T(0));
-    }
-    return true;
-  }
-
-  const int size_, width_, workers_;
-  Matrix<T> R_;
-  std::vector<int> order_;
-  std::atomic<int> finished_{0};  // Rows.
-  std::atomic<bool> failed_{false};
-};
-
+// `residual` is at least ‖ΘW − I‖₂, for the symmetric W in `dual`.
 template <class T>
-bool is_positive_definite(const SparseMatrix<T>& matrix, int workers) {
-  return (matrix.size() > 64 && is_dominant(matrix)) || Cholesky<T>(matrix, workers).succeeds();
+bool is_positive_definite(const SparseMatrix<T>& precision, Rows<T> dual, double residual,
+                          int workers) {
+  const int size = precision.size();
+  if (size > 256 && is_definite_by_parts(precision, dual, residual, workers)) return true;
+  if (size > 64) {
+    std::vector<int> all(size);
+    std::iota(all.begin(), all.end(), 0);
+    if (is_dominant(precision, all, 0, 30)) return true;
+  }
+  return Cholesky<T>(precision, workers).succeeds();
 }
 
 }  // namespace torchglasso

@@ -65,29 +65,38 @@ class DualAscent : public Method<T> {
   // Moves S towards the start's covariance, or the identity. Clipping gets nearest, but only a
   // straight move, as far as the box allows, is sure to be positive definite.
   void start_dual(const Start<T>& start) {
-    std::vector<T> overshoot(block_.size), clipped(block_.size);
+    std::vector<T> clipped(block_.size);
     block_.for_each_row([&](int j) {
       const Box<T> box = block_.box(j);
-      start.copy_covariance(j, W_[j]);
-      W_[j][j] = 0;
-      Vec<T> ratio = splat(T(1)), excess{};
-      for (int at = 0; at < block_.width; at += kLanes<T>) {
-        const Vec<T> wanted = load(W_[j] + at), nearest = box.project(at, wanted);
-        const Vec<T> distance = magnitude(wanted - load(box.centre + at));
-        ratio = box.radii(at) > 0 ? larger(ratio, distance / box.radii(at)) : ratio;
+      T* const row = W_[j];
+      if (start.warm()) start.copy_covariance(j, row), row[j] = 0;
+      Vec<T> excess{};
+      for (int at = 0, width = block_.width, warm = start.warm(); at < width; at += kLanes<T>) {
+        const Vec<T> wanted = warm ? load(row + at) : Vec<T>{}, nearest = box.project(at, wanted);
         excess += magnitude(nearest - wanted);
-        store(W_[j] + at, nearest);
+        store(row + at, nearest);
       }
-      W_[j][j] = 1;
-      overshoot[j] = greatest<T>(ratio), clipped[j] = sum<T>(excess);
+      row[j] = 1;
+      clipped[j] = sum<T>(excess);
     });
     const T mean = std::accumulate(clipped.begin(), clipped.end(), T(0)) / block_.size;
     kept_start_ = mean < T(1e-3);
     if (cautious_ || (start.bold && mean < kSafeToClip)) return;
+    std::vector<T> overshoot(block_.size);
+    block_.for_each_row([&](int j) {
+      const Box<T> box = block_.box(j);
+      start.copy_covariance(j, W_[j]);
+      W_[j][j] = 0;
+      Vec<T> ratio = splat(T(1));
+      for (int at = 0; at < block_.width; at += kLanes<T>) {
+        const Vec<T> distance = magnitude(load(W_[j] + at) - load(box.centre + at));
+        ratio = box.radii(at) > 0 ? larger(ratio, distance / box.radii(at)) : ratio;
+      }
+      overshoot[j] = greatest<T>(ratio);
+    });
     const T share = 1 / *std::max_element(overshoot.begin(), overshoot.end());
     block_.for_each_row([&](int j) {
       const T* s = block_.box(j).centre;
-      start.copy_covariance(j, W_[j]);
       for (int i = 0; i < block_.width; ++i) W_[j][i] = s[i] + share * (W_[j][i] - s[i]);
       project_row(block_, j, W_[j], W_[j]);
     });

@@ -35,20 +35,9 @@ class Glasso : public DualAscent<T> {
   SparseMatrix<T> answer() override {
     SparseMatrix<T> precision(block_.size);
     precision.diagonal = diagonal_;
-    for (int j = 0; j < block_.size; ++j) precision.rows[j].reserve(coefficients_[j].size() + 4);
-    for (int j = 0; j < block_.size; ++j) {
-      for (auto [i, beta] : coefficients_[j])
-        precision.rows[i].push_back({j, this->half_entry(j, beta)});
-    }
-    std::vector<T> own(block_.size, T(0));
-    for (int j = 0; j < block_.size; ++j) {
-      for (auto [i, beta] : coefficients_[j]) own[i] = this->half_entry(j, beta);
-      for (auto& entry : precision.rows[j]) entry.value += std::exchange(own[entry.index], 0);
-      for (const auto& entry : coefficients_[j]) {
-        const T alone = std::exchange(own[entry.index], 0);
-        if (alone != 0) precision.rows[j].push_back({entry.index, alone});
-      }
-    }
+    const int size = block_.size, workers = block_.workers;
+    on_workers(workers,
+               [&](int w) { write_rows(size * w / workers, size * (w + 1) / workers, precision); });
     return precision;
   }
 
@@ -75,6 +64,27 @@ class Glasso : public DualAscent<T> {
     }
     workers_.reserve(workers);
     for (int w = 0; w < workers; ++w) workers_.emplace_back(block.width);
+  }
+
+  // Adds each coefficient's half to its mirror image's.
+  void write_rows(int begin, int end, SparseMatrix<T>& precision) const {
+    for (int j = begin; j < end; ++j) precision.rows[j].reserve(coefficients_[j].size() + 8);
+    for (int j = 0; j < block_.size; ++j) {
+      for (auto [i, beta] : coefficients_[j]) {
+        if (i < begin || i >= end) continue;
+        Entry<T>& entry = precision.rows[i].emplace_back();
+        entry.index = j, entry.value = this->half_entry(j, beta);
+      }
+    }
+    std::vector<T> own(block_.size, T(0));
+    for (int j = begin; j < end; ++j) {
+      for (auto [i, beta] : coefficients_[j]) own[i] = this->half_entry(j, beta);
+      for (auto& entry : precision.rows[j]) entry.value += std::exchange(own[entry.index], 0);
+      for (const auto& entry : coefficients_[j]) {
+        const T alone = std::exchange(own[entry.index], 0);
+        if (alone != 0) precision.rows[j].push_back({entry.index, alone});
+      }
+    }
   }
 
   double update_column(Worker& worker, const Panel<T>& panel, int j, T* column) {
@@ -141,7 +151,7 @@ class Glasso : public DualAscent<T> {
     worker.combination.clear();
     for (auto [i, value] : beta) worker.combination.add(value, row_of(i));
     worker.combination.evaluate(0, block_.width, worker.fitted);
-    for (int i = panel.first; i < j; ++i) worker.fitted[i] = worker.lasso.dot(row_of(i));
+    panel.multiply(beta, j, worker.fitted);
     return worker.lasso.schur();
   }
 

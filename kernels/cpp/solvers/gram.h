@@ -17,8 +17,8 @@ class Gram {
   template <class Index, class RowOf>
   void pick(int size, Index index, RowOf row_of) {
     size_ = size, width_ = width_for(size);
-    // The rows, and a spare one, are a vector longer than the width: a picker may run that far.
-    storage_.reserve(static_cast<size_t>(width_ + kLanes<T>) * (width_ + 1));
+    // The rows are a vector longer than the width: a picker may run that far.
+    storage_.reserve(static_cast<size_t>(width_ + kLanes<T>) * width_);
     rows_ = {storage_, width_ + kLanes<T>};
     picker_.aim(size, index);
     pick_rows([&](int a) { return row_of(index(a)); });
@@ -26,14 +26,6 @@ class Gram {
 
   // Uses a matrix where it is.
   void view(Rows<T> rows, int size, int width) { rows_ = rows, size_ = size, width_ = width; }
-
-  // Returns a vector's product with the picked variables' entries of a whole row.
-  T dot(const T* vector, const T* row) {
-    T* const picked = rows_[width_];
-    store(picked + (size_ & -kLanes<T>), Vec<T>{});
-    picker_.pick(std::array{row}, picker_.runs_below(size_), {picked, 0});
-    return torchglasso::dot(vector, picked, width_);
-  }
 
   // product = G · vector
   void multiply(const T* vector, T* product) const {

@@ -83,9 +83,6 @@ class Lasso {
     for (int a = 0; a < size_; ++a) working[a].value = beta_[a];
   }
 
-  // Returns βᵀ times the working set's entries of a whole row.
-  T dot(const T* row) { return gram_.dot(beta_, row); }
-
  private:
   static constexpr int kMaxRounds = 200;
   static constexpr T kNever = std::numeric_limits<T>::max();

@@ -21,6 +21,21 @@ struct alignas(64) Panel : Matrix<T> {
 
   // While column j is being updated: is column i's new value here, and not yet in the matrix?
   bool is_new(int i, int j) const { return static_cast<unsigned>(i - first) < unsigned(j - first); }
+
+  // Writes a vector's product with each of those new columns, to its place in `out`.
+  void multiply(const SparseVector<T>& vector, int j, T* out) const {
+    constexpr int kTogether = 4;
+    for (int c = 0, done = j - first; c < done; c += kTogether) {
+      const T* rows[kTogether];
+      T totals[kTogether] = {};
+      for (int r = 0; r < kTogether; ++r) rows[r] = (*this)[std::min(c + r, done - 1)];
+      for (auto [i, value] : vector) {
+#pragma GCC unroll 4
+        for (int r = 0; r < kTogether; ++r) totals[r] += value * rows[r][i];
+      }
+      for (int r = 0; r < kTogether; ++r) out[first + std::min(c + r, done - 1)] = totals[r];
+    }
+  }
 };
 
 template <class T>
