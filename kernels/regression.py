@@ -28,6 +28,8 @@ class Regressions:
     ----------
     design : Tensor
         ``(B, p, p)`` correlations, or if ``from_data`` ``(B, p, n)`` centred samples of norm 1.
+    factor : Tensor, optional
+        ``(B, p, r)``, whose product with its transpose is the correlations.
 
     Attributes
     ----------
@@ -35,11 +37,11 @@ class Regressions:
         ``(B, p, p)`` and ``(B, p)``. Write to them in place. The C++ headers give their sense.
     """
 
-    def __init__(self, design: Tensor, from_data: bool) -> None:
+    def __init__(self, design: Tensor, from_data: bool, factor: Tensor | None = None) -> None:
         build.load("graphs")
-        count, p, length = design.shape
-        self._design = _padded(count, p, length)
-        self._design[..., :length] = design
+        count, p, _ = design.shape
+        self._design = _copied(design)
+        self._factor = None if factor is None else _copied(factor)
         self._from_data = from_data
         self._storage = _padded(count, p, p)
         self.coefficients = self._storage[..., :p]
@@ -58,6 +60,7 @@ class Regressions:
             int(method),
             self._design,
             self._from_data,
+            self._factor,
             self._storage,
             self.variances,
             torch.from_numpy(np.array(alpha, np.float64)),
@@ -66,6 +69,12 @@ class Regressions:
             torch.from_numpy(reports),
         )
         return reports[0], reports[1].astype(np.int64)
+
+
+def _copied(matrices: Tensor) -> Tensor:
+    copy = _padded(*matrices.shape)
+    copy[..., : matrices.shape[-1]] = matrices
+    return copy
 
 
 def _padded(count: int, rows: int, length: int) -> Tensor:

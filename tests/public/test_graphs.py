@@ -6,6 +6,7 @@ import pytest
 import torch
 from sklearn.linear_model import Lasso
 
+import torchglasso as tg
 from torchglasso import graphs
 
 from ..problems import array
@@ -189,3 +190,40 @@ def test_the_data_matrix_gives_the_same_graph(method, n, p):
     torch.testing.assert_close(found[2].weights, expected[2].weights, rtol=0, atol=1e-6)
     alone = getattr(graphs, method)(X[1], found.alphas[2, 1], from_data=True, tol=1e-10)
     torch.testing.assert_close(alone.weights, expected[2].weights[1], rtol=0, atol=1e-6)
+
+
+PAIR_METHODS = ["paired_group_lasso", "symmetric_lasso", "space"]
+
+
+def few_samples():
+    return tg.correlation(tg.datasets.sample(tg.datasets.chain(150), 30, seed=0))
+
+
+@pytest.mark.parametrize("name", PAIR_METHODS)
+def test_a_thin_factor_and_a_path_change_no_answer(name, monkeypatch):
+    S = few_samples()
+    path = graphs.path(name, S, n_alphas=12, min_ratio=0.3, tol=1e-10)
+    monkeypatch.setattr(graphs._regressions, "thin_factors", lambda *_: None)
+    alone = getattr(graphs, name)(S, path.alphas[-1], tol=1e-10)
+    assert alone.adjacency.sum() > 150 * 10
+    torch.testing.assert_close(path[-1].weights, alone.weights, atol=1e-6, rtol=0)
+    assert name == "paired_group_lasso" or torch.equal(path[-1].weights, path[-1].weights.T)
+
+
+def test_a_factor_is_used_only_if_it_gives_every_entry():
+    S = few_samples()
+    (factor,) = graphs._low_rank.thin_factors(S[None], 1e-10)
+    assert factor.shape == (150, 29)
+    torch.testing.assert_close(factor @ factor.T, S, atol=1e-10, rtol=0)
+    S[1, 2] = S[2, 1] = S[1, 2] + 1e-6
+    assert graphs._low_rank.thin_factors(S[None], 1e-10) is None
+
+
+@pytest.mark.parametrize("name", PAIR_METHODS)
+def test_threads_change_no_bit_of_a_pair_method(name, threads):
+    S, answers = tg.correlation(tg.datasets.sample(torch.eye(200), 300, seed=0)), []
+    for count in (1, 3):
+        threads(count)
+        answers.append(getattr(graphs, name)(S, 0.25 * graphs.alpha_max(name, S)).weights)
+    assert answers[0].count_nonzero() > 3000
+    assert torch.equal(*answers)

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -13,20 +13,31 @@ from .._foundations.linalg import diagonal
 from .._kernels.regression import Regression, Regressions
 from ._estimator import Estimator, Fit
 from ._graph import Graph
+from ._low_rank import thin_factors
 
 _DIVERGED = 1e8  # The residual starts at 2√p or less.
 _APPROXIMATE_STEP = 0.9  # Of the path that the approximate symmetric lasso makes for itself.
+
+
+class _Step(NamedTuple):
+    alpha: np.ndarray
+    before: tuple[Tensor, Tensor] | None  # The coefficients and variances of the fit before it.
 
 
 class _Descent(Estimator):
     on_cpu = True
     method: Regression
     reach: ClassVar[float] = 1  # α_max over the largest correlation.
+    moves_pairs: ClassVar[bool] = False  # If so, C++ can work on a factor of S.
     _latest: Graph | None = None  # What the state holds. On a path, that is the next start.
+    _trail: list[_Step]  # The last two fits, since the state was last replaced.
 
     @cached_property
     def state(self) -> Regressions:
-        return Regressions(self.design, self.from_data)
+        # An error in S moves a gradient by that times a regression's 1-norm, taken as below 1e4.
+        wanted = self.moves_pairs and not self.from_data
+        factor = thin_factors(self.design, self.tol / 1e4) if wanted else None
+        return Regressions(self.design, self.from_data, factor)
 
     def alpha_max(self) -> Tensor:
         return self.reach * self.off_diagonal().abs_().amax((-2, -1))
@@ -41,6 +52,7 @@ class _Descent(Estimator):
 
     def solve(self, alpha: np.ndarray, start: Graph | None) -> Fit:
         self.restore(start)
+        self.predict(alpha)
         residual, n_iter = self.descend(self.method, alpha)
         return Fit(self.weights(), residual, n_iter, self.more())
 
@@ -57,9 +69,29 @@ class _Descent(Estimator):
             active &= (sweeps > 0) & (latest > self.tol) & (latest < _DIVERGED)
         return residual, n_iter
 
+    def predict(self, alpha: np.ndarray) -> None:
+        """On a path, go on along the line through the last two solutions, as far as signs hold."""
+        if not self.moves_pairs:
+            return
+        coefficients, variances, trail = self.state.coefficients, self.state.variances, self._trail
+        held = (coefficients.clone(), variances.clone()) if trail else None
+        self._trail = [*trail[-1:], _Step(alpha, held)]
+        if len(trail) < 2 or trail[1].before is None:
+            return
+        last, (old_coefficients, old_variances) = trail[1].alpha, trail[1].before
+        step, last_step = last - alpha, trail[0].alpha - last
+        near = (step > 0) & (step < 1.5 * last_step) & (last_step < last)
+        reach = torch.from_numpy(np.divide(step, last_step, out=np.zeros_like(step), where=near))
+        # Each operation rounds once, which keeps symmetric coefficients exactly so.
+        ahead = old_coefficients.sub_(coefficients).mul_(-reach.view(-1, 1, 1)).add_(coefficients)
+        torch.mul(ahead, ahead * coefficients > 0, out=coefficients)
+        if self.method == Regression.SPACE:  # The others' variances follow from their coefficients.
+            variances.mul_((variances / old_variances) ** reach.view(-1, 1))
+
     def restore(self, start: Graph | None) -> None:
         if start is not None and start is self._latest:
             return
+        self._trail = []
         self.state.variances.fill_(1)
         if start is None:
             self.state.coefficients.zero_()
@@ -89,6 +121,7 @@ class PairedGroupLasso(_Descent):
     name = "paired_group_lasso"
     method = Regression.PAIRED_GROUP
     reach = math.sqrt(2)
+    moves_pairs = True
 
 
 class EdgeOut(_Descent):
@@ -104,6 +137,8 @@ class EdgeOut(_Descent):
 
 class _WithVariances(_Descent):
     """Its coefficients are symmetric."""
+
+    moves_pairs = True
 
     def oriented(self, matrices: Tensor) -> Tensor:
         return matrices
@@ -134,6 +169,7 @@ class SymmetricLasso(_WithVariances):
             level = np.where(level > 1e-3, np.maximum(alpha, _APPROXIMATE_STEP * level), alpha)
             # A check by the exact method sets the variances that suit the last solution.
             self.state.advance(self.method, unused, math.inf, np.where(waiting, 0, -1))
+            self.predict(level)
             residual, sweeps = self.descend(Regression.HELD_SYMMETRIC, level)
             n_iter += sweeps
             waiting = level > alpha
@@ -149,6 +185,7 @@ class Statewise(SymmetricLasso):
     """Its "penalty" is the number of edges. ``max_iter`` is for each edge's refit."""
 
     name = "statewise"
+    moves_pairs = False
 
     def solve(self, alpha: np.ndarray, start: Graph | None) -> Fit:
         self.restore(start)

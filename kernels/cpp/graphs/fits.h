@@ -1,23 +1,32 @@
-// The inner products zᵢⱼ = xᵢᵀ Σₖ cₖⱼxₖ of each variable with each fit, kept up to date as the
-// coefficients c change: the two columns of Table 6.
-//
-// `refit` makes a fit afresh. `at` then serves any i, until the fit is narrowed to its active
-// predictors, which are from there on known by their slots.
+// The inner products zᵢⱼ = xᵢᵀ Σₖ cₖⱼxₖ of each variable with each fit, made afresh for a check:
+// the two columns of Table 6. Between checks, changes.h follows them.
 #pragma once
 
-#include "member.h"
+#include "changes.h"
 
 namespace torchglasso {
 
+// Variables are taken in bands of this many, and pairs in tiles of two bands.
+constexpr int kBand = 32;
+
+// Entry [j][i] is of the variables top + j and left + i. It may be kept in `room`.
+using Tile = Rows<const double>;
+
 class FitsFromCorrelation {
  public:
-  explicit FitsFromCorrelation(const Member& member)
-      : S_(member.design),
-        width_(member.width()),
-        whole_(member.size, member.size),
-        active_(member.size) {}
+  template <class T>
+  using Changes = ChangesFromCorrelation<T>;
 
-  double correlation(int i, int j) const { return S_[i][j]; }
+  explicit FitsFromCorrelation(const Member& member)
+      : S_(member.design), width_(member.width()), whole_(member.size, member.size) {}
+
+  Tile correlations(int top, int left, double* /*room*/) const {
+    return {S_[top] + left, S_.stride};
+  }
+
+  Tile products(int top, int left, double* /*room*/) const {
+    return {whole_[top] + left, whole_.stride};
+  }
 
   void refit(int j, const SparseVector<double>& coefficients, Combination<double>& combination) {
     combination.clear();
@@ -27,50 +36,32 @@ class FitsFromCorrelation {
 
   double at(int i, int j) const { return whole_[j][i]; }
 
-  int activate(int i, int j) {
-    auto& [predictors, products, count] = active_[j];
-    predictors.resize(padded(count + 1)), products.resize(padded(count + 1));
-    predictors[count] = i, products[count] = at(i, j);
-    return count++;
-  }
-
-  double in_slot(int slot, int i, int j) const {
-    return is_dense(j) ? at(i, j) : active_[j].products[slot];
-  }
-
-  // (47), for the active predictors alone, unless the whole row is quicker.
-  void add(int i, int j, double change) {
-    if (is_dense(j)) return add_multiple(whole_[j], change, S_[i], width_);
-    const int32_t* predictors = active_[j].predictors.data();
-    const double* row = S_[i];
-    double* products = active_[j].products.data();
-    for (int slot = 0, count = active_[j].count; slot < count; slot += kLanes<double>) {
-      store(products + slot, load(products + slot) + change * gather(row, predictors + slot));
-    }
-  }
-
  private:
-  struct Active {
-    std::vector<int32_t> predictors;
-    std::vector<double> products;
-    int count = 0;
-  };
-
-  bool is_dense(int j) const { return 3 * active_[j].count > width_; }
-
   Rows<const double> S_;
   int width_;
   Matrix<double> whole_;
-  std::vector<Active> active_;
 };
 
-// Here the fitted values themselves are kept, so that a look or an update costs O(N).
+// Here the fitted values themselves are kept, so that a look costs O(N).
 class FitsFromData {
  public:
-  explicit FitsFromData(const Member& member)
-      : X_(member.design), length_(member.length()), values_(member.size, length_) {}
+  template <class T>
+  using Changes = ChangesFromData<T>;
 
-  double correlation(int i, int j) const { return dot(X_[i], X_[j], length_); }
+  explicit FitsFromData(const Member& member)
+      : member_(member),
+        X_(member.samples()),
+        length_(static_cast<int>(X_.stride)),
+        values_(member.size, length_) {}
+
+  Tile correlations(int top, int left, double* room) const {
+    if (member_.from_data) return inner_products(X_, top, left, room);
+    return {member_.design[top] + left, member_.design.stride};
+  }
+
+  Tile products(int top, int left, double* room) const {
+    return inner_products({values_.data, values_.stride}, top, left, room);
+  }
 
   void refit(int j, const SparseVector<double>& coefficients, Combination<double>& combination) {
     combination.clear();
@@ -79,11 +70,38 @@ class FitsFromData {
   }
 
   double at(int i, int j) const { return dot(X_[i], values_[j], length_); }
-  int activate(int, int) { return 0; }
-  double in_slot(int, int i, int j) const { return at(i, j); }
-  void add(int i, int j, double change) { add_multiple(values_[j], change, X_[i], length_); }
 
  private:
+  // Of some rows with those of X. They go two by four, so that each load serves several.
+  Tile inner_products(Rows<const double> rows, int top, int left, double* room) const {
+    constexpr int kDown = 2, kAcross = 4;
+    const int height = std::min(kBand, member_.size - top), last = member_.size - 1;
+    for (int j = 0; j < height; j += kDown) {
+      for (int i = 0; i < kBand; i += kAcross) {
+        const double *down[kDown], *across[kAcross];
+        for (int r = 0; r < kDown; ++r) down[r] = rows[std::min(top + j + r, last)];
+        for (int c = 0; c < kAcross; ++c) across[c] = X_[std::min(left + i + c, last)];
+        Vec<double> totals[kDown][kAcross] = {};
+        for (int at = 0, length = length_; at < length; at += kLanes<double>) {
+          const Vec<double> own[] = {load(down[0] + at), load(down[1] + at)};
+#pragma GCC unroll 4
+          for (int c = 0; c < kAcross; ++c) {
+            const Vec<double> x = load(across[c] + at);
+            totals[0][c] += x * own[0], totals[1][c] += x * own[1];
+          }
+        }
+#pragma GCC unroll 2
+        for (int r = 0; r < kDown; ++r) {
+#pragma GCC unroll 4
+          for (int c = 0; c < kAcross; ++c)
+            room[(j + r) * kBand + i + c] = sum<double>(totals[r][c]);
+        }
+      }
+    }
+    return {room, kBand};
+  }
+
+  const Member& member_;
   Rows<const double> X_;
   int length_;
   Matrix<double> values_;

@@ -14,6 +14,7 @@ struct Member {
   int size;
   Rows<const double> design;  // Padded rows: of the correlation matrix, or each variable's samples.
   bool from_data;             // If so, each row has a mean of 0 and a norm of 1.
+  Rows<const double> factor;  // Short rows whose inner products are the correlations, or nothing.
   Rows<double> coefficients;  // Padded.
   double* variances;
   double alpha, tol;
@@ -22,6 +23,7 @@ struct Member {
 
   int width() const { return padded(size); }
   int length() const { return static_cast<int>(design.stride); }
+  Rows<const double> samples() const { return from_data ? design : factor; }
   int workers() const { return std::clamp(size / 32, 1, threads); }
 
   SparseVector<double> nonzeros(int row) const {
@@ -49,17 +51,10 @@ inline double relaxation(int64_t sweep) { return sweep < 3 ? 1.0 : 1.5; }
 // The larger, or NaN if either is.
 inline double worse(double a, double b) { return a > b || std::isnan(a) ? a : b; }
 
-inline double dot(const double* a, const double* b, int length) {
-  Vec<double> even{}, odd{};
-  for (int at = 0; at < length; at += 2 * kLanes<double>) {
-    even += load(a + at) * load(b + at);
-    odd += load(a + at + kLanes<double>) * load(b + at + kLanes<double>);
-  }
-  return sum<double>(even + odd);
-}
-
-inline void add_multiple(double* to, double factor, const double* from, int length) {
-  for (int at = 0; at < length; at += kLanes<double>) {
+template <class T>
+void add_multiple(T* to, T factor, const T* from, int length) {
+#pragma GCC unroll 4
+  for (int at = 0; at < length; at += kLanes<T>) {
     store(to + at, load(to + at) + factor * load(from + at));
   }
 }

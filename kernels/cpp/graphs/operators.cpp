@@ -8,8 +8,9 @@ namespace torchglasso {
 namespace {
 
 // Advances each member whose budget is not negative, and writes its residual and its sweeps.
-void regress(int64_t method, Tensor design, bool from_data, Tensor coefficients, Tensor variances,
-             Tensor alpha, double tol, Tensor budget, Tensor reports) {
+void regress(int64_t method, Tensor design, bool from_data, std::optional<Tensor> factor,
+             Tensor coefficients, Tensor variances, Tensor alpha, double tol, Tensor budget,
+             Tensor reports) {
   const int64_t count = design.size(0), size = design.size(1);
   const int threads = torch_threads();
   const bool across = count >= threads;
@@ -19,6 +20,7 @@ void regress(int64_t method, Tensor design, bool from_data, Tensor coefficients,
     const Member member{static_cast<int>(size),
                         member_of<const double>(design, b),
                         from_data,
+                        factor ? member_of<const double>(*factor, b) : Rows<const double>{},
                         member_of<double>(coefficients, b),
                         static_cast<double*>(variances.data_ptr()) + b * size,
                         array_of<double>(alpha)[b],
@@ -34,8 +36,9 @@ void regress(int64_t method, Tensor design, bool from_data, Tensor coefficients,
 
 STABLE_TORCH_LIBRARY(torchglasso_graphs, m) {
   m.def(
-      "regress(int method, Tensor design, bool from_data, Tensor(a!) coefficients, "
-      "Tensor(b!) variances, Tensor alpha, float tol, Tensor budget, Tensor(c!) reports) -> ()");
+      "regress(int method, Tensor design, bool from_data, Tensor? factor, "
+      "Tensor(a!) coefficients, Tensor(b!) variances, Tensor alpha, float tol, Tensor budget, "
+      "Tensor(c!) reports) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso_graphs, CompositeExplicitAutograd, m) {

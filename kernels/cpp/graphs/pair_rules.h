@@ -14,6 +14,7 @@ struct Pair {
   int i, j;
   double correlation;
   Both value;
+  Both z;  // At the last check.
   double violation;
   int slot_ij = 0, slot_ji = 0;
 };
