@@ -7,8 +7,14 @@ EXAMPLES ?= 2000
 PYTEST := $(RUN) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # Leaves out the contract's problems that are too large for the chip, which take longest.
 ON_CHIP := not (test_contract and (large or blocks))
+# The tests that reach the C++.
+NATIVE_TESTS := tests/solve/test_contract*.py tests/solve/test_gradients.py \
+    tests/engines/test_descent.py tests/engines/test_adjoint.py tests/engines/test_sparse.py \
+    tests/public/test_path.py tests/public/test_sting.py tests/public/test_graphs*.py \
+    tests/models/test_links.py tests/models/test_joint.py \
+    -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)'
 
-.PHONY: demo test test-kernels test-gpu campaign lint wheel-check installs devices sanitize benchmark clean
+.PHONY: demo test test-kernels test-gpu test-arm campaign compatibility lint wheel-check binary-wheel installs devices sanitize benchmark clean
 
 demo: $(VENV)/.sklearn
 	$(RUN) examples/demo.py
@@ -28,10 +34,17 @@ test-gpu: $(VENV)/.test
 	$(RUN) -m pytest -k 'cuda and not test_cuda_path' $(ARGS)
 
 campaign: $(VENV)/.test
-	TORCHGLASSO_EXAMPLES=$(EXAMPLES) $(RUN) -m pytest --numprocesses=auto tests/*/test_properties*.py $(ARGS)
+	TORCHGLASSO_EXAMPLES=$(EXAMPLES) $(RUN) -m pytest --numprocesses=auto -m hypothesis $(ARGS)
+
+# Each earlier release's examples and docs, run on this code. It needs the git history.
+compatibility: $(VENV)/.test
+	$(RUN) .ci/released.py
 
 wheel-check: $(VENV)/.lint
 	$(RUN) .ci/installs.py '$(CPU_TORCH)' wheel
+
+binary-wheel: $(VENV)/.lint
+	$(RUN) .ci/binary_wheel.py
 
 installs: $(VENV)/.lint
 	$(RUN) .ci/installs.py '$(CPU_TORCH)' $(ARGS)
@@ -46,19 +59,19 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/lint-imports --no-cache --no-logo
 	$(VENV)/bin/clang-format --dry-run --Werror kernels/cpp/*/*
 
-# The tests that reach the C++, under AddressSanitizer and UBSan. Needs GCC on Linux.
+# The C++ under AddressSanitizer and UBSan. Needs GCC on Linux.
 sanitize: $(VENV)/.test
 	TORCHGLASSO_CXXFLAGS='-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS' \
 	LD_PRELOAD="$(foreach name,asan ubsan stdc++,$(shell $(CXX) -print-file-name=lib$(name).so))" \
 	ASAN_OPTIONS=detect_leaks=0 \
-	$(RUN) -m pytest --capture=sys tests/solve/test_contract*.py tests/engines/test_descent.py \
-	    tests/engines/test_adjoint.py tests/solve/test_gradients.py \
-	    tests/public/test_path.py tests/public/test_sting.py tests/engines/test_sparse.py tests/public/test_graphs*.py \
-	    tests/models/test_links.py tests/models/test_joint.py \
-	    -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)' $(ARGS)
+	$(RUN) -m pytest --capture=sys $(NATIVE_TESTS) $(ARGS)
+
+# The same tests on aarch64, cross-compiled and emulated.
+test-arm: $(VENV)/.lint
+	$(RUN) .ci/arm.py $(NATIVE_TESTS) $(ARGS)
 
 benchmark: $(VENV)/.test
-	$(RUN) -m pytest benchmarks $(ARGS)
+	$(RUN) -m pytest benchmarks --benchmark-columns=min,median,rounds $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -1,6 +1,7 @@
 """Install the project as a user would, in fresh environments, and run main_job.py in each.
 
 Usage: installs.py CPU_TORCH [SCENARIO ...]. The default is all, which downloads several GB.
+The binary ones need `make binary-wheel` first, and two of them need qemu-user.
 """
 
 import functools
@@ -13,24 +14,33 @@ import venv
 from pathlib import Path
 from typing import NamedTuple
 
-ROOT = Path(__file__).resolve().parents[1]
+import binary_wheel
+import numpy as np
+from binary_wheel import ROOT
 
 
 class Scenario(NamedTuple):
     source: str = "wheel"
     base: tuple[str, ...] = ()  # What is installed first. By default, CPU_TORCH.
     beside: tuple[str, ...] = ()
-    compiler: bool = True
+    code: str = "source"  # As main_job.py takes it. Only "source" has a compiler on its path.
+    cpu: str = ""  # One for qemu-user to emulate.
 
 
+# On Linux, both of these are CUDA builds.
+OLDEST, NEWEST = ("torch==2.10.0", "numpy==1.24.*", "scipy==1.11.*"), ("torch",)
 SCENARIOS = {
     "wheel": Scenario(),
     "sdist": Scenario("sdist"),
     "git": Scenario("git"),
-    "no-compiler": Scenario(compiler=False),
+    "no-compiler": Scenario(code="none"),
     "hugging-face": Scenario(beside=("kernels",)),
-    "oldest": Scenario(base=("torch==2.10.0", "numpy==1.24.*", "scipy==1.11.*")),
-    "newest": Scenario(base=("torch",)),  # On Linux, both of these are CUDA builds.
+    "oldest": Scenario(base=OLDEST),
+    "newest": Scenario(base=NEWEST),
+    "binary-oldest": Scenario("binary", OLDEST, code="prebuilt"),
+    "binary-newest": Scenario("binary", NEWEST, code="prebuilt"),
+    "binary-nehalem": Scenario("binary", code="baseline", cpu="Nehalem"),
+    "binary-haswell": Scenario("binary", code="avx2", cpu="Haswell"),
 }
 
 
@@ -59,20 +69,28 @@ def base(work: Path, requirements: tuple[str, ...]) -> Path:
 
 @functools.cache
 def archives(work: Path) -> dict[str, str]:
-    """Build the sdist, and from that the wheel."""
-    source = work / "source"
-    shutil.copytree(
-        ROOT,
-        source,
-        symlinks=True,
-        ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "dist"),
-    )
-    subprocess.run([sys.executable, "-m", "build", source], check=True, stdout=subprocess.DEVNULL)
-    built = {
-        kind: str(next(source.glob(f"dist/*.{end}")))
-        for kind, end in [("wheel", "whl"), ("sdist", "gz")]
-    }
-    return built | {"git": f"git+{ROOT.as_uri()}"}
+    sdist, wheel = binary_wheel.archives(work)
+    return {"sdist": str(sdist), "wheel": str(wheel), "git": f"git+{ROOT.as_uri()}"}
+
+
+def source_of(kind: str, work: Path) -> str:
+    if kind != "binary":
+        return archives(work)[kind]
+    if not (wheels := sorted(ROOT.glob("dist/*manylinux*.whl"), key=os.path.getmtime)):
+        sys.exit("There is no binary wheel in dist/: run make binary-wheel.")
+    return str(wheels[-1])
+
+
+def compare_speeds(python: Path, folder: Path) -> None:
+    """Time the wheel's libraries and a native build by turns, and keep the best of each."""
+
+    def times(flags: str) -> list[float]:
+        environment = os.environ | {"TORCHGLASSO_CXXFLAGS": flags, "PYTHONPATH": ""}
+        job = [python, ROOT / ".ci" / "timed_job.py"]
+        return list(map(float, subprocess.check_output(job, cwd=folder, env=environment).split()))
+
+    rounds = np.array([[times(""), times("-march=native")] for _ in range(4)]).min(0)
+    print("The wheel's times over a native build's:", (rounds[0] / rounds[1]).round(2))
 
 
 def check(name: str, work: Path, cpu_torch: str) -> None:
@@ -80,12 +98,14 @@ def check(name: str, work: Path, cpu_torch: str) -> None:
     venv.create(folder, with_pip=True)
     shared = packages_of(base(work, scenario.base or (cpu_torch,)))
     (packages_of(folder) / "base.pth").write_text(f"{shared}\n")
-    install(folder, archives(work)[scenario.source], *scenario.beside)
-    bare = {"CXX": str(folder / "absent"), "TORCH_EXTENSIONS_DIR": str(folder / "cache")}
-    job = shutil.copy(ROOT / ".ci" / "main_job.py", folder)
-    solver = "glasso" if scenario.compiler else "dual_gradient"
-    python = folder / "bin" / "python"
-    run(python, job, solver, *scenario.beside, folder=folder, **({} if scenario.compiler else bare))
+    install(folder, source_of(scenario.source, work), *scenario.beside)
+    bare = {"PATH": str(folder / "bin"), "TORCH_EXTENSIONS_DIR": str(folder / "cache")}
+    job, python = shutil.copy(ROOT / ".ci" / "main_job.py", folder), folder / "bin" / "python"
+    emulator = [shutil.which("qemu-x86_64") or "qemu-x86_64", "-cpu", scenario.cpu]
+    command = [*(emulator if scenario.cpu else []), python, job, scenario.code, *scenario.beside]
+    run(*command, folder=folder, **({} if scenario.code == "source" else bare))
+    if scenario.code == "prebuilt":
+        compare_speeds(python, folder)
     print(f"{name}: passed", flush=True)
 
 

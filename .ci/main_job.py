@@ -1,7 +1,7 @@
 """What a new user does, with only the required dependencies.
 
-Usage: main_job.py SOLVER [MODULE ...], where SOLVER is the one that solve should choose, and each
-MODULE must still be importable beside the package.
+Usage: main_job.py CODE [MODULE ...]. CODE is the C++ that should run: "source", "none", "prebuilt",
+or one level of that. Each MODULE must still be importable beside the package.
 """
 
 import importlib
@@ -12,8 +12,10 @@ import warnings
 import torch
 
 import torchglasso as tg
+from torchglasso._kernels import build, prebuilt
 
-solver, *neighbours = sys.argv[1:]
+code, *neighbours = sys.argv[1:]
+solver = "dual_gradient" if code == "none" else "glasso"
 warnings.simplefilter("error", tg.ConvergenceWarning)
 assert tg.__file__.startswith(sys.prefix)
 for name in neighbours:
@@ -39,6 +41,15 @@ assert (
 assert tg.graphs.graphical_group_lasso(S, 0.5).converged
 if solver == "glasso":
     assert len(tg.graphs.neighborhood_lasso(S, 0.3).edges()) >= 79
+    loaded = {name: build.load(name) for name in build.LIBRARIES}
+    level = prebuilt.level() if code == "prebuilt" else code
+    assert code == "source" or all(loaded[x] == prebuilt.path(x, level) for x in loaded), loaded
+
+pair = tg.correlation(X[:, :12].view(2, 200, 12))
+family, slow = (tg.models.joint(pair, 0.1, 0.1, solver=x) for x in ("auto", "dual_gradient"))
+assert abs(family.objective - slow.objective) < 1e-5
+assert tg.inference.edge_tests(S).significant.diagonal(1).all()
+assert tg.inference.centrality(result).betweenness.max() > 100
 
 layer = tg.nn.SparsePrecision(0.3, learn_alpha=True)
 layer(S.float()).square().sum().backward()

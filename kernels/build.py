@@ -1,4 +1,4 @@
-"""Compile the C++ operators on first use, and keep the library for every later process."""
+"""Load the C++ operators: from a binary wheel, or compiled on first use and then cached."""
 
 import contextlib
 import hashlib
@@ -15,6 +15,8 @@ from pathlib import Path
 
 import torch
 
+from . import prebuilt
+
 SOURCES = Path(__file__).parent / "cpp"
 _REMEDY = (
     "Install GCC 10+ or Clang 12+ (apt install g++, dnf install gcc-c++, or xcode-select "
@@ -28,6 +30,12 @@ LIBRARIES = {
     "sparse": ("sparse", "engine for large graphs"),
     "joint": ("joint", "joint models"),
 }
+
+# -ffast-math would change the whole process's arithmetic. The target is torch 2.10's stable ABI.
+PORTABLE_FLAGS = [
+    *("-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math"),
+    *("-fvisibility=hidden", "-DTORCH_TARGET_VERSION=0x020a000000000000"),
+]
 
 _lock = threading.Lock()
 _outcomes: "dict[str, Path | BuildError]" = {}
@@ -43,7 +51,7 @@ def load(name: str = "operators") -> Path:
         with _lock:
             if name not in _outcomes:
                 try:
-                    _outcomes[name] = _find_or_build(name)
+                    _outcomes[name] = _from_wheel(name) or _find_or_build(name)
                 except BuildError as error:
                     _outcomes[name] = error
     outcome = _outcomes[name]
@@ -61,12 +69,20 @@ def is_available(name: str = "operators") -> bool:
 
 
 def flags() -> list[str]:
-    """Return the compiler's flags. -ffast-math would change the whole process's arithmetic."""
-    native = "-mcpu=native" if platform.machine() in ("arm64", "ppc64le") else "-march=native"
-    stable_abi = "-DTORCH_TARGET_VERSION=0x020a000000000000"
-    speed = ["-O2", "-ftree-vectorize", native, "-fno-math-errno", "-fno-trapping-math"]
-    own = [*speed, "-fvisibility=hidden", stable_abi]
-    return own + shlex.split(os.environ.get("TORCHGLASSO_CXXFLAGS", ""))
+    """Return the compiler's flags for this machine."""
+    native = "-march=native" if platform.machine() in ("x86_64", "amd64") else "-mcpu=native"
+    return [*PORTABLE_FLAGS, native, *shlex.split(os.environ.get("TORCHGLASSO_CXXFLAGS", ""))]
+
+
+def sources(name: str) -> list[str]:
+    return [str(path) for path in sorted((SOURCES / LIBRARIES[name][0]).glob("*.cpp"))]
+
+
+def _from_wheel(name: str) -> Path | None:
+    """Flags of the user's own ask for a build from source."""
+    library = prebuilt.path(name, prebuilt.level())
+    wanted = library.exists() and not os.environ.get("TORCHGLASSO_CXXFLAGS")
+    return library if wanted and _try_to_load(library) else None
 
 
 def _find_or_build(part: str = "operators") -> Path:
@@ -107,7 +123,7 @@ def _try_to_load(library: Path) -> bool:
 
 def _build(library: Path, part: str) -> None:
     """Build in a folder of its own and then rename, so that a library is whole or absent."""
-    place, title = LIBRARIES[part]
+    title = LIBRARIES[part][1]
     print(f"torchglasso: compiling the C++ {title}, once for this machine...", file=sys.stderr)
     for abandoned in library.parent.glob(f"{library.stem}.build-*"):
         shutil.rmtree(abandoned, ignore_errors=True)
@@ -118,7 +134,7 @@ def _build(library: Path, part: str) -> None:
         with tempfile.TemporaryDirectory(prefix=prefix, dir=library.parent) as folder, _ninja():
             cpp_extension.load(
                 f"torchglasso_{part}",
-                [str(path) for path in sorted((SOURCES / place).glob("*.cpp"))],
+                sources(part),
                 extra_cflags=flags(),
                 build_directory=folder,
                 is_python_module=False,

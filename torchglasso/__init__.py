@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from . import estimators as estimators
     from . import plot as plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

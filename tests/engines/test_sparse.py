@@ -12,7 +12,7 @@ import scipy.signal
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import torchglasso as tg
@@ -23,6 +23,7 @@ from torchglasso._kernels import large
 from torchglasso._sting import columns, screen
 
 from ..instruments import Memory
+from ..random_problems import campaign
 
 
 def chained(n, p, rho=0.7, seed=0):
@@ -114,7 +115,7 @@ def test_real_data(name, alpha):
     assert_certified(X, alpha, result)
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@campaign
 @given(
     kind=st.sampled_from(sorted(TRUTHS)),
     p=st.integers(30, 250),

@@ -101,3 +101,21 @@ def test_an_unwritable_cache_and_a_damaged_library(requested, monkeypatch, tmp_p
     library.parent.chmod(0o777)
     with pytest.raises(RuntimeError, match="TORCH_EXTENSIONS_DIR"):
         requested()
+
+
+@pytest.mark.parametrize(
+    ("capability", "level"),
+    [("AVX512", "avx512"), ("AVX2", "avx2"), ("NO AVX", "baseline"), ("SVE256", "baseline")],
+)
+def test_a_wheel_s_library_suits_the_cpu(capability, level, monkeypatch, tmp_path):
+    monkeypatch.delenv("TORCHGLASSO_CXXFLAGS", raising=False)
+    monkeypatch.setattr(build.prebuilt, "FOLDER", tmp_path)
+    monkeypatch.setattr(build.torch.backends.cpu, "get_cpu_capability", lambda: capability)
+    for own in build.prebuilt.LEVELS:
+        (tmp_path / f"joint-{own}.so").write_text("damaged")
+    assert build._from_wheel("joint") is None
+    monkeypatch.setattr(build, "_try_to_load", lambda _: True)
+    assert build._from_wheel("joint") == tmp_path / f"joint-{level}.so"
+    assert build._from_wheel("graphs") is None
+    monkeypatch.setenv("TORCHGLASSO_CXXFLAGS", "-g")
+    assert build._from_wheel("joint") is None

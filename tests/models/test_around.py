@@ -82,7 +82,8 @@ def test_ebic_finds_the_planted_rank(early_stop):
     choice = tg.select.latent(X, early_stop=early_stop)
     assert choice.result.rank == 2
     assert tg.metrics.edge_f1(choice.result, truth) > 0.7
-    assert choice.rank_penalty == choice.second
+    assert choice.rank_penalty == choice.second_penalty
+    assert choice.rank_penalty in choice.rank_penalties
     assert choice.scores.isnan().any() == early_stop
     assert len(tg.plot.selection(choice).lines) == 9
     plt.close("all")

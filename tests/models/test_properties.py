@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 
 import torchglasso as tg
 
+from .. import random_problems
 from ..families import LINKS, joint_objective, latent_objective
 from ..problems import array, assert_valid
+from ..public.test_properties_around import advice, table, tables
 from ..random_problems import campaign, problems
 
 small = problems.map(lambda problem: problem._replace(p=min(problem.p, 17)))
@@ -86,3 +88,40 @@ def test_latent(problem, cost, device):
         problem.p,
         lambda result: abs(given[0] * array(result.sparse)).sum() + 40 * problem.p,
     )
+
+
+@campaign
+@given(problem=small, penalty=st.sampled_from(["scad", "mcp", "atan", "inverse"]))
+def test_adaptive_solves_its_last_step(problem, penalty, device):
+    problem = problem._replace(batch=(), solver="solve", max_iter=min(problem.max_iter, 40))
+    S, alpha = problem.arrays()
+    options = {"dtype": problem.dtype, "max_iter": problem.max_iter, "device": device}
+    options |= {"penalize_diagonal": problem.penalize_diagonal, "on_error": "nan"}
+    with advice():
+        result = tg.models.adaptive(S, alpha, penalty=penalty, **options)
+    if not result.gap.isnan():
+        assert_valid(result)
+        last = array(result.final_alpha)
+        best = problem.solve(S, last, device, dtype=torch.float64, max_iter=100)
+        random_problems.assert_consistent(problem, S, last, result, best)
+
+
+@campaign
+@given(
+    problem=tables,
+    model=st.sampled_from([*LINKS, "latent"]),
+    criterion=st.sampled_from(["ebic", "cv"]),
+)
+def test_two_penalties_are_chosen_at_the_best_score(problem, model, criterion, device):
+    problem = problem._replace(n=problem.n + 10, p=min(problem.p, 8) + 1, flaw="none")
+    X, options = table(problem), {"criterion": criterion, "cv": 2, "n_alphas": 2, "max_iter": 20}
+    with advice():
+        if model == "latent":
+            choice = tg.select.latent(X, n_rank_penalties=2, device=device, **options)
+        else:
+            groups = [X, table(problem._replace(seed=problem.seed + 1, n=20))]
+            choice = tg.select.joint(groups, link=model, n_couplings=2, device=device, **options)
+    assert_valid(choice.result)
+    costs = choice.scores * (1 if criterion == "ebic" else -1)
+    own = costs[choice.alphas == choice.alpha][:, choice.second_penalties == choice.second_penalty]
+    assert own.min() == costs.nan_to_num(torch.inf).min()

@@ -11,17 +11,31 @@ import torchglasso as tg
 from benchmarks import cases
 
 ROOT = Path(__file__).parents[2]
-SNIPPETS = {
-    f"{page.name}-{index}": code
+PAGES = {
+    page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
 }
+WALK_THROUGHS = "first-graph.md", "first-layer.md", "README.md"  # Their blocks build on each other.
 
 
-@pytest.mark.parametrize("name", SNIPPETS)
-def test_snippet(name, capsys):
-    exec(SNIPPETS[name], {})
-    assert capsys.readouterr().out
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_s_code(name, capsys):
+    shared = {}
+    for code in PAGES[name]:
+        exec(code, shared if name in WALK_THROUGHS else {})
+        assert capsys.readouterr().out
+
+
+def test_every_link_leads_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                titles = re.findall("^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+                slugs = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in slugs, (page.name, file, anchor)
 
 
 def test_demo(capsys):

@@ -202,7 +202,7 @@ def few_samples():
 @pytest.mark.parametrize("name", PAIR_METHODS)
 def test_a_thin_factor_and_a_path_change_no_answer(name, monkeypatch):
     S = few_samples()
-    path = graphs.path(name, S, n_alphas=12, min_ratio=0.3, tol=1e-10)
+    path = graphs.path(name, S, n_alphas=20, min_ratio=0.12, tol=1e-10)
     monkeypatch.setattr(graphs._regressions, "thin_factors", lambda *_: None)
     alone = getattr(graphs, name)(S, path.alphas[-1], tol=1e-10)
     assert alone.adjacency.sum() > 150 * 10

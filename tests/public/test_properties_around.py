@@ -87,6 +87,29 @@ def test_a_graph_is_finite_and_warns_if_it_is_short(problem, method, device):
 
 
 @campaign
+@given(
+    problem=problems,
+    method=st.sampled_from(["paired_group_lasso", "symmetric_lasso"]),
+    n=st.sampled_from([5, 20, 300]),
+    ratio=st.sampled_from([0.7, 0.3, 0.15]),
+)
+def test_a_pair_method_s_residual_is_true_after_a_path(problem, method, n, ratio):
+    S = tg.correlation(table(problem._replace(batch=(), p=140, n=n, flaw="none")).double())
+    with advice():
+        path = tg.graphs.path(method, S, n_alphas=8, min_ratio=ratio, tol=1e-4, max_iter=20)
+    graph, alpha = path[-1], float(path.alphas[-1])
+    B, hollow = graph.weights, 1 - torch.eye(140)
+    if method == "paired_group_lasso":
+        slope, values = (torch.stack([x, x.T]) * hollow for x in (S @ B - S, B))
+    else:
+        half = S @ B * graph.variances
+        slope, values = (half + half.T)[None] * hollow, B[None] * hollow
+    size = values.norm(dim=0)
+    left = (slope + alpha * values / size).norm(dim=0).where(size > 0, slope.norm(dim=0) - alpha)
+    assert abs(left.max().clamp_min(0) - graph.residual) < 1e-7
+
+
+@campaign
 @given(problem=tables, selector=st.sampled_from(["ebic", "cross_validate", "stars"]))
 def test_a_selector_returns_the_solution_at_its_choice(problem, selector, device):
     problem = problem._replace(n=problem.n + 5, p=min(problem.p, 33))

@@ -145,7 +145,7 @@ class JointGraphicalLasso(_Family):
                 standardize=False,
                 **options_of(self._settings(1)),
             )
-            self.alpha_, self.coupling_ = choice.alpha, choice.second
+            self.alpha_, self.coupling_ = choice.alpha, choice.second_penalty
         self._solve(groups, self.alpha_, self.coupling_, self.link, weights, self.couple_diagonal)
         result = self.result_
         self.precisions_, self.covariances_, self.partial_correlations_ = (

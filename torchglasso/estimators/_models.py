@@ -87,7 +87,7 @@ class LatentGraphicalLasso(Base):
                 standardize=False,
                 **options_of(settings),
             )
-            self.alpha_, self.rank_penalty_ = choice.alpha, choice.second
+            self.alpha_, self.rank_penalty_ = choice.alpha, choice.second_penalty
             settings.init = choice.result
         result, _ = latent_quietly(S, self.alpha_, self.rank_penalty_, settings)
         self._adopt(result, "latent")

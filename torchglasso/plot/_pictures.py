@@ -160,8 +160,10 @@ def convergence(
 
 def _curves(selection: PairSelection, ax: Any) -> Any:
     order = selection.alphas.argsort()
-    for second, scores in zip(selection.seconds.tolist(), selection.scores[order].T, strict=True):
-        width = 2.5 if second == selection.second else 0.8
+    for second, scores in zip(
+        selection.second_penalties.tolist(), selection.scores[order].T, strict=True
+    ):
+        width = 2.5 if second == selection.second_penalty else 0.8
         ax.plot(selection.alphas[order], scores, ".-", linewidth=width, label=f"{second:.3g}")
     ax.axvline(selection.alpha, color=NEGATIVE, ls="--")
     ax.legend(frameon=False, title=selection.second_name)

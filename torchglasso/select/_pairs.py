@@ -33,14 +33,14 @@ class PairSelection(Stored):
 
     Attributes
     ----------
-    alpha, second : float
+    alpha, second_penalty : float
         The second is also an attribute under its own name, ``coupling`` or ``rank_penalty``.
     second_name : str
     result : JointResult or LatentResult
         The solution there, on all the data.
-    alphas, seconds : Tensor
-        The two grids, in the order given.
-    scores : Tensor, ``(alphas, seconds)``
+    alphas, second_penalties : Tensor
+        The two grids, in the order given. The second is also ``couplings`` or ``rank_penalties``.
+    scores : Tensor, ``(alphas, second_penalties)``
         NaN where there was no solution, or an early stop left the pair out.
     criterion : {"ebic", "log-likelihood"}
     """
@@ -48,23 +48,26 @@ class PairSelection(Stored):
     __module__ = "torchglasso.select"
 
     alpha: float
-    second: float
+    second_penalty: float
     second_name: str
     result: Result
     alphas: Tensor
-    seconds: Tensor
+    second_penalties: Tensor
     scores: Tensor
     criterion: str
 
-    def __getattr__(self, name: str) -> float:
-        if name == vars(self).get("second_name"):
-            return self.second
+    def __getattr__(self, name: str) -> Any:
+        own = vars(self).get("second_name")
+        if name == own:
+            return self.second_penalty
+        if (own, name) in [("coupling", "couplings"), ("rank_penalty", "rank_penalties")]:
+            return self.second_penalties
         raise AttributeError(f"'PairSelection' object has no attribute {name!r}")
 
     def __repr__(self) -> str:
         return (
             f"PairSelection(criterion={self.criterion!r}, alpha={self.alpha:.4g}, "
-            f"{self.second_name}={self.second:.4g}, {self.result!r})"
+            f"{self.second_name}={self.second_penalty:.4g}, {self.result!r})"
         )
 
 
@@ -105,21 +108,21 @@ def search_pairs(
     fitted, score = (
         _ebic(model, classes, S, gamma) if criterion == "ebic" else _cv(classes, cv, seed)
     )
-    (alphas, seconds), shown = grids, settings.progress
+    (alphas, others), shown = grids, settings.progress
     settings = replace(settings, progress=None)
-    costs = alphas.new_full((len(alphas), len(seconds)), torch.nan)
+    costs = alphas.new_full((len(alphas), len(others)), torch.nan)
     best, first, complaints = None, None, []
     with progress_bar(model.second_name, costs.numel(), "fits", shown) as bar:
-        for column in descending(seconds):
+        for column in descending(others):
             latest, rows = first, descending(alphas)
             for place, row in enumerate(rows):
                 quiet = replace(settings, init=latest, on_error="nan")
                 latest, complaint = model.solve(
-                    fitted, float(alphas[row]), float(seconds[column]), quiet
+                    fitted, float(alphas[row]), float(others[column]), quiet
                 )
                 first = latest if place == 0 else first
                 complaints += [complaint] * bool(complaint)
-                cost = costs[row, column] = score(latest, float(seconds[column]))
+                cost = costs[row, column] = score(latest, float(others[column]))
                 if cost < (math.inf if best is None else costs[best[:2]]):
                     best = row, column, latest
                 bar.update()
@@ -127,15 +130,13 @@ def search_pairs(
                 if early_stop and _has_passed(walked):
                     break
     if best is None:
-        model.solve(
-            S, float(alphas.max()), float(seconds.max()), settings
-        )  # It says what is wrong.
+        model.solve(S, float(alphas.max()), float(others.max()), settings)  # It says what is wrong.
         raise UnboundedError(
             "No pair of penalties has a solution in every fold: a column may be constant in one. "
             "Drop such columns, or use penalize_diagonal=True."
         )
     row, column, latest = best
-    alpha, second = float(alphas[row]), float(seconds[column])
+    alpha, second = float(alphas[row]), float(others[column])
     start = latest if criterion == "ebic" else None
     result, complaint = model.solve(S, alpha, second, replace(settings, init=start))
     if complaints := complaints + [complaint] * bool(complaint):
@@ -153,7 +154,7 @@ def search_pairs(
             GridEdgeWarning,
         )
     scores, title = (costs, "ebic") if criterion == "ebic" else (-costs, "log-likelihood")
-    return PairSelection(alpha, second, model.second_name, result, alphas, seconds, scores, title)
+    return PairSelection(alpha, second, model.second_name, result, alphas, others, scores, title)
 
 
 def stops_early(early_stop: bool | None, alphas: ArrayLike, p: int) -> bool:

@@ -7,6 +7,8 @@
 
 #if defined(__SSE2__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 namespace torchglasso {
@@ -135,6 +137,11 @@ unsigned bits(Mask mask) {
   return width == 4 ? _mm512_movepi32_mask((__m512i)mask) : _mm512_movepi64_mask((__m512i)mask);
 #elif defined(__AVX2__)
   return width == 4 ? _mm256_movemask_ps((__m256)mask) : _mm256_movemask_pd((__m256d)mask);
+#elif defined(__SSE2__)
+  return width == 4 ? _mm_movemask_ps((__m128)mask) : _mm_movemask_pd((__m128d)mask);
+#elif defined(__aarch64__)
+  constexpr uint32x4_t weights = width == 4 ? uint32x4_t{1, 2, 4, 8} : uint32x4_t{1, 0, 2, 0};
+  return vaddvq_u32(vandq_u32((uint32x4_t)mask, weights));
 #else
   unsigned result = 0;
   for (int lane = 0; lane < kVectorBytes / width; ++lane) result |= (mask[lane] & 1) << lane;

@@ -1,0 +1,24 @@
+"""The C++ libraries that a binary wheel brings, each for every level of vector instructions."""
+
+from pathlib import Path
+
+import torch
+
+FOLDER = Path(__file__).parent / "binaries"
+
+# Each level's flags. They allow no more than torch tests for, before it reports that level.
+LEVELS = {
+    "baseline": [],
+    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mfma"],
+}
+
+
+def level() -> str:
+    """Return the best level that this CPU has. torch asks the CPU itself, even in an emulator."""
+    capability = torch.backends.cpu.get_cpu_capability().lower()
+    return capability if capability in LEVELS else "baseline"
+
+
+def path(name: str, level: str, folder: Path | None = None) -> Path:
+    return (folder or FOLDER) / f"{name}-{level}.so"
