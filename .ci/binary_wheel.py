@@ -1,6 +1,6 @@
 """Build a wheel for x86-64 Linux that needs no compiler, into dist/.
 
-It needs GCC and patchelf. auditwheel tags it for the oldest glibc that it can run on, which is
+auditwheel tags it for the oldest glibc that it can run on, which is
 about that of the machine that builds it.
 """
 
@@ -51,8 +51,8 @@ def compile_libraries(folder: Path, levels: list[str], compiler: str, torch_fold
 
 
 def main() -> None:
-    if (sys.platform, platform.machine()) != ("linux", "x86_64") or not shutil.which("patchelf"):
-        sys.exit("The binary wheel is built on x86-64 Linux, with patchelf: apt install patchelf.")
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        sys.exit("The binary wheel is built on x86-64 Linux.")
     with tempfile.TemporaryDirectory() as scratch:
         work = Path(scratch)
         run_module("wheel", "unpack", archives(work)[1], "--dest", work / "tree")
@@ -68,7 +68,9 @@ def main() -> None:
         record.write_text(text.replace("py3-none-any", "py3-none-linux_x86_64"))
         run_module("wheel", "pack", tree, "--dest-dir", work)
         (wheel,) = work.glob("*.whl")
-        run_module("auditwheel", "repair", "--exclude=libtorch_cpu.so", "-w", ROOT / "dist", wheel)
+        # With no patcher, this fails if any library would have to be copied into the wheel.
+        strictly = "--exclude=libtorch_cpu.so", "--patcher=none"
+        run_module("auditwheel", "repair", *strictly, "-w", ROOT / "dist", wheel)
 
 
 if __name__ == "__main__":
