@@ -123,9 +123,10 @@ class Answers:
         index = index[converged]
         self.converged[index] = True
         self.gap[index] = reports.gap[converged]
-        padding = self.blocks.size - self.blocks.layout.size[index]  # C++ has none.
+        padding = self.blocks.size - self.blocks.layout.size[index]  # C++ sums over no padding.
         self.linear[index] = reports.linear[converged] + padding
-        if self._precision is not None:  # Leave nothing for the sparse answer to miss.
+        # C++ writes only the non-zeros, so an earlier dense answer must not show through.
+        if self._precision is not None:
             identity = torch.eye(self.blocks.size, dtype=self._precision.dtype, device="cpu")
             self._precision[torch.from_numpy(index)] = identity
 

@@ -60,12 +60,12 @@ class Batch : public Pausable {
     bool done = false;
   };
 
-  Batch(Tensor S, Tensor penalty, Reading reading)
+  Batch(Tensor S, Tensor penalty, ReadOptions options)
       : count_(S.size(0)),
         size_(static_cast<int>(S.size(-1))),
         S_(std::move(S)),
         penalty_(std::move(penalty)),
-        reading_(reading),
+        options_(options),
         threads_(count_ * size_ * size_ < kTooSmallToShare ? 1 : torch_threads()) {}
 
   // Writes a member's outputs as if it had no edges. Returns whether to work on its blocks.
@@ -92,7 +92,7 @@ class Batch : public Pausable {
     const bool across = count_ >= threads_;
     share_out(count_, across ? threads_ : 1, [&](int64_t b, int) {
       members_[b] = Member<U>(member_of<const U>(S_, b), penalty_of<U>(penalty_, b), size_,
-                              reading_, across ? 1 : threads_);
+                              options_, across ? 1 : threads_);
       if (!prepare(b, members_[b])) members_[b] = {};
     });
     for (int64_t b = 0; b < count_; ++b) {
@@ -108,7 +108,7 @@ class Batch : public Pausable {
   }
 
   const Tensor S_, penalty_;
-  const Reading reading_;
+  const ReadOptions options_;
   const int threads_;
   std::vector<Member<U>> members_;
   int64_t threaded_ = 0;  // The first items, which have every thread in turn.

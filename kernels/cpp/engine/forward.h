@@ -26,9 +26,9 @@ class Forward : public Batch<U> {
 
  public:
   // Blocks of `narrow_from` to `narrow_to` variables are first swept in floats.
-  Forward(Tensor S, Tensor penalty, Reading reading, ForwardStart start, ForwardOutputs outputs,
+  Forward(Tensor S, Tensor penalty, ReadOptions options, ForwardStart start, ForwardOutputs outputs,
           Settings settings, int64_t max_sweeps, int64_t narrow_from, int64_t narrow_to)
-      : Batch<U>(std::move(S), std::move(penalty), reading),
+      : Batch<U>(std::move(S), std::move(penalty), options),
         start_(std::move(start)),
         out_(std::move(outputs)),
         settings_(settings),

@@ -119,12 +119,12 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int64_t, bool> solve(
                            allocate(shape, aoti_torch_dtype_bool()),
                            allocate(shape, aoti_torch_dtype_int64()),
                            allocate(shape, aoti_torch_dtype_float64())};
-  const int64_t paused =
-      launch(make_batch<Forward>(S, penalty, Reading{penalize_diagonal, asymmetry, screen, false},
-                                 ForwardStart{precision, covariance, trusted}, out,
-                                 Settings{Algorithm::kGlasso, tol, 0, static_cast<int>(patience)},
-                                 max_sweeps, narrow_from, narrow_to),
-             seconds);
+  const int64_t paused = launch(
+      make_batch<Forward>(S, penalty, ReadOptions{penalize_diagonal, asymmetry, screen, false},
+                          ForwardStart{precision, covariance, trusted}, out,
+                          Settings{Algorithm::kGlasso, tol, 0, static_cast<int>(patience)},
+                          max_sweeps, narrow_from, narrow_to),
+      seconds);
   const bool* converged = array_of<bool>(out.converged);
   const bool complete =
       !paused && std::all_of(converged, converged + S.size(0), [](bool flag) { return flag; });

@@ -5,7 +5,7 @@
 
 #include <limits>
 
-#include "../foundations/ledger.h"
+#include "../foundations/throttle.h"
 #include "../solvers/method.h"
 
 namespace torchglasso {

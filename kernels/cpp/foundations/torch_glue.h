@@ -4,9 +4,9 @@
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
-#include "ledger.h"
 #include "matrix.h"
 #include "parallel.h"
+#include "throttle.h"
 
 namespace torchglasso {
 
@@ -20,16 +20,16 @@ void on_workers(int workers, const std::function<void(int)>& work) {
     for (int64_t worker = begin; worker < end; ++worker) work(static_cast<int>(worker));
   };
   if (workers == 1) return some(0, 1);
-  thread_local Ledger ledger;
+  thread_local Throttle throttle;
   const auto start = Clock::now();
-  if (!ledger.allows_threads(start)) return some(0, workers);
+  if (!throttle.allows_threads(start)) return some(0, workers);
   std::atomic<Clock::rep> busy{0};
   torch::stable::parallel_for(0, workers, 1, [&](int64_t begin, int64_t end) {
     const auto own_start = Clock::now();
     some(begin, end);
     busy += (Clock::now() - own_start).count();
   });
-  ledger.enter(start, Clock::now(), Clock::duration(busy));
+  throttle.record(start, Clock::now(), Clock::duration(busy));
 }
 
 // Member b of a contiguous batch of matrices, of any shape.

@@ -7,7 +7,7 @@
 
 namespace torchglasso {
 
-struct Reading {
+struct ReadOptions {
   bool penalize_diagonal;
   double asymmetry;  // The most that is taken for rounding, relative to √(SᵢᵢSⱼⱼ).
   bool screen;
@@ -24,16 +24,16 @@ class Member {
   Member() = default;
 
   // The penalty has a stride of 0 if it is a scalar.
-  Member(Rows<const U> S, Rows<const U> penalty, int size, Reading reading, int threads)
+  Member(Rows<const U> S, Rows<const U> penalty, int size, ReadOptions options, int threads)
       : size_(size), S_(S), penalty_(penalty) {
-    if (!read_penalty() || !read_diagonal(reading.penalize_diagonal)) return;
+    if (!read_penalty() || !read_diagonal(options.penalize_diagonal)) return;
     std::vector<int64_t> labels(size);
     const double asymmetry = Survey<U>(S_, penalty_, size).run(threads, labels.data());
-    if (!(asymmetry <= reading.asymmetry)) return;
+    if (!(asymmetry <= options.asymmetry)) return;
     // The sweeps read either triangle, so they must agree as closely as the certificate assumes.
     if (asymmetry > 2 * std::numeric_limits<U>::epsilon()) S_ = symmetric_part(S_, own_S_);
-    if (!reading.screen) std::fill(labels.begin(), labels.end(), 0);
-    if (reading.link_free) link_free_entries(labels);
+    if (!options.screen) std::fill(labels.begin(), labels.end(), 0);
+    if (options.link_free) link_free_entries(labels);
     split(labels);
     valid = true;
   }

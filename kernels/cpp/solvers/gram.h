@@ -1,7 +1,7 @@
 // The Gram matrix of one column's problem: W on some of the variables, as a small dense matrix.
 #pragma once
 
-#include "../foundations/picker.h"
+#include "../foundations/gather.h"
 
 namespace torchglasso {
 
@@ -17,10 +17,10 @@ class Gram {
   template <class Index, class RowOf>
   void pick(int size, Index index, RowOf row_of) {
     size_ = size, width_ = width_for(size);
-    // The rows are a vector longer than the width: a picker may run that far.
+    // The rows are a vector longer than the width: a gather may run that far.
     storage_.reserve(static_cast<size_t>(width_ + kLanes<T>) * width_);
     rows_ = {storage_, width_ + kLanes<T>};
-    picker_.aim(size, index);
+    gather_.aim(size, index);
     pick_rows([&](int a) { return row_of(index(a)); });
   }
 
@@ -53,7 +53,7 @@ class Gram {
     constexpr int kTogether = std::min(4, kLanes<T>);
     const Rows<T> gram = rows_;
     for (int top = 0; top < width_; top += kLanes<T>) {
-      const int runs = picker_.runs_below(top + kLanes<T>);
+      const int runs = gather_.runs_below(top + kLanes<T>);
       for (int a = top; a < top + kLanes<T>; a += kTogether) {
         if (a < size_) {
           std::array<const T*, kTogether> rows;
@@ -61,7 +61,7 @@ class Gram {
             rows[r] = row(smaller(a + r, size_ - 1));
             store(gram[a + r] + top, Vec<T>{});
           }
-          picker_.pick(rows, runs, {gram[a], gram.stride});
+          gather_.pick(rows, runs, {gram[a], gram.stride});
         } else {
           for (int r = 0; r < kTogether; ++r) std::fill_n(gram[a + r], top, T(0));
         }
@@ -85,7 +85,7 @@ class Gram {
 
   int size_ = 0, width_ = 0;
   Rows<T> rows_;
-  Picker<T> picker_;
+  Gather<T> gather_;
   Buffer<T> storage_;
 };
 

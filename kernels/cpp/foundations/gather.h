@@ -10,7 +10,7 @@ namespace torchglasso {
 // Successive entries that lie in one vector of a row form a run, which costs a single load and
 // shuffle. So the nearer that the indices are to ascending, the faster this is.
 template <class T>
-class Picker {
+class Gather {
  public:
   // Chooses the entries index_of(0), …, index_of(size − 1).
   template <class IndexOf>

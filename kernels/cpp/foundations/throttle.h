@@ -17,12 +17,12 @@ inline Clock::time_point deadline_in(double seconds) {
          std::chrono::duration_cast<Clock::duration>(std::chrono::duration<double>(seconds));
 }
 
-class Ledger {
+class Throttle {
  public:
   bool allows_threads(Clock::time_point now) const { return now >= resume_; }
 
-  // Enters a loop, with the time that its workers spent at work, added up.
-  void enter(Clock::time_point begin, Clock::time_point end, Clock::duration work) {
+  // Records a loop, with the time that its workers spent at work, added up.
+  void record(Clock::time_point begin, Clock::time_point end, Clock::duration work) {
     saved_ = std::min<Clock::duration>(saved_ + work - (end - begin), kReserve);
     if (saved_ >= -kOverdraft) return;
     resume_ = end + std::min<Clock::duration>(-saved_ * kBackoff, kLongestPause);
