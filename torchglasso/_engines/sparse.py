@@ -87,7 +87,8 @@ class SparseRun:
         self.block, self.tol, self.max_iter, self.row, self.start = block, tol, max_iter, row, start
         self.answer: SparseAnswer | None = None
         self.order = large.local_order(block.links)
-        self.drop = min(max(math.sqrt(tol) / 3, 1e-5), 0.03)  # It falls if that is too coarse.
+        # W's entries below this are dropped. It is lowered if the gap then cannot reach tol.
+        self.drop = min(max(math.sqrt(tol) / 3, 1e-5), 0.03)
         self.sweeps, self.estimate = 0, math.inf
 
     def __iter__(self) -> Iterator[float]:

@@ -30,7 +30,7 @@ def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
     if torch.compiler.is_compiling():
         return torch.autocast(like.device.type, enabled=False)
     stack, kind = contextlib.ExitStack(), like.device.type
-    if like.dtype == torch.float64:  # None of them touches it.
+    if like.dtype == torch.float64:  # Neither autocast nor TF32 narrows float64.
         return stack
     if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         stack.enter_context(torch.autocast(kind, enabled=False))

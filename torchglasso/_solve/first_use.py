@@ -104,7 +104,7 @@ def _try_on_chip(like: Tensor, size: int) -> None:
 
 
 def _try_tiled(chain: Chain, like: Tensor) -> None:
-    if chain[0].name == "refit":  # It calls no kernel.
+    if chain[0].name == "refit":  # Its solver uses no Triton kernel.
         return
     S, settings = _problems(like, _TILED_SIZE)
     # The method to fall back on may not be reached, so it gets a run of its own.

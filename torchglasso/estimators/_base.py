@@ -72,7 +72,7 @@ def validated(
         check_finite(values, Labels((), names))
     array = values.detach().cpu().double().numpy()
     if not reset:
-        with warnings.catch_warnings():  # The names have been seen to.
+        with warnings.catch_warnings():  # The columns are already matched by name.
             warnings.filterwarnings("ignore", "X does not have valid feature names")
             return validate_data(estimator, array, reset=False, dtype=np.float64, **checks)
     array = validate_data(estimator, array, dtype=np.float64, **checks)

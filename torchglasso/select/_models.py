@@ -78,7 +78,8 @@ def joint(
     def solve(S: Tensor, alpha: float, coupling: float, settings: Settings) -> Any:
         return joint_quietly(S, alpha, coupling, link, weights, couple_diagonal, settings)
 
-    shares = solve(S[:, :1, :1] * 0 + 1, 0, 0, settings)[0].weights  # They have now been checked.
+    # A family of one variable has the model read and check the weights, at no cost.
+    shares = solve(torch.ones_like(S[:, :1, :1]), 0, 0, settings)[0].weights
     weighted = (S * shares.view(-1, 1, 1)).triu(1)[None]
     largest = float(weighted.abs().max())
     if kind == Link.GROUP:

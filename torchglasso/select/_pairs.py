@@ -130,7 +130,8 @@ def search_pairs(
                 if early_stop and _has_passed(walked):
                     break
     if best is None:
-        model.solve(S, float(alphas.max()), float(others.max()), settings)  # It says what is wrong.
+        # If the whole sample has no solution either, this raises with the cause.
+        model.solve(S, float(alphas.max()), float(others.max()), settings)
         raise UnboundedError(
             "No pair of penalties has a solution in every fold: a column may be constant in one. "
             "Drop such columns, or use penalize_diagonal=True."
