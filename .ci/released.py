@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # Each release's commit, and its own tests of those. Its package is left behind.
-RELEASES = {"6f6f9ef": ["tests/test_docs.py", "tests/test_distributed.py"]}
+RELEASES = {"6f6f9ef": "tests/test_docs.py"}
 PARTS = ["README.md", "benchmarks", "docs", "examples", "tests", "pyproject.toml"]
 
 for commit, tests in RELEASES.items():
@@ -15,5 +15,8 @@ for commit, tests in RELEASES.items():
         archive = subprocess.check_output(["git", "archive", commit, *PARTS], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         # That release's page cannot list the names that came after it.
-        pytest = [sys.executable, "-m", "pytest", "-k", "not api_page", *tests, *sys.argv[1:]]
+        pytest = [sys.executable, "-m", "pytest", "-k", "not api_page", tests, *sys.argv[1:]]
         subprocess.run(pytest, cwd=folder, check=True)
+        torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
+        example = "--nproc-per-node=2", "examples/many_processes.py"
+        subprocess.run([*torchrun, *example], cwd=folder, check=True)

@@ -95,3 +95,8 @@ def test_few_samples_warn_and_stay_finite():
 def test_bad_input(matrix, options, message):
     with pytest.raises(ValueError, match=message):
         edge_tests(matrix, **options)
+
+
+def test_rounding_takes_no_adjusted_p_value_below_its_own():
+    p_values = torch.rand(200, 36, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    assert (adjusted(p_values, "fdr") >= p_values).all()

@@ -39,9 +39,9 @@ def adjusted(p_values: Tensor, correction: str) -> Tensor:
         return p_values
     ranked, order = p_values.sort(-1)
     count = ranked.shape[-1]
-    ranks = torch.arange(1, count + 1, device=ranked.device)
+    ranks = torch.arange(1, count + 1, dtype=ranked.dtype, device=ranked.device)
     if correction == "fdr":
-        ranked = (ranked * count / ranks).flip(-1).cummin(-1).values.flip(-1)
+        ranked = (ranked / (ranks / count)).flip(-1).cummin(-1).values.flip(-1)
     else:
         ranked = (ranked * (count + 1 - ranks)).cummax(-1).values
     return torch.empty_like(ranked).scatter_(-1, order, ranked.clamp_max(1))
