@@ -220,6 +220,7 @@ def test_tables_are_matched_by_name():
     [
         ({"S": np.eye(4)}, r"must be \(..., K, p, p\)"),
         ({"S": [np.eye(4), np.eye(3)]}, "have 4, 3 variables"),
+        ({"S": [np.ones((20, 4)), np.ones((30, 4))]}, r"shape \(20, 4\).*tables of samples"),
         ({"S": np.stack([np.eye(4), np.diag([1.0, 1, 0, 1])])}, "variable 2 in class 1"),
         ({"alpha": [0.1, 0.2]}, "per class"),
         ({"coupling": -1}, "coupling is -1"),

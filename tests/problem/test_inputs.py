@@ -126,6 +126,13 @@ def test_refusals(solver, arguments, message):
         solver(**{"S": S, "alpha": 0.1} | arguments)
 
 
+def test_a_result_in_place_of_a_matrix():
+    with pytest.raises(ValueError, match=r"S is a whole Result.*result\.precision"):
+        tg.solve(tg.solve(S, 0.1), 0.1)
+    with pytest.raises(ValueError, match=r"graph is a whole Path.*path\[0\]"):
+        tg.inference.centrality(tg.path(S, [0.3, 0.2]))
+
+
 def test_unknown_names():
     with pytest.raises(ValueError, match="dual_gradient"):
         tg.solve(S, 0.1, solver="quic")

@@ -10,6 +10,7 @@ from torch.autograd import forward_ad
 
 from . import memory, tables
 from .host import CPU
+from .stored import Stored
 from .tables import Names
 
 ArrayLike: TypeAlias = Any  # A tensor, NumPy array, DataFrame, nested list or number.
@@ -110,6 +111,11 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
             _check_copy(name, 8 * array.size)
             array = array.astype(np.float32 if array.dtype.char == "f" else np.float64)
     except (TypeError, ValueError) as error:
+        if isinstance(value, Stored):
+            raise ValueError(
+                f"{name} is a whole {type(value).__name__}, where numbers are needed. Pass the "
+                "matrix that you mean, such as result.precision or path[0].precision."
+            ) from None
         cause = _cell_to_blame(value, name) or error
         raise ValueError(f"{name} must be a rectangular array of numbers: {cause}") from error
     if array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides):

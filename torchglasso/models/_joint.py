@@ -90,16 +90,28 @@ def read_link(link: str) -> Link:
     return Link[link.upper()]
 
 
+def _check_classes(S: ArrayLike) -> None:
+    """Say why a list does not stack. Tables with names are left to be matched by those."""
+    shapes = [tuple(x.shape) for x in S if len(getattr(x, "shape", ())) > 1]
+    if len(set(shapes)) < 2:
+        return
+    if tall := [shape for shape in shapes if shape[-2] != shape[-1]]:
+        raise ValueError(
+            f"A class of S has shape {tall[0]}, but must be square. For tables of samples, pass "
+            "[torchglasso.correlation(X) for X in tables]."
+        )
+    if column_names(S) is None and len({shape[-1] for shape in shapes}) > 1:
+        raise ValueError(
+            f"The classes have {', '.join(str(shape[-1]) for shape in shapes)} variables, but a "
+            "joint model needs the same in each. Keep those that they share."
+        )
+
+
 def _read(
     S: ArrayLike, alpha: ArrayLike, coupling: ArrayLike, weights: ArrayLike
 ) -> tuple[Coupled, Names]:
-    if isinstance(S, SEQUENCES) and column_names(S) is None:
-        sizes = [x.shape[-1] for x in S if len(getattr(x, "shape", ())) > 1]
-        if len(set(sizes)) > 1:
-            raise ValueError(
-                f"The classes have {', '.join(map(str, sizes))} variables, but a joint model needs "
-                "the same in each. Keep those that they share."
-            )
+    if isinstance(S, SEQUENCES):
+        _check_classes(S)
     S = as_matrix(S, "S")
     names, S = column_names(S), as_tensor(S, "S")
     if S.ndim < 3 or S.shape[-3] == 0:
