@@ -11,7 +11,7 @@ ON_CHIP := not (test_contract and (large or blocks))
 NATIVE_TESTS := tests/solve/test_contract*.py tests/solve/test_gradients.py \
     tests/engines/test_descent.py tests/engines/test_adjoint.py tests/engines/test_sparse.py \
     tests/public/test_path.py tests/public/test_sting.py tests/public/test_graphs*.py \
-    tests/models/test_links.py tests/models/test_joint.py \
+    tests/models/test_links.py tests/models/test_joint.py tests/models/test_properties.py::test_joint \
     -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)'
 
 .PHONY: demo test test-kernels test-gpu test-arm campaign compatibility lint wheel-check binary-wheel installs devices sanitize benchmark clean

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchglasso as tg
@@ -13,9 +13,13 @@ from .. import random_problems
 from ..families import LINKS, joint_objective, latent_objective
 from ..problems import array, assert_valid
 from ..public.test_properties_around import advice, table, tables
-from ..random_problems import campaign, problems
+from ..random_problems import Problem, campaign, problems
 
 small = problems.map(lambda problem: problem._replace(p=min(problem.p, 17)))
+# Its float32 sweep overflows, and leaves NaN in the lanes of a vector that lie beyond the classes.
+OVERFLOWS = Problem(
+    "solve", (), 17, 5, "duplicate", "per edge", 2, 12, 3, False, torch.float32, 200, 41194
+)
 
 
 def solved(model, problem, *arguments, **options):
@@ -52,6 +56,15 @@ def rounded(value, problem):
     couple_diagonal=st.booleans(),
     unevenness=st.sampled_from([(0, 0), (0, 0), (2, 0), (0, 3), (1, 1)]),
     solver=st.sampled_from(["glasso", "dual_gradient"]),
+)
+@example(
+    problem=OVERFLOWS,
+    count=2,
+    link="group",
+    coupling=0,
+    couple_diagonal=False,
+    unevenness=(0, 3),
+    solver="glasso",
 )
 def test_joint(problem, count, link, coupling, couple_diagonal, unevenness, solver, device):
     S, alpha = problem._replace(batch=(count,)).arrays()

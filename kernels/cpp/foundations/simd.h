@@ -149,19 +149,21 @@ unsigned bits(Mask mask) {
 #endif
 }
 
-// Calls visit(i) for each i below `width` at which test(at), a comparison of the vectors that start
-// at `at`, holds. The hits are listed 64 entries at a time, which keeps branches predictable.
-// `except` is a set of bits, for entries to pass over.
+// Calls visit(i) for each i below `size` at which test(at), a comparison of the vectors that start
+// at `at`, holds. The last vector's padding is tested but never visited: an overflow can make it
+// NaN. The hits are listed 64 entries at a time, which keeps branches predictable. `except` is a
+// set of bits, for entries to pass over.
 template <class T, class Test, class Visit>
-void for_each_where(int width, Test test, Visit visit, const uint64_t* except = nullptr) {
-  for (int first = 0; first < width; first += 64) {
+void for_each_where(int size, Test test, Visit visit, const uint64_t* except = nullptr) {
+  for (int first = 0; first < size; first += 64) {
     uint64_t hits = 0;
-    if (first + 64 <= width) {
+    if (first + 64 <= size) {
 #pragma GCC unroll 16
       for (int k = 0; k < 64; k += kLanes<T>) hits |= uint64_t{bits(test(first + k))} << k;
     } else {
-      for (int k = 0; first + k < width; k += kLanes<T>)
+      for (int k = 0; first + k < size; k += kLanes<T>)
         hits |= uint64_t{bits(test(first + k))} << k;
+      hits &= (uint64_t{1} << (size - first)) - 1;
     }
     if (except) hits &= ~except[first / 64];
     for (; hits; hits &= hits - 1) visit(first + __builtin_ctzll(hits));

@@ -30,7 +30,7 @@ struct Member {
     SparseVector<double> found;
     const double* values = coefficients[row];
     for_each_where<double>(
-        width(), [values](int at) { return load(values + at) != 0; },
+        size, [values](int at) { return load(values + at) != 0; },
         [&](int i) { found.push_back({i, values[i]}); });
     return found;
   }

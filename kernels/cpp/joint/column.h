@@ -75,7 +75,7 @@ class Column {
     }
     std::fill(is_member_.begin(), is_member_.end(), false);
     for_each_where<T>(
-        family_.width(),
+        family_.size,
         [&](int at) {
           auto used = load(family_.theta.row(0, j) + at) != 0;
           for (int k = 1; k < count_; ++k) used |= load(family_.theta.row(k, j) + at) != 0;
@@ -162,7 +162,7 @@ class Column {
         store(&step_.theta[at], beta);
       }
       for_each_where<T>(
-          step_.width, [&](int at) { return load(&change_[at]) != 0; },
+          count_, [&](int at) { return load(&change_[at]) != 0; },
           [&](int k) {
             const T *row = classes_[k].gram.rows()[a], change = change_[k];
             T* product = product_[k];
@@ -255,7 +255,7 @@ class Column {
         return weights_[k] * (load(fitted_[k] + at) - load(family_.S.row(k, j_) + at));
       }) > 0;
     };
-    for_each_where<T>(family_.width(), is_doubtful, [&](int i) {
+    for_each_where<T>(family_.size, is_doubtful, [&](int i) {
       if (i == j_ || is_member_[i]) return;
       for (int k = 0; k < count_; ++k) {
         step_.d[k] = weights_[k] * family_.W.row(k, i)[i] / t_[k];

@@ -38,9 +38,9 @@ void add_free_zeros(const Block<T>& block, SparseMatrix<T>& precision) {
     listed_in[j] = j;
     for (auto [i, value] : precision.rows[j]) listed_in[i] = j;
     for_each_where<T>(
-        block.width, [box](int at) { return box.radii(at) == 0; },
+        block.size, [box](int at) { return box.radii(at) == 0; },
         [&](int i) {
-          if (i < block.size && listed_in[i] != j) precision.rows[j].push_back({i, T(0)});
+          if (listed_in[i] != j) precision.rows[j].push_back({i, T(0)});
         });
   }
 }

@@ -126,7 +126,7 @@ class Lasso {
       const auto entering = zero & (magnitude(load(residual + at)) > load(penalty + at));
       return with_support ? entering | ~zero : entering;
     };
-    for_each_where<T>(width, is_due, [=, gram = gram_.rows()](int a) {
+    for_each_where<T>(size_, is_due, [=, gram = gram_.rows()](int a) {
       const T *row = gram[a], old = beta[a];
       beta[a] = soft_threshold(residual[a] + row[a] * old, penalty[a]) * (1 / row[a]);
       const T change = beta[a] - old;
