@@ -66,9 +66,10 @@ sanitize: $(VENV)/.test
 	ASAN_OPTIONS=detect_leaks=0 \
 	$(RUN) -m pytest --capture=sys $(NATIVE_TESTS) $(ARGS)
 
-# The same tests on aarch64, cross-compiled and emulated.
+# The same tests on aarch64, cross-compiled and emulated. The emulator cannot start a second Python.
 test-arm: $(VENV)/.lint
-	$(RUN) .ci/arm.py $(NATIVE_TESTS) $(ARGS)
+	$(RUN) .ci/arm.py $(NATIVE_TESTS) \
+	    --deselect tests/engines/test_adjoint.py::test_the_backward_pass_holds_few_matrices $(ARGS)
 
 benchmark: $(VENV)/.test
 	$(RUN) -m pytest benchmarks --benchmark-columns=min,median,rounds $(ARGS)

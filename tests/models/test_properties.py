@@ -20,6 +20,10 @@ small = problems.map(lambda problem: problem._replace(p=min(problem.p, 17)))
 OVERFLOWS = Problem(
     "solve", (), 17, 5, "duplicate", "per edge", 2, 12, 3, False, torch.float32, 200, 41194
 )
+# Only rounding makes its dual point definite, so that point's log-determinant proves nothing.
+BARELY_DEFINITE = Problem(
+    "solve", (), 3, 7, "duplicate", "with 0 and inf", 0.1, 0, 1, False, torch.float32, 0, 557
+)
 
 
 def solved(model, problem, *arguments, **options):
@@ -86,8 +90,16 @@ def test_joint(problem, count, link, coupling, couple_diagonal, unevenness, solv
     )
 
 
+def semidefinite(low_rank):
+    """Rounding leaves L with eigenvalues just below 0, with which it could beat the optimum."""
+    values, vectors = np.linalg.eigh(array(low_rank))
+    assert values[0] >= -len(values) * torch.finfo(low_rank.dtype).eps * values[-1]
+    return array(low_rank) - vectors * values.clip(None, 0) @ vectors.T
+
+
 @campaign
 @given(problem=small, cost=st.sampled_from([0.1, 0.5, 0.01, 100]))
+@example(problem=BARELY_DEFINITE, cost=0.1)
 def test_latent(problem, cost, device):
     problem = problem._replace(batch=(), max_iter=min(problem.max_iter, 12))
     given = *problem.arrays(), rounded(cost * 10.0**problem.decades, problem)
@@ -97,7 +109,9 @@ def test_latent(problem, cost, device):
     ]
     assert_consistent(
         results,
-        lambda x: latent_objective(x.sparse, x.low_rank, *given, problem.penalize_diagonal),
+        lambda x: latent_objective(
+            x.sparse, semidefinite(x.low_rank), *given, problem.penalize_diagonal
+        ),
         problem.p,
         lambda result: abs(given[0] * array(result.sparse)).sum() + 40 * problem.p,
     )

@@ -31,11 +31,7 @@ def best_offset(blocks: Blocks, start: Start | None) -> tuple[Tensor, Tensor]:
     best, best_logdet = None, None
     for offset in _guesses(blocks, start):
         diagonal(offset).copy_(diagonal(blocks.penalty))
-        factor, logdet = factorise(blocks.S + offset)
-        # A singular matrix can pass the factorisation by luck of rounding.
-        least_pivot = diagonal(factor).amin(-1).square()
-        logdet = logdet.where(least_pivot > rules.SINGULAR * blocks.eps, -torch.inf)
-        del factor
+        logdet = sure_logdet(blocks.S + offset, blocks.eps)
         if best is None or best_logdet is None:
             best, best_logdet = offset, logdet
         else:
@@ -47,6 +43,13 @@ def best_offset(blocks: Blocks, start: Start | None) -> tuple[Tensor, Tensor]:
     assert best is not None
     assert best_logdet is not None
     return best, best_logdet
+
+
+def sure_logdet(dual: Tensor, eps: float) -> Tensor:
+    """Return logdet W′, or −inf where it may have passed the factorisation by luck of rounding."""
+    factor, logdet = factorise(dual)
+    least_pivot = diagonal(factor).amin(-1).square()
+    return logdet.where(least_pivot > rules.SINGULAR * eps, -torch.inf)
 
 
 def _guesses(blocks: Blocks, start: Start | None) -> Iterator[Tensor]:

@@ -22,7 +22,7 @@ from .._kernels import rules
 from .._kernels.reference import linear_terms, outer, pin_and_clip_, total, wide_dtype
 from .blocks import Blocks
 from .certificate import Certificate, certify_terms
-from .dual_point import Start, best_offset, certify_start
+from .dual_point import Start, best_offset, certify_start, sure_logdet
 from .layout import Layout
 from .problem import Problem
 
@@ -121,7 +121,8 @@ def certify_profile(
     cost = total(sparse.abs() * wide.penalty) + (diagonal(low_rank) * wide.rank_penalty).sum(-1)
     slack = (cost - total(offset * (sparse - low_rank))).abs() + rules.ROUNDING * blocks.eps * cost
     linear = total(wide.S * (sparse - low_rank)) + cost
-    certificate = certify_terms(precision, dual, linear, slack, tol, factorise(precision)[1])
+    logdets = factorise(precision)[1], sure_logdet(dual, blocks.eps)
+    certificate = certify_terms(precision, dual, linear, slack, tol, *logdets)
     certificate.precision = pair[:, 0]  # Its diagonal is what sets the rounding in A − L.
     certificate.kept = pair, dual
     return certificate

@@ -92,6 +92,7 @@ class LatentResult(Result):
     Attributes
     ----------
     sparse, low_rank : Tensor, ``(..., p, p)``
+        The second is semidefinite, but for its rounding.
     """
 
     __module__ = "torchglasso.models"
