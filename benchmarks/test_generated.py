@@ -47,7 +47,7 @@ def test_scikit_learn(measure, report, name):
 
 
 @pytest.mark.parametrize("kind", ["warm", "cold", "plain inverse"])
-@pytest.mark.parametrize("name", training.GENERATED)
+@pytest.mark.parametrize("name", training.GENERATED, ids=lambda name: name.replace("×", "of"))
 def test_step(measure, name, kind, device):
     """Forward and backward in float32. A warm step starts from a batch that is 1% different."""
     S, alpha = training.GENERATED[name]()
