@@ -24,6 +24,12 @@ def constant(value: tl.constexpr, like: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def not_a_number(like: tl.tensor) -> tl.tensor:
+    """NaN cannot be a global: Triton refuses to launch once a global is unequal to its copy."""
+    return tl.full((), float("nan"), like.dtype)
+
+
+@triton.jit
 def clip(value: tl.tensor, bound: tl.tensor) -> tl.tensor:
     """Clip to ±bound. NaN stays NaN, so that the line search rejects it."""
     return tl.where(value > bound, bound, tl.where(value < -bound, -bound, value))

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from .. import rules
-from ..fused.formulas import INF, constant
+from ..fused.formulas import INF, constant, not_a_number
 from .block import (
     OFFSET,
     PENALTY,
@@ -29,7 +29,6 @@ from .certificate import Answer
 from .primal import evaluate
 
 _FORCED_ZERO = tl.constexpr(rules.FORCED_ZERO)
-NAN = tl.constexpr(float("nan"))
 
 
 @triton.constexpr_function
@@ -85,7 +84,7 @@ def start_cold(block: Block) -> Answer:
     """Enter the identity as the first answer, with no dual point."""
     identity = block.on_diagonal.to(block.workspace.dtype.element_ty)
     keep(block, PRECISION, identity)
-    keep(block, OFFSET, identity * NAN)
+    keep(block, OFFSET, identity * not_a_number(identity))
     size = block.p.to(tl.float64)
     return Answer(size, size, constant(INF, size), size < 0)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import rules
 from ..exchange import METHODS, Report, Start
-from ..fused.formulas import INF, constant, epsilon
+from ..fused.formulas import INF, epsilon, not_a_number
 from .block import (
     OFFSET,
     PRECISION,
@@ -30,7 +30,7 @@ from .dual_gradient import dual_gradient
 from .dual_point import certify_start
 from .gista import gista
 from .pista import pista
-from .problem import NAN, enter_problem, start_cold, start_warm
+from .problem import enter_problem, start_cold, start_warm
 
 _DUAL, _PISTA, _GISTA = map(tl.constexpr, range(len(METHODS)))
 _COLD, _UNCHECKED, _TRUSTED = map(tl.constexpr, range(3))
@@ -139,7 +139,7 @@ def kernel(
     unbounded = valid & (answer.unbounded | (stalled & (largest(own) > _RUNAWAY)))
     valid &= ~unbounded
 
-    blank = tl.where(valid, 0.0, constant(NAN, own))
+    blank = tl.where(valid, 0.0, not_a_number(own))
     units = fetch(block, UNITS)
     write(block, precision_ptr, fetch(block, PRECISION) * units + blank)
     write(block, dual_ptr, (fetch(block, S) + fetch(block, OFFSET)) / units + blank)
