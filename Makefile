@@ -5,8 +5,6 @@ RUN := $(VENV)/bin/python
 CPU_TORCH ?= torch==2.13.0
 EXAMPLES ?= 2000
 PYTEST := $(RUN) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
-# Leaves out the contract's problems that are too large for the chip, which take longest.
-ON_CHIP := not (test_contract and (large or blocks))
 # The tests that reach the C++.
 NATIVE_TESTS := tests/solve/test_contract*.py tests/solve/test_gradients.py \
     tests/engines/test_descent.py tests/engines/test_adjoint.py tests/engines/test_sparse.py \
@@ -14,19 +12,27 @@ NATIVE_TESTS := tests/solve/test_contract*.py tests/solve/test_gradients.py \
     tests/models/test_links.py tests/models/test_joint.py tests/models/test_properties.py::test_joint \
     -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)'
 
-.PHONY: demo test test-kernels test-gpu test-arm campaign compatibility lint wheel-check binary-wheel installs devices sanitize benchmark clean
+.PHONY: demo test test-slow test-kernels emulate test-gpu test-arm campaign compatibility lint wheel-check binary-wheel installs devices sanitize benchmark clean
 
 demo: $(VENV)/.sklearn
 	$(RUN) examples/demo.py
 
 test: $(VENV)/.test
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
 
-# The Triton kernels: compiled for five GPUs, and then run in Triton's interpreter.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
+
+# The Triton kernels: compiled, run on the emulated GPU, and watched in Triton's interpreter.
 test-kernels: $(VENV)/.test
-	$(PYTEST) tests/kernels/test_compiled.py -m compiles
-	TRITON_INTERPRET=1 TORCHGLASSO_KERNELS=triton \
-	$(PYTEST) tests/kernels tests/solve/test_contract*.py -k '$(ON_CHIP)' $(ARGS)
+	EMULATE_SM=80 $(PYTEST) tests/kernels tests/solve/test_contract*.py $(ARGS)
+	EMULATE_SM=90 $(PYTEST) tests/kernels/test_emulator.py tests/kernels/test_real_data.py \
+	    -k 'not (gista or library or unknown)'
+	TRITON_INTERPRET=1 $(PYTEST) tests/kernels/test_interpreted.py
+
+# A GPU user's job, as compiled code on the emulated GPU. EMULATE_SM=90 chooses another target.
+emulate: $(VENV)/.triton
+	$(RUN) -m tests.emulator
 
 # Only the tests that run on a GPU. It fails if torch sees none.
 test-gpu: $(VENV)/.test
@@ -57,7 +63,7 @@ lint: $(VENV)/.lint
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports --no-cache --no-logo
-	$(VENV)/bin/clang-format --dry-run --Werror kernels/cpp/*/*
+	$(VENV)/bin/clang-format --dry-run --Werror kernels/cpp/*/* tests/emulator/cpp/*
 
 # The C++ under AddressSanitizer and UBSan. Needs GCC on Linux.
 sanitize: $(VENV)/.test
@@ -81,6 +87,6 @@ $(VENV)/.torch:
 	$(PYTHON) .ci/environment.py $(VENV) '$(CPU_TORCH)'
 	touch $@
 
-$(VENV)/.sklearn $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml $(VENV)/.torch
+$(VENV)/.sklearn $(VENV)/.triton $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml $(VENV)/.torch
 	$(RUN) -m pip install --quiet --editable '.[$*]'
 	touch $@

@@ -1,5 +1,7 @@
 """Install the project as a user would, in fresh environments, and run main_job.py in each.
 
+Where there is Triton, every kernel is also launched through it, on the emulated GPU.
+
 Usage: installs.py CPU_TORCH [SCENARIO ...]. The default is all, which downloads several GB.
 The binary ones need `make binary-wheel` first, and two of them need qemu-user.
 """
@@ -25,9 +27,10 @@ class Scenario(NamedTuple):
     beside: tuple[str, ...] = ()
     code: str = "source"  # As main_job.py takes it. Only "source" has a compiler on its path.
     cpu: str = ""  # One for qemu-user to emulate.
+    triton: str = ""  # The release of Triton that the scenario is meant to have.
 
 
-# On Linux, both of these are CUDA builds.
+# On Linux, these are CUDA builds, and each brings its own Triton.
 OLDEST, NEWEST = ("torch==2.10.0", "numpy==1.24.*", "scipy==1.11.*"), ("torch",)
 SCENARIOS = {
     "wheel": Scenario(),
@@ -35,8 +38,9 @@ SCENARIOS = {
     "git": Scenario("git"),
     "no-compiler": Scenario(code="none"),
     "hugging-face": Scenario(beside=("kernels",)),
-    "oldest": Scenario(base=OLDEST),
-    "newest": Scenario(base=NEWEST),
+    "oldest": Scenario(base=OLDEST, triton="3.6"),
+    "middle": Scenario(base=("torch==2.12.*",), triton="3.7"),
+    "newest": Scenario(base=NEWEST, triton="3."),
     "binary-oldest": Scenario("binary", OLDEST, code="prebuilt"),
     "binary-newest": Scenario("binary", NEWEST, code="prebuilt"),
     "binary-nehalem": Scenario("binary", code="baseline", cpu="Nehalem"),
@@ -104,6 +108,10 @@ def check(name: str, work: Path, cpu_torch: str) -> None:
     emulator = [shutil.which("qemu-x86_64") or "qemu-x86_64", "-cpu", scenario.cpu]
     command = [*(emulator if scenario.cpu else []), python, job, scenario.code, *scenario.beside]
     run(*command, folder=folder, **({} if scenario.code == "source" else bare))
+    if scenario.triton:
+        assert any(shared.glob(f"triton-{scenario.triton}*")), f"{name} has another Triton"
+        shutil.copytree(ROOT / "tests" / "emulator", folder / "emulator")
+        run(python, "-m", "emulator", folder=folder, CUDA_VISIBLE_DEVICES="")
     if scenario.code == "prebuilt":
         compare_speeds(python, folder)
     print(f"{name}: passed", flush=True)

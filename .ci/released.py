@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # Each release's commit, and its own tests of those. Its package is left behind.
-RELEASES = {"6f6f9ef": "tests/test_docs.py"}
+RELEASES = {"6f6f9ef": "tests/test_docs.py", "c298b4e": "tests/public/test_docs.py"}
 PARTS = ["README.md", "benchmarks", "docs", "examples", "tests", "pyproject.toml"]
 
 for commit, tests in RELEASES.items():

@@ -83,3 +83,9 @@ def bfi_bootstraps(count: int = 1000) -> np.ndarray:
 def fmri_subjects() -> np.ndarray:
     """Return one correlation matrix for each of the 36 subjects."""
     return np.stack([np.corrcoef(X.T) for X in samples("fmri_cni_cc200.npz")])
+
+
+def fmri_windows(count: int, p: int, length: int = 60) -> np.ndarray:
+    """Return ``(count, length, p)`` standardised scans of the first p regions, a subject each."""
+    X = samples("fmri_cni_cc200.npz")[:count, :length, :p]
+    return (X - X.mean(1, keepdims=True)) / X.std(1, keepdims=True)

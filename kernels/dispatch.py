@@ -1,5 +1,6 @@
-"""Choose between the Triton kernels and plain torch."""
+"""Choose between the Triton kernels, C++ and plain torch."""
 
+import enum
 import functools
 import importlib
 import importlib.util
@@ -11,59 +12,89 @@ import torch
 
 from . import build, joint, links, reference
 
-_failed: set[torch.device] = set()
+
+class Kernels(enum.Enum):
+    """The sets of Triton kernels. Each is checked, and if need be turned off, by itself."""
+
+    ON_CHIP = "single-kernel solver"
+    ON_CHIP_ADJOINT = "single-kernel backward pass"
+    TILED = "matrix solvers' kernels"
+    JOINT = "joint models' kernel"
+
+
+_failed: set[tuple[Kernels, torch.device]] = set()
+
+
+def takes_cpu_route(device: torch.device) -> bool:
+    """Say whether to solve as suits a CPU. With Triton forced, the CPU goes a GPU's way."""
+    return device.type == "cpu" and not _wants_triton(device)
+
+
+def uses_triton(kernels: Kernels, device: torch.device) -> bool:
+    return _wants_triton(device) and not has_failed(kernels, device)
 
 
 def kernels_for(device: torch.device) -> ModuleType:
     """Return the module, ``fused`` or ``reference``, whose kernels should run on the device."""
-    return importlib.import_module(".fused", __package__) if uses_triton(device) else reference
+    if uses_triton(Kernels.TILED, device):
+        return importlib.import_module(".fused", __package__)
+    return reference
 
 
 def split_for(device: torch.device, classes: int) -> Callable[..., tuple[torch.Tensor, ...]]:
     """Return the ``links.split`` that should run on the device: in Triton, C++ or torch."""
-    if uses_triton(device):
+    if uses_triton(Kernels.JOINT, device):
         fused = importlib.import_module(".fused.split", __package__)
         return fused.split if classes <= fused.MOST_CLASSES else links.split
-    return joint.split if device.type == "cpu" and build.is_available("joint") else links.split
+    return joint.split if takes_cpu_route(device) and build.is_available("joint") else links.split
 
 
+@functools.cache
 def on_chip() -> ModuleType:
     return importlib.import_module(".onchip", __package__)
-
-
-def uses_triton(device: torch.device) -> bool:
-    choice = os.environ.get("TORCHGLASSO_KERNELS", "")
-    if choice == "triton":
-        _check_forced(device)
-    elif choice and choice != "torch":
-        raise ValueError(f"TORCHGLASSO_KERNELS is {choice!r}: use 'triton' or 'torch', or unset it")
-    wanted = choice == "triton" or (not choice and device.type == "cuda" and _is_installed())
-    return wanted and not has_failed(device)
 
 
 def is_interpreted() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 
 
-def give_up_on(device: torch.device) -> None:
-    """Use plain torch on a device from now on."""
-    _failed.add(device)
+def give_up_on(kernels: Kernels, device: torch.device) -> None:
+    """Do without a set of kernels on a device from now on."""
+    _failed.add((kernels, device))
 
 
-def has_failed(device: torch.device) -> bool:
-    return device in _failed
+def has_failed(kernels: Kernels, device: torch.device) -> bool:
+    return (kernels, device) in _failed
+
+
+def _wants_triton(device: torch.device) -> bool:
+    choice = os.environ.get("TORCHGLASSO_KERNELS", "")
+    if choice == "triton":
+        _check_forced(device)
+    elif choice and choice != "torch":
+        raise ValueError(f"TORCHGLASSO_KERNELS is {choice!r}: use 'triton' or 'torch', or unset it")
+    return choice == "triton" or (not choice and device.type == "cuda" and _is_installed())
 
 
 def _check_forced(device: torch.device) -> None:
-    if device.type != "cuda" and not is_interpreted():
-        raise RuntimeError(
-            f"TORCHGLASSO_KERNELS=triton cannot run on {device}: use a CUDA device, or set "
-            "TRITON_INTERPRET=1 before Python starts"
-        )
     if not _is_installed():
         raise RuntimeError(
             "TORCHGLASSO_KERNELS=triton needs Triton: pip install triton, or unset the variable"
         )
+    if device.type != "cuda" and not (device.type == "cpu" and _runs_on_the_host()):
+        raise RuntimeError(
+            f"TORCHGLASSO_KERNELS=triton cannot run on {device}: use a CUDA device, or set "
+            "TRITON_INTERPRET=1 before Python starts, or make a Triton driver for the CPU active"
+        )
+
+
+def _runs_on_the_host() -> bool:
+    """Say whether Triton interprets its kernels, or has been given a driver other than its own."""
+    import triton
+
+    drivers = triton.runtime.driver
+    # The public properties would look for a GPU, and raise if there is none.
+    return is_interpreted() or drivers._active not in (None, drivers._default)
 
 
 @functools.cache

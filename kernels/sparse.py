@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .dispatch import takes_cpu_route
 from .reference import pista_point
 
 # This overtakes the dense products at about this size and density.
@@ -18,7 +19,7 @@ _PANEL_BYTES = 2**20
 def pays(sign: Tensor) -> bool:
     """Say whether a batch's free sets, the non-zeros of ``sign``, are worth treating as sparse."""
     return (
-        sign.device.type == "cpu"
+        takes_cpu_route(sign.device)
         and sign.shape[-1] >= _MIN_SIZE
         and bool(torch.count_nonzero(sign) <= _MAX_DENSITY * sign.numel())
     )

@@ -1,6 +1,7 @@
 """Every test that takes ``device`` runs on each device present, and ``solver`` on each solver.
 
-In Triton's interpreter, the solvers are those that have kernels.
+On the emulated GPU, the solvers are those that have kernels. A test fails if the library gives up
+on a Triton kernel during it.
 """
 
 import functools
@@ -11,8 +12,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchglasso as tg
+from torchglasso._kernels import dispatch
 
-from .interpreter import INTERPRETED, hasten
+from . import emulator
 from .problems import ON_CHIP, SOLVERS
 
 os.environ["MPLBACKEND"] = "agg"
@@ -20,8 +22,16 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores.
     torch.set_num_threads(1)
     threadpool_limits(1, "blas")
-if INTERPRETED:
-    hasten()
+if emulator.CAPABILITY:
+    emulator.gpu()
+
+
+@pytest.fixture(autouse=True)
+def no_kernel_is_given_up(monkeypatch):
+    failed = set()
+    monkeypatch.setattr(dispatch, "_failed", failed)
+    yield
+    assert not failed
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
@@ -29,7 +39,7 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=ON_CHIP if INTERPRETED else SOLVERS)
+@pytest.fixture(params=[*ON_CHIP, "solve"] if emulator.CAPABILITY else SOLVERS)
 def solver(request, device):
     return functools.partial(getattr(tg, request.param), device=device)
 

@@ -8,6 +8,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from . import emulator
+
 # In units of one matrix product.
 COSTS = {
     "mm": 1,
@@ -57,10 +59,10 @@ def storages(tree):
 
 
 class Launches(TorchDispatchMode):
-    """Counts what a GPU would be sent, and the waits for it, while the CPU stands in for one.
+    """Counts what a GPU would be sent, and the waits for it, on the emulated GPU.
 
-    A launch is a Triton kernel, or a torch operation other than a view or a bare allocation. What
-    Triton's interpreter does to run a kernel is left out.
+    A launch is a Triton kernel, or a torch operation other than a view or a bare allocation. On
+    CUDA, torch takes some batches one matrix at a time, and each of those counts.
     """
 
     FREE = ("empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "lift_fresh")
@@ -68,23 +70,11 @@ class Launches(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.launches, self.waits, self.kernels, self.inside = [], [], 0, False
+        self.launches, self.waits, self.kernels = [], [], []
+        self.factorisations = 0
 
     def __enter__(self):
-        from triton.runtime.interpreter import GridExecutor
-
-        self.patches = contextlib.ExitStack()
-        run = GridExecutor.__call__
-
-        def launch(executor, *args, **kwargs):
-            self.launches.append(executor.fn.__module__)
-            self.kernels, self.inside = self.kernels + 1, True
-            try:
-                return run(executor, *args, **kwargs)
-            finally:
-                self.inside = False
-
-        self.patches.enter_context(mock.patch.object(GridExecutor, "__call__", launch))
+        self.patches, self.first = contextlib.ExitStack(), len(emulator.gpu().launches)
         for name in ("numpy", "tolist"):  # These read values without the dispatcher.
             method = getattr(torch.Tensor, name)
 
@@ -97,12 +87,23 @@ class Launches(TorchDispatchMode):
 
     def __exit__(self, *details):
         self.patches.close()
+        self.kernels = emulator.gpu().launches[self.first :]
+        self.launches += [launch.kernel for launch in self.kernels]
         return super().__exit__(*details)
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
-        if not self.inside and name in self.READS:
+        if name in self.READS:
             self.waits.append(name)
-        elif not (self.inside or func.is_view or name in self.FREE):
-            self.launches.append(name)
+        elif not (func.is_view or name in self.FREE):
+            self.launches += [name] * _launches_on_cuda(name, args)
+            self.factorisations += name == "linalg_cholesky_ex"
         return func(*args, **(kwargs or {}))
+
+
+def _launches_on_cuda(name, args):
+    if name not in ("linalg_solve_triangular", "_linalg_eigh"):
+        return 1
+    count, p = args[0].shape[:-2].numel(), args[0].shape[-1]
+    loops = p > 32 if name == "_linalg_eigh" else count <= 8 and p >= 64
+    return count if loops else 1

@@ -1,14 +1,15 @@
-"""``python -m torchglasso``: build the C++ solvers now, and report what runs on each device."""
+"""``python -m torchglasso``: build the C++ solvers now, and check what runs on each device."""
 
 import argparse
 import sys
+import warnings
 
 import torch
 
 from . import __version__
 from ._kernels import build
-from ._kernels.dispatch import uses_triton
-from ._solve import chain_for, dual_gradient
+from ._kernels.dispatch import Kernels, uses_triton
+from ._solve import chain_for, check_every_engine
 
 
 def main() -> int:
@@ -29,14 +30,29 @@ def main() -> int:
     if torch.backends.mps.is_available():
         devices[torch.device("mps")] = "Apple GPU"
     for device, description in devices.items():
-        if uses_triton(device):  # The first use checks the kernels, and warns if they fail.
-            dual_gradient([[2, 1], [1, 2]], 0.1, device=device, dtype=torch.float32)
-        kernels = "Triton" if uses_triton(device) else "plain torch"
+        triton = uses_triton(Kernels.TILED, device)
+        kernels = "Triton" if triton else "plain torch"
         solver = chain_for("auto" if built else "dual_gradient", device)[0].name
         print(
             f"{device} ({description}): solve uses {solver}; matrix solvers use {kernels} kernels"
         )
+        if triton:
+            _check_kernels(device)
     return 0 if built else 1
+
+
+def _check_kernels(device: torch.device) -> None:
+    """Print whether each set of Triton kernels works, and for one that does not, the reason."""
+    import triton
+
+    print(f"  Triton {triton.__version__}, CUDA {torch.version.cuda}, ROCm {torch.version.hip}")
+    for dtype in (torch.float32, torch.float64):
+        with warnings.catch_warnings(record=True) as reasons:
+            warnings.simplefilter("always")
+            for kernels, passed in check_every_engine(device, dtype):
+                print(f"  {kernels.value}, {dtype}: {'passed' if passed else 'FAILED'}", flush=True)
+                while reasons:
+                    print(f"    {reasons.pop(0).message}", flush=True)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,9 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import rules
+from ..launching import launching_on
 from .formulas import INF, Lengths, epsilon, next_step_length
-from .tiles import OPTIONS, batch_entries, launch, launching_on, load, locate
+from .tiles import OPTIONS, batch_entries, launch, load, locate
 
 _RUN = tl.constexpr(256)  # The entries of a diagonal that are read at a time.
 _ROUNDING = tl.constexpr(rules.ROUNDING)

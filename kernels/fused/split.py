@@ -10,13 +10,11 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import rules
+from ..launching import launching_on
 from ..links import Link
 from .formulas import INF, clip, constant, epsilon, sign_of
-from .tiles import launching_on
 
-MOST_CLASSES = 256
-# The interpreter's time is in the number of programs, and a GPU's in the registers of each.
-_TILE = 2**14 if triton.knobs.runtime.interpret else MOST_CLASSES
+MOST_CLASSES = 256  # Also the size of a tile, in classes × entries.
 _GROUP, _SEQUENCE = tl.constexpr(int(Link.GROUP)), tl.constexpr(int(Link.SEQUENCE))
 _NEWTON_STEPS = tl.constexpr(rules.NEWTON_STEPS)
 _TINY = tl.constexpr(2.0**-126)
@@ -212,9 +210,7 @@ def split(
     families, count, p, _ = offset.shape
     outputs = torch.empty_like(inputs[0]), torch.empty_like(inputs[0])
     classes = max(2, triton.next_power_of_2(count))
-    entries = _TILE // classes
-    if triton.knobs.runtime.interpret:
-        entries = min(entries, triton.next_power_of_2(p * p))
+    entries = MOST_CLASSES // classes
     with launching_on(offset.device):
         kernel[(families * triton.cdiv(p * p, entries),)](
             *inputs,

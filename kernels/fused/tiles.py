@@ -1,16 +1,15 @@
 """What the kernels share: one program handles one square tile of one matrix of the batch."""
 
-import contextlib
 from typing import Any
 
-import numpy as np
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-# The interpreter's time is in the number of programs, and a GPU's in the registers of each.
-TILE_SIZE = 128 if triton.knobs.runtime.interpret else 32
+from ..launching import launching_on
+
+TILE_SIZE = 32
 # Unfused arithmetic rounds as the references do.
 OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
 _TILE = tl.constexpr(TILE_SIZE)
@@ -63,14 +62,6 @@ def store_sum(sums: tl.tensor, which: tl.constexpr, terms: tl.tensor) -> None:
     """Store the tile's share of a sum. Shares are added later: atomics would not be repeatable."""
     share = tl.sum(tl.sum(terms, axis=1).to(tl.float64), axis=0)
     tl.store(sums + tl.num_programs(0).to(tl.int64) * which + tl.program_id(0), share)
-
-
-def launching_on(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """Triton launches on the current device, not on its arguments'.
-
-    Its interpreter computes in NumPy, which would warn of the inf and NaN that the kernels expect.
-    """
-    return torch.cuda.device(device) if device.type == "cuda" else np.errstate(all="ignore")
 
 
 def launch(

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import rules
 from ..fused.formulas import INF, constant, sign_of
+from ..launching import EntryPoint
 from .block import (
     INVERSE,
     OFFSET,
@@ -20,7 +21,6 @@ from .block import (
     Block,
     S,
     diagonal,
-    entry_point,
     fetch,
     invert,
     keep,
@@ -64,7 +64,7 @@ def adjoint(
     return solution, sign, error
 
 
-@entry_point
+@EntryPoint
 def kernel(
     workspace_ptr: tl.tensor,
     p: tl.int32,

@@ -4,9 +4,7 @@ A matrix is a square tile in registers, zero beyond its p rows and columns. Thos
 only now and then wait in slots of the program's own workspace, which stays in its cache.
 """
 
-import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import triton
@@ -15,7 +13,7 @@ from torch import Tensor
 
 from ..exchange import tile_size
 from ..fused.formulas import INF
-from ..fused.tiles import launching_on
+from ..launching import EntryPoint
 
 # The problem, its units, the best precision so far, and the latest dual point's offset U.
 S, PENALTY, UNITS, PRECISION, OFFSET = map(tl.constexpr, range(5))
@@ -43,22 +41,16 @@ class Block(NamedTuple):
     on_diagonal: tl.tensor  # (T, T)
 
 
-def entry_point(function: Callable[..., None]) -> Any:
-    """Make a kernel of which one compiled form serves every value of the arguments."""
-    return triton.jit(do_not_specialize=list(inspect.signature(function).parameters)[1:-1])(
-        function
-    )
-
-
-def launch(kernel: Any, like: Tensor, *arguments: object) -> None:
-    """Run ``kernel(workspace, p, *arguments, TILE)`` once for each matrix of ``like``."""
+def launch(
+    kernel: EntryPoint, like: Tensor, *arguments: object, constants: tuple[int, ...] = ()
+) -> None:
+    """Run ``kernel(workspace, p, *arguments, TILE, *constants)`` for each matrix of ``like``."""
     count, p, _ = like.shape
     tile = tile_size(p)
-    workspace = torch.empty(count, _SLOTS.value, tile, tile, dtype=like.dtype, device=like.device)
-    arguments = tuple(x.contiguous() if isinstance(x, Tensor) else x for x in arguments)
+    workspace = like.new_empty((count, _SLOTS.value, tile, tile))
+    own = [x.contiguous() if isinstance(x, Tensor) else x for x in arguments]
     warps = WARPS[tile] * like.element_size() // 4
-    with launching_on(like.device):
-        kernel[(count,)](workspace, p, *arguments, TILE=tile, num_warps=warps, **OPTIONS)
+    kernel.launch(count, [workspace, p, *own], (tile, *constants), num_warps=warps, **OPTIONS)
 
 
 def workspace_bytes(like: Tensor) -> int:

@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import rules
 from ..exchange import METHODS, Report, Start
 from ..fused.formulas import INF, epsilon, not_a_number
+from ..launching import EntryPoint
 from .block import (
     OFFSET,
     PRECISION,
@@ -15,7 +16,6 @@ from .block import (
     Block,
     S,
     diagonal,
-    entry_point,
     fetch,
     keep,
     largest,
@@ -78,17 +78,17 @@ def solve(
         warmth.value,
         int(earlier is not None),
         int(fell_back is not None),
-        METHODS.index(method),
         rules.PATIENCE[method] if fallback else _FOR_EVER.value,
         int(penalize_diagonal),
         min(int(max_iter), _FOR_EVER.value),
         float(tol),
         float(asymmetry),
+        constants=(METHODS.index(method),),
     )
     return precision, dual, report
 
 
-@entry_point
+@EntryPoint
 def kernel(
     workspace_ptr: tl.tensor,
     p: tl.int32,
@@ -104,13 +104,13 @@ def kernel(
     warmth: tl.int32,
     has_dual: tl.int32,
     has_fell_back: tl.int32,
-    method: tl.int32,
     patience: tl.int32,
     penalize_diagonal: tl.int32,
     max_iter: tl.int32,
     tol: tl.float64,
     asymmetry: tl.float64,
     TILE: tl.constexpr,
+    METHOD: tl.constexpr,
 ) -> None:
     block = own_block(workspace_ptr, p, TILE)
     alpha = read(block, alpha_ptr, alpha_side)
@@ -131,7 +131,7 @@ def kernel(
     fell_back = tl.load(fell_back_ptr + tl.program_id(0), mask=has_fell_back != 0, other=0) != 0
     n_iter = tl.zeros_like(p)
     if valid:
-        answer, n_iter, fell_back = _run(block, goal, answer, warmth, method, patience, fell_back)
+        answer, n_iter, fell_back = _run(block, goal, answer, warmth, patience, fell_back, METHOD)
 
     own = diagonal(block, PRECISION)
     # On the very edge of having a solution, rounding ends the growth of Θ before it is a proof.
@@ -163,31 +163,33 @@ def _run(
     goal: Goal,
     answer: Answer,
     warmth: tl.tensor,
-    method: tl.tensor,
     patience: tl.tensor,
     fell_back: tl.tensor,
+    METHOD: tl.constexpr,
 ) -> tuple[Answer, tl.tensor, tl.tensor]:
     """Run the primal method, if any, and hand what it leaves to the dual."""
     n_iter = tl.zeros_like(goal.max_iter)
-    # A primal method that stalled on the start's problem would stall again on one so like it.
-    primal = (method != _DUAL) & ~fell_back
-    if (warmth != _COLD) | ~primal:
+    if METHOD == _DUAL:
         answer = certify_start(block, goal, answer)
-    if primal & ~is_settled(answer, goal):
-        if method == _PISTA:
-            answer, n_iter = pista(block, goal, answer, n_iter, patience)
-        else:
-            answer, n_iter = gista(block, goal, answer, n_iter, patience)
-        # Far from the optimum its own bound may be inf, and the dual method needs a start.
-        if ~is_settled(answer, goal):
+    else:
+        # A primal method that stalled on the start's problem would stall again on one so like it.
+        if (warmth != _COLD) | fell_back:
             answer = certify_start(block, goal, answer)
+        if ~fell_back & ~is_settled(answer, goal):
+            if METHOD == _PISTA:
+                answer, n_iter = pista(block, goal, answer, n_iter, patience)
+            else:
+                answer, n_iter = gista(block, goal, answer, n_iter, patience)
+            # Far from the optimum its own bound may be inf, and the dual method needs a start.
+            if ~is_settled(answer, goal):
+                answer = certify_start(block, goal, answer)
 
     # With strong factors, the last of the gradient can be as small as a float32 inverse's own
     # error. A member that stalls there goes on with inverses in float64.
     wide = block.workspace.dtype.element_ty == tl.float64
     going = patience != _FOR_EVER
     while going & ~is_settled(answer, goal) & (n_iter < goal.max_iter):
-        fell_back = method != _DUAL
+        fell_back = tl.full((), METHOD != _DUAL, tl.int1)
         own_patience = tl.where(wide, _FOR_EVER, _DUAL_PATIENCE)
         answer, n_iter = dual_gradient(block, goal, answer, n_iter, own_patience, wide)
         going = ~wide

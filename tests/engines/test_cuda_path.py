@@ -142,3 +142,14 @@ def test_one_transfer_per_trial_and_one_per_iteration(solver, size, transfers, m
     solver(S, 0.1, screen=False)
     setting_up = 2 + 1 + 2  # The checks, iteration 0, and the dual's start with its iteration 0.
     assert 20 < len(transfers) <= len(calls) + setting_up
+
+
+def test_an_argument_on_the_host_is_pinned_and_cannot_be_captured(monkeypatch):
+    pinned, cuda = [], torch.device("cuda")
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda x: pinned.append(x.shape) or x)
+    with FakeTensorMode(), Waits() as waits:
+        assert host.moved(torch.ones(3, 3), cuda, torch.float64).is_cuda
+        assert (pinned, waits.found) == ([(3, 3)], [])
+        monkeypatch.setattr(host, "is_capturing", lambda _: True)
+        with pytest.raises(ValueError, match="Move it to cuda before the capture"):
+            host.moved(torch.ones(3, 3), cuda, torch.float64)

@@ -21,7 +21,9 @@ print(results[0]._duals.fell_back is not None)
 """
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+
+
 def test_the_interpreter_takes_the_on_chip_route():
     output = python("-W", "error", "-c", STEP, TRITON_INTERPRET="1", TORCHGLASSO_KERNELS="triton")
     assert output == "True\n"

@@ -15,6 +15,7 @@ SOLVE = "import torchglasso as tg; print(tg.glasso([[6, 2], [2, 1]], 0.1).conver
 NOTICE = "compiling the C++ solvers"
 
 
+@pytest.mark.slow
 def test_a_killed_build_then_two_at_once_then_none(tmp_path):
     # No virtual environment on the PATH; and warnings are errors, in the quickest of builds.
     folders = os.environ["PATH"].split(os.pathsep)

@@ -1,60 +1,70 @@
-"""Compile every Triton kernel for one target, with no GPU: ``python -m tests.kernels.compiled 80``.
+"""Compile the Triton kernels for a target, with no GPU: ``python -m tests.kernels.compiled 80``.
 
-It prints each variant's registers, spills and shared memory, and what is wrong with its code.
+It prints each variant's registers, spills and shared memory, and what is wrong with its code. The
+library launches the kernels as usual, on a driver that loads them and runs nothing.
 """
 
+import argparse
+import functools
 import itertools
+import json
 import math
 import re
 import struct
 import subprocess
-import sys
-import tempfile
-from typing import NamedTuple
-from unittest import mock
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
-from triton.runtime.jit import JITFunction, create_function_from_signature
 
-from torchglasso._kernels import fused, onchip
 from torchglasso._kernels.exchange import LARGEST, METHODS
-from torchglasso._kernels.fused import decisions, split
 from torchglasso._kernels.links import Link
 
 TYPES = [torch.float32, torch.float64]
 
 
-class Variant(NamedTuple):
-    name: str
-    registers: int  # For each thread.
-    spilled: int  # Bytes for each thread.
-    shared: int  # Bytes.
-    faults: list
+def on_chip_calls(every):
+    """Yield a call for every variant, or for one of each kernel: the largest, which may spill."""
+    from torchglasso._kernels import onchip
+
+    options = {"fallback": True, "tol": 1e-8, "max_iter": 9, "asymmetry": 0}
+    for dtype, p in itertools.product(TYPES, (16, 32, 64)):
+        S = torch.zeros(2, p, p, dtype=dtype)
+        calls = {
+            method: functools.partial(onchip.solve, S, S, None, method=method, **options)
+            for method in METHODS
+        }
+        calls["adjoint"] = functools.partial(onchip.adjoint, S, S, S, S, rtol=1e-7, max_steps=9)
+        chosen = {(torch.float32, 64): ("pista", "adjoint"), (torch.float64, 16): ("gista",)}
+        if p <= LARGEST[dtype]:
+            for name in calls if every else chosen.get((dtype, p), ()):
+                yield dtype, functools.partial(calls[name], penalize_diagonal=True)
 
 
-def on_chip_calls(dtype, p):
-    S = torch.zeros(2, p, p, dtype=dtype)
-    options = {"method": "pista", "fallback": True, "tol": 1e-8, "max_iter": 9, "asymmetry": 0}
-    onchip.solve(S, S, None, penalize_diagonal=True, **options)
-    onchip.adjoint(S, S, S, S, penalize_diagonal=True, rtol=1e-7, max_steps=9)
+def tiled_calls(every):
+    for dtype in TYPES:
+        yield dtype, functools.partial(_launch_tiled, dtype, every)
 
 
-def tiled_calls(dtype):
+def _launch_tiled(dtype, every):
+    from torchglasso._kernels import fused
+    from torchglasso._kernels.fused import decisions, split
+
+    last = slice(None) if every else slice(-1, None)
     A, step = torch.zeros(2, 100, 100, dtype=dtype), torch.zeros(2, dtype=dtype)
-    for penalty in (A, A[:, :1, :1]):
+    for penalty in (A[:, :1, :1], A)[last]:
         for kernel in (fused.subgradient, fused.pair_terms):
             kernel(A, A, A, penalty)
         fused.dual_curvature(A, A, A, A, penalty)
-        for primal_trials, dual_trials in ((1, 1), (4, 2)):
+        for primal_trials, dual_trials in ((1, 1), (4, 2))[last]:
             fused.pista_step(A, A, A, A, penalty, step, primal_trials)
             fused.gista_step(A, A, A, penalty, step, primal_trials)
             fused.dual_step(A, A, A, penalty, step, dual_trials)
     fused.pista_direction(A, A)
-    for link, count in itertools.product(Link, (2, 36)):
+    for link, count in itertools.product(Link, (2, 36)[last]):
         family = A[:1, None].expand(1, count, 100, 100)
         split.split(link, family, family, family[..., 0], family, family[:, :1])
     wide, info = step.double(), torch.zeros(4, dtype=torch.int32)
@@ -66,39 +76,49 @@ def tiled_calls(dtype):
     decisions.choose_step(wide, step, *[wide] * 5)
 
 
-def launches_of(call):
-    """Return the launches that a call would make, so that they are compiled as they would be."""
-    launches = []
-
-    def record(kernel, *args, grid, warmup, **kwargs):
-        launches.append((kernel, args, kwargs))
-
-    with mock.patch.object(JITFunction, "run", record):
-        call()
-    return launches
+CALLS = {"on-chip": on_chip_calls, "tiled": tiled_calls}
 
 
-def compile_launch(kernel, args, kwargs, arch):
+def install_driver(arch):
+    """Return a list, to which each kernel's name, shared memory and files are added as it loads."""
     target = GPUTarget("cuda", int(arch), 32) if arch.isdigit() else GPUTarget("hip", arch, 64)
-    backend = make_backend(target)
-    if target.backend == "hip":  # ROCm's torch would not have asked for this.
-        kwargs = {key: value for key, value in kwargs.items() if key != "maxnreg"}
-    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
-    options, *source = kernel._pack_args(backend, kwargs, *bind(*args, **kwargs))
-    return triton.compile(ASTSource(kernel, *source), target=target, options=vars(options))
+    if target.backend == "hip":
+        torch.version.hip = "any"  # The kernels' options depend on it.
+    loaded = []
+
+    def launcher(source, metadata):
+        names = source.fn.arg_names
+        constants = [f"{names[place[0]]}={value}" for place, value in source.constants.items()]
+        name = f"{source.fn.__module__.rpartition('_kernels.')[2]}.{source.fn.__name__}"
+        loaded.append({"name": " ".join([name, *constants]), "shared": metadata.shared})
+        return lambda *_: None
+
+    def note_files(module, function, name, files, key):
+        loaded[-1]["files"] = {Path(file).suffix[1:]: Path(path) for file, path in files.items()}
+
+    triton.knobs.runtime.kernel_load_start_hook.add(note_files)
+    driver = SimpleNamespace(
+        get_current_device=lambda: 0,
+        get_current_stream=lambda _: 0,
+        get_current_target=lambda: target,
+        launcher_cls=launcher,
+        utils=SimpleNamespace(
+            load_binary=lambda *_: (1, 1, 0, 0, 1024),
+            unload_module=lambda _: None,
+            get_device_properties=lambda _: {"max_shared_mem": math.inf},
+        ),
+    )
+    triton.runtime.driver.set_active(driver)
+    return loaded
 
 
-def resources(code):
-    """Return the registers and the bytes spilled."""
-    if "amdgcn" in code:
-        keys = ("vgpr_count", "private_segment_fixed_size")
-        return [int(re.search(rf"\.{key}:\s+(\d+)", code["amdgcn"])[1]) for key in keys]
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(code["cubin"])
-        file.flush()
-        usage = subprocess.check_output(
-            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True
-        )
+def resources(files):
+    """Return the registers and the bytes spilled, for each thread."""
+    if "amdgcn" in files:
+        text, keys = files["amdgcn"].read_text(), ("vgpr_count", "private_segment_fixed_size")
+        return [int(re.search(rf"\.{key}:\s+(\d+)", text)[1]) for key in keys]
+    tool = triton.knobs.nvidia.cuobjdump.path
+    usage = subprocess.check_output([tool, "-res-usage", files["cubin"]], text=True)
     found = {key: int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
     return found["REG"], found["STACK"] + found["LOCAL"]
 
@@ -123,27 +143,25 @@ def faults(code, dtype):
     return found
 
 
-def variants(call, dtype, arch):
-    for kernel, args, kwargs in launches_of(call):
-        binary = compile_launch(kernel, args, kwargs, arch)
-        name = f"{kernel.__module__.partition('_kernels.')[2]}.{kernel.__name__} {dtype}"
-        name += "".join(f" {key}={value}" for key, value in kwargs.items() if key.isupper())
-        yield Variant(
-            name, *resources(binary.asm), binary.metadata.shared, faults(binary.asm, dtype)
-        )
-
-
-def on_chip_variants(arch):
-    for dtype, p in itertools.product(TYPES, (16, 32, 64)):
-        if p <= LARGEST[dtype]:
-            yield from variants(lambda dtype=dtype, p=p: on_chip_calls(dtype, p), dtype, arch)
-
-
-def tiled_variants(arch):
-    for dtype in TYPES:
-        yield from variants(lambda dtype=dtype: tiled_calls(dtype), dtype, arch)
+def variants(calls, loaded):
+    for dtype, call in calls:
+        call()
+        while loaded:
+            variant = loaded.pop(0)
+            files = variant.pop("files")
+            code = {kind: files[kind].read_text() for kind in {"ttir", "ptx", "amdgcn"} & {*files}}
+            variant["name"] += f" {dtype}"
+            variant["registers"], variant["spilled"] = resources(files)
+            yield variant | {"faults": faults(code, dtype)}
 
 
 if __name__ == "__main__":
-    for variant in itertools.chain(on_chip_variants(sys.argv[1]), tiled_variants(sys.argv[1])):
-        print(variant, flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("target", help="such as 80 for sm_80, or gfx942")
+    parser.add_argument("--only", choices=CALLS, help="one set of kernels")
+    parser.add_argument("--few", action="store_true", help="only a representative of each kernel")
+    given = parser.parse_args()
+    record = install_driver(given.target)
+    for kernels in [given.only] if given.only else CALLS:
+        for found in variants(CALLS[kernels](not given.few), record):
+            print(json.dumps(found), flush=True)

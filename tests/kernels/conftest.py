@@ -1,20 +1,30 @@
-"""The tests here that take ``device`` run the Triton kernels: in the interpreter, or on a GPU."""
+"""The tests here that take ``device`` run the Triton kernels: on the emulator, or on a GPU."""
+
+import os
 
 import pytest
 import torch
 
-from torchglasso._kernels import dispatch
+from torchglasso._kernels import build
 
-from ..interpreter import INTERPRETED
+from .. import emulator
 
 
-@pytest.fixture(params=["cpu" if INTERPRETED else "cuda"])
+@pytest.fixture(params=["cpu" if emulator.CAPABILITY else "cuda"])
 def device(request, monkeypatch):
-    if not (INTERPRETED or torch.cuda.is_available()):
-        pytest.skip("needs a GPU, or the interpreter of make test-kernels")
+    if not (emulator.CAPABILITY or torch.cuda.is_available()):
+        pytest.skip("needs a GPU, or the emulator of make test-kernels")
     monkeypatch.setenv("TORCHGLASSO_KERNELS", "triton")
-    yield request.param
-    assert not dispatch.has_failed(torch.empty(0, device=request.param).device)
+    return request.param
+
+
+@pytest.fixture
+def gpu():
+    """The emulated GPU, with no launches on its record."""
+    if not emulator.CAPABILITY:
+        pytest.skip("needs the emulator of make test-kernels")
+    emulator.gpu().launches.clear()
+    return emulator.gpu()
 
 
 @pytest.fixture
@@ -27,3 +37,15 @@ def plain(monkeypatch):
             return function(*args, **kwargs)
 
     return call
+
+
+@pytest.fixture
+def no_cpp(monkeypatch):
+    """Fail if work that is meant for the GPU reaches a C++ operator."""
+    load = build.load
+
+    def refuse(*names):
+        assert os.environ["TORCHGLASSO_KERNELS"] == "torch", "the GPU's route slipped into C++"
+        return load(*names)
+
+    monkeypatch.setattr(build, "load", refuse)

@@ -1,37 +1,44 @@
 """What the compiler makes of the kernels, for real targets. No GPU is needed."""
 
+import json
+
 import pytest
 import torch
 
-from ..interpreter import INTERPRETED
-
 triton = pytest.importorskip("triton")
-if INTERPRETED:
-    pytest.skip("the interpreter compiles nothing", allow_module_level=True)
 
 import triton.language as tl  # noqa: E402
 
+from ..processes import python  # noqa: E402
 from . import compiled  # noqa: E402
 
-pytestmark = pytest.mark.compiles
-each_target = pytest.mark.parametrize("target", ["75", "80", "90", "100", "gfx942"])
+pytestmark = pytest.mark.usefixtures("gpu")
+# Every variant is compiled for the first, and a representative of each kernel for the others.
+each_target = pytest.mark.parametrize("target", ["80", "90", "100", "gfx942"])
 LEAST_SHARED_MEMORY = 48 * 1024
+
+
+def variants_of(kernels, target):
+    few = ["--few"] * (target != "80")
+    lines = python("-m", compiled.__name__, target, "--only", kernels, *few).splitlines()
+    variants = list(map(json.loads, lines))
+    assert [v for v in variants if v["faults"] or v["shared"] > LEAST_SHARED_MEMORY] == []
+    return variants
 
 
 @each_target
 def test_the_on_chip_kernels(target):
-    variants = list(compiled.on_chip_variants(target))
-    assert len(variants) == 2 * 5
-    assert [v for v in variants if v.faults or v.shared > LEAST_SHARED_MEMORY] == []
+    variants = variants_of("on-chip", target)
+    assert len(variants) == (4 * 5 if target == "80" else 3)
     if target in ("80", "90"):
-        assert [v for v in variants if v.spilled and "float32" in v.name] == []
+        assert [v for v in variants if v["spilled"] and "float32" in v["name"]] == []
 
 
 @each_target
 def test_the_tiled_kernels(target):
-    variants = list(compiled.tiled_variants(target))
-    assert len(variants) == 2 * 30
-    assert [v for v in variants if v.faults or v.spilled or v.shared > LEAST_SHARED_MEMORY] == []
+    variants = variants_of("tiled", target)
+    assert len(variants) == 2 * (30 if target == "80" else 15)
+    assert [v for v in variants if v["spilled"]] == []
 
 
 @triton.jit
@@ -43,8 +50,8 @@ def careless(pointer):
 
 
 def test_the_checks_find_what_they_look_for():
-    launch = (torch.zeros(256, dtype=torch.float64),), {"enable_fp_fusion": False}
-    code = compiled.compile_launch(careless, *launch, "80").asm
+    zeros = torch.zeros(256, dtype=torch.float64)
+    code = careless.warmup(zeros, grid=(1,), enable_fp_fusion=False).asm
     assert compiled.faults(code, torch.float64) == [
         "a product is not IEEE",
         "a float64 kernel holds float32",

@@ -7,10 +7,19 @@ import pytest
 import torch
 
 import torchglasso as tg
+from torchglasso.__main__ import main
 from torchglasso._kernels import dispatch
+from torchglasso._kernels.dispatch import Kernels
 from torchglasso._solve import first_use
 
+from ..families import family
 from ..problems import PROBLEMS
+
+
+@pytest.fixture(autouse=True)
+def unchecked(monkeypatch):
+    monkeypatch.setattr(first_use, "_passed", set())
+    monkeypatch.setattr(dispatch, "_failed", set())
 
 
 def fails(*_, **__):
@@ -29,41 +38,78 @@ def spoiling(which, factor):
     return spoil
 
 
+def use_every_engine(device):
+    found = []
+    for p in (15, 40):
+        S = torch.eye(p, dtype=torch.float64, device=device)
+        S[:15, :15] = torch.tensor(PROBLEMS["weak"][0])
+        precision = tg.pista(S.requires_grad_(), 0.1, tol=1e-14).precision
+        found += [precision, *torch.autograd.grad(precision.sum(), S)]
+    options = {"solver": "dual_gradient", "tol": 1e-14, "device": device}
+    return [*found, tg.models.joint(family(2, 4), 0.1, 0.05, **options).precision]
+
+
 @pytest.mark.parametrize(
-    ("p", "name", "spoil", "reason"),
+    ("kernels", "name", "spoil", "reason"),
     [
-        (15, "solve", lambda _: fails, "no kernel image"),
-        (15, "solve", spoiling(0, 1.03), "wrong answer"),
-        (15, "solve", spoiling(0, np.nan), "Error"),
-        (15, "adjoint", spoiling(0, 1.2), "gradient is wrong"),
-        (40, "subgradient", lambda _: fails, "no kernel image"),
-        (40, "dual_step", spoiling(1, 1.03), "wrong answer"),
+        (Kernels.ON_CHIP, "onchip.solve", lambda _: fails, "no kernel image"),
+        (Kernels.ON_CHIP, "onchip.solve", spoiling(0, 1.03), "wrong answer"),
+        (Kernels.ON_CHIP, "onchip.solve", spoiling(0, np.nan), "Error"),
+        (Kernels.ON_CHIP_ADJOINT, "onchip.adjoint", spoiling(0, 1.2), "gradient is wrong"),
+        (Kernels.TILED, "fused.subgradient", lambda _: fails, "no kernel image"),
+        (Kernels.TILED, "fused.dual_step", spoiling(1, 1.03), "wrong answer"),
+        (Kernels.JOINT, "fused.split.split", spoiling(0, 1.03), "proximal step is wrong"),
     ],
 )
-def test_one_warning_and_then_the_stepped_engine(p, name, spoil, reason, device, plain):
-    S = torch.eye(p, dtype=torch.float64, device=device)
-    S[:15, :15] = torch.tensor(PROBLEMS["weak"][0])
-    kernels = dispatch.on_chip() if p == 15 else dispatch.kernels_for(S.device)
-    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as caught:
+def test_a_failure_warns_once_and_turns_off_only_its_own_kernels(
+    kernels, name, spoil, reason, device, plain, monkeypatch
+):
+    place, _, name = f"torchglasso._kernels.{name}".rpartition(".")
+    module = pytest.importorskip(place)
+    monkeypatch.setattr(module, name, spoil(getattr(module, name)))
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        patch.setattr(first_use, "_passed", set())
-        patch.setattr(dispatch, "_failed", set())
-        patch.setattr(kernels, name, spoil(getattr(kernels, name)))
-        results = (
-            [tg.pista(S, 0.1, wait=False) for _ in range(2)] if p == 15 else [tg.pista(S, 0.1)]
-        )
-        tg.dual_gradient(S.requires_grad_(), 0.1).precision.sum().backward()
+        use_every_engine(device)
+        found = use_every_engine(device)
     (warning,) = caught
     assert warning.category is RuntimeWarning
-    assert "stepped engine" in str(warning.message)
+    assert kernels.value in str(warning.message)
     assert reason in str(warning.message)
-    for result in results:
-        assert torch.equal(result.precision, plain(tg.pista, S.detach(), 0.1).precision)
+    assert {failed for failed, _ in dispatch._failed} == {kernels}
+    assert {passed for passed, *_ in first_use._passed} == set(Kernels) - {kernels}
+    torch.testing.assert_close(found, plain(use_every_engine, device), rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize(("size", "dtype"), [(63, torch.float32), (15, torch.float64)])
-def test_the_on_chip_kernels_pass_the_check_that_a_gpu_gets(size, dtype, device, monkeypatch):
-    monkeypatch.setattr(dispatch, "_check_forced", lambda _: None)
-    monkeypatch.setattr(dispatch, "is_interpreted", lambda: False)
-    monkeypatch.setattr(first_use, "_COUNT", 1)
-    first_use._try_on_chip(torch.empty(0, dtype=dtype, device=device), size)
+def test_wait_false_goes_on_once_the_user_has_been_warned(device, monkeypatch):
+    monkeypatch.setattr(dispatch.on_chip(), "solve", fails)
+    with pytest.warns(RuntimeWarning, match="even with wait=False"):
+        assert tg.pista(*PROBLEMS["weak"][:2], wait=False, device=device).converged
+
+
+def test_only_a_first_compilation_is_announced(device, tmp_path, capsys, monkeypatch):
+    triton = pytest.importorskip("triton")
+    tg.gista(np.eye(2), 0.1, device=device)
+    capsys.readouterr()
+    with triton.knobs.cache.scope():
+        triton.knobs.cache.dir = str(tmp_path)
+        for _ in range(2):
+            monkeypatch.setattr(first_use, "_passed", set())
+            tg.gista(np.eye(2), 0.1, device=device)
+    assert capsys.readouterr().err == (
+        "torchglasso: compiling the single-kernel solver for gista on up to 16 variables in "
+        "float64, once for this machine...\n"
+    )
+
+
+def test_the_command_reports_on_every_engine(device, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["torchglasso"])
+    monkeypatch.setattr(dispatch.on_chip(), "adjoint", fails)
+    if device == "cuda":
+        monkeypatch.delenv("TORCHGLASSO_KERNELS")
+    assert main() == 0
+    report = capsys.readouterr().out
+    for kernels in Kernels:
+        outcome = "FAILED" if kernels is Kernels.ON_CHIP_ADJOINT else "passed"
+        for dtype in (torch.float32, torch.float64):
+            assert f"{kernels.value}, {dtype}: {outcome}" in report
+    assert "no kernel image" in report

@@ -1,4 +1,6 @@
-"""How many launches a call makes, and how often it waits. The interpreter stands in for a GPU."""
+"""How many launches a call makes, and how often it waits. The emulator stands in for a GPU."""
+
+import itertools
 
 import numpy as np
 import pytest
@@ -7,16 +9,13 @@ import torch
 import torchglasso as tg
 
 from ..instruments import Launches
-from ..interpreter import INTERPRETED
 from ..problems import factor_model
-
-pytestmark = pytest.mark.skipif(not INTERPRETED, reason="counts in the interpreter")
 
 
 @pytest.fixture(autouse=True)
-def after_first_use(device):
-    tg.pista(np.eye(2), 0.1)
-    tg.pista(np.eye(70), 0.1)
+def after_first_use(gpu):
+    for solver, p in itertools.product((tg.pista, tg.dual_gradient), (2, 70)):
+        solver(torch.eye(p, requires_grad=True), 0.1).precision.sum().backward()
 
 
 def batch(count, strength):
@@ -37,7 +36,7 @@ def test_a_step_on_chip_is_a_few_launches_whatever_the_work(wait, per_edge):
         with Launches() as backward:
             torch.autograd.grad(outputs, (S, alpha), upstream)
         assert result.converged.all()
-        assert forward.kernels == backward.kernels == 1
+        assert len(forward.kernels) == len(backward.kernels) == 1
         assert len(forward.waits) == len(backward.waits) == wait
         counts.add((len(forward.launches), len(backward.launches)))
         iterations.add(int(result.n_iter.max()))
@@ -61,7 +60,7 @@ def test_the_layers_add_no_waits(given):
             loss.backward()
         scores = mixture.eval()(X)
     assert seen.waits == []
-    assert seen.kernels == (9 if given else 11)  # The posterior needs the running mixture solved.
+    assert len(seen.kernels) == (9 if given else 11)  # The posterior solves the running mixture.
     assert X.grad.isfinite().all()
     assert scores.isfinite().all()
     assert layer.last_result.n_iter == 0
@@ -78,3 +77,30 @@ def test_the_stepped_engine_is_lean(solver):
     assert result.converged
     assert len(seen.launches) <= 30 * iterations
     assert len(seen.waits) <= iterations / 4
+
+
+def test_a_repeated_launch_goes_straight_to_the_compiled_code(gpu, monkeypatch):
+    expected = tg.pista(batch(3, 1), 0.1)
+    monkeypatch.delattr("triton.runtime.jit.JITFunction.run")
+    # An address with another alignment, and other numbers, are served by the same code.
+    shifted = torch.cat([torch.zeros(1), batch(3, 1).flatten()])[1:].view(3, 7, 7)
+    assert torch.equal(tg.pista(shifted[:1], 0.1).precision, expected.precision[:1])
+    assert gpu.launches[-1].programs == 1
+
+
+def test_a_lone_large_problem_avoids_the_batched_factorisation():
+    from torchglasso._solvers.bursts import _factorise_trials
+
+    trials = torch.eye(512) * torch.tensor([1.0, -1, 4])[:, None, None]
+    with Launches() as seen:
+        factors, info = _factorise_trials(trials, problems=1)
+    expected = torch.linalg.cholesky_ex(trials)
+    assert seen.factorisations == 3
+    assert factors.stride() == expected.L.stride()
+    assert torch.equal(info, expected.info)
+    assert torch.equal(factors[::2], expected.L[::2])
+
+
+def test_the_cpu_refuses_what_a_gpu_would():
+    with pytest.raises(ValueError, match="wait=False needs"):
+        tg.obn(torch.eye(3), 0.1, wait=False)

@@ -1,27 +1,21 @@
 """What is particular to the on-chip engine. The contract suite runs on it too."""
 
-import importlib
-
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
 
 import torchglasso as tg
-from benchmarks import cases
 from torchglasso._engines.on_chip import OnChip
 from torchglasso._problem import screening
 
 from ..engines.test_matrix_solvers import algorithm_4_1, chain_problem
-from ..interpreter import INTERPRETED, watching_for_races
 from ..problems import (
     ON_CHIP,
     PROBLEMS,
     array,
     assert_certified,
-    assert_valid,
     factor_model,
-    objective,
     optimum,
     penalty_matrix,
 )
@@ -128,14 +122,9 @@ def test_screened_blocks_go_on_chip(device, launched, monkeypatch):
         tg.pista(S, 0.1, device=device)
 
 
-def test_float32_goes_on_with_float64_inverses(device, monkeypatch):
-    S, types = factor_model(12, 3, strength=3), set()
-    if INTERPRETED:  # There a device function can be watched.
-        module = importlib.import_module("torchglasso._kernels.onchip.dual_gradient")
-        invert = module.invert
-        monkeypatch.setattr(module, "invert", lambda *a: types.add(str(a[1].dtype)) or invert(*a))
+def test_float32_solves_what_needs_float64_inverses(device):
+    S = factor_model(12, 3, strength=3)
     result = tg.dual_gradient(S, 3e-4, dtype=torch.float32, device=device)
-    assert types == {"fp32", "fp64"} or not INTERPRETED
     assert result.converged
     best = array(tg.glasso(S, 3e-4, tol=1e-12).precision)
     assert_certified(result, S, penalty_matrix(S, 3e-4), best)
@@ -198,54 +187,3 @@ def test_transforms_and_second_derivatives(wait, device, plain):
     torch.testing.assert_close(
         [*found, mapped.sum(), compiled], [*expected, *expected[:1] * 2], **slack
     )
-
-
-@pytest.mark.skipif(not INTERPRETED, reason="watches the interpreter")
-@quiet
-def test_every_exchange_through_memory_has_its_barrier(solver, dtype, monkeypatch):
-    def run():
-        S = torch.tensor(np.stack([factor_model(4, 3), factor_model(4, 9)]), dtype=dtype)
-        alpha = torch.full((4, 4), 0.1).fill_diagonal_(0)
-        alpha[0, 1] = alpha[1, 0] = 0
-        first = solver(S, 2 * alpha, max_iter=3)
-        with watching_for_races() as races:
-            probe(solver(S.requires_grad_(), alpha, init=first, tol=0, max_iter=200)).backward()
-        return races
-
-    assert run() == []
-    with watching_for_races() as races, monkeypatch.context() as patch:
-        patch.setattr("triton.runtime.interpreter.InterpreterBuilder.create_barrier", lambda _: 0)
-        solver(np.eye(2), 0.1)
-    assert races
-
-
-def bootstraps():
-    return cases.bfi_bootstraps(4), 0.05
-
-
-def brains(regions):
-    return cases.fmri_subjects()[:3, :regions, :regions], 0.1
-
-
-@pytest.mark.parametrize(
-    "data", [bootstraps, lambda: brains(32), lambda: brains(64)], ids=["bfi", "fmri32", "fmri64"]
-)
-def test_the_training_step_on_real_data(data, device, launched):
-    S, alpha = data()
-    solves = []
-
-    def keeping(solver, **options):
-        return lambda *x: solves.append(solver(*x, **options)) or solves[-1]
-
-    found = gradients_of(keeping(tg.pista, device=device), S, alpha, torch.float32)
-    exact = gradients_of(keeping(tg.glasso, tol=1e-16), S, alpha, torch.float64)
-    result = solves[0]
-    assert launched[-1] == S.shape
-    assert_valid(result)
-    assert result.converged.all()
-    for member, matrix in enumerate(S):
-        penalty = penalty_matrix(matrix, alpha)
-        ours, theirs = (objective(matrix, penalty, array(x.precision[member])) for x in solves)
-        assert (ours - theirs) / len(matrix) <= result.gap[member] <= 1e-5
-        assert torch.dist(found[0][member], exact[0][member]) <= 1e-2 * exact[0][member].norm()
-    assert float(found[1]) == pytest.approx(float(exact[1]), rel=1e-2)

@@ -150,6 +150,8 @@ def test_the_callback_can_stop_the_run(solver):
 
 
 def test_the_progress_bar(solver, capsys):
+    run(solver, "weak")  # A first solve may say that it is compiling.
+    capsys.readouterr()
     run(solver, "weak")
     assert capsys.readouterr().err == ""
     run(solver, "weak", progress=True)

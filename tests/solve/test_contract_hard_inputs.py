@@ -9,7 +9,7 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 
-from ..interpreter import INTERPRETED
+from .. import emulator
 from ..problems import array, assert_certified, assert_valid, factor_model, optimum, penalty_matrix
 
 INDEFINITE = np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
@@ -94,7 +94,7 @@ def test_duplicate_columns_and_few_samples(solver, dtype, penalize_diagonal):
 def test_a_path_on_a_tiny_matrix_of_rank_two(solver):
     X = np.random.default_rng(0).normal(size=(2, 20)) * 3e-5
     S, result = X.T @ X, None
-    for alpha in alpha_max(S) * np.logspace(0, -4, 5 if INTERPRETED else 50):
+    for alpha in alpha_max(S) * np.logspace(0, -4, 50):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", tg.ConvergenceWarning)
             result = solver(S, alpha, penalize_diagonal=False, init=result, max_iter=300)
@@ -145,7 +145,7 @@ def test_mazumder_and_hasties_warm_start(solver, as_tensor):
     )
 
 
-@pytest.mark.skipif(INTERPRETED, reason="too large for the chip")
+@pytest.mark.skipif(emulator.CAPABILITY, reason="takes minutes on the emulator")
 @pytest.mark.parametrize("name", ["fmri200", "isolet"])
 def test_where_scikit_learn_finds_no_positive_definite_result(solver, name):
     if name == "isolet" and solver.func in (tg.gista, tg.obn, tg.alm, tg.dual_gradient):
@@ -157,7 +157,7 @@ def test_where_scikit_learn_finds_no_positive_definite_result(solver, name):
 
 
 def test_bad_members_among_a_thousand(solver):
-    count, spoilt = (8, [0, 2, 3, 5, 6]) if INTERPRETED else (1000, [7, 100, 200, 300, 400])
+    count, spoilt = 1000, [7, 100, 200, 300, 400]
     S = np.stack([factor_model(3, 30, seed) for seed in range(count)])
     alpha = np.full((count, 1, 1), 0.1)
     clean = solver(S, alpha, penalize_diagonal=False)

@@ -11,6 +11,7 @@ from typing_extensions import Self
 from .._kernels.reference import wide_dtype
 
 CPU = torch.device("cpu")
+_MOST_PINNED = 2**26  # Bytes. torch never gives pinned memory back to the system.
 
 
 def to_host(*tensors: Tensor) -> list[np.ndarray]:
@@ -56,10 +57,22 @@ def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     if not tensor.is_cpu:
         return tensor.to(device).to(dtype) if device.type == "cpu" else tensor.to(dtype).to(device)
     tensor = tensor.to(dtype)
-    if device.type == "cuda" and tensor.numel() == 1 and not tensor.requires_grad:
+    if device.type != "cuda":
+        return tensor.to(device)
+    if tensor.numel() == 1 and not tensor.requires_grad:
         # Unlike a copy from the host, a fill can be captured in a CUDA graph.
         return torch.empty(tensor.shape, dtype=dtype, device=device).fill_(tensor.reshape(()))
-    return tensor.to(device, non_blocking=device.type == "cuda")
+    return _pinned(tensor, device).to(device, non_blocking=True)
+
+
+def _pinned(tensor: Tensor, device: torch.device) -> Tensor:
+    """A copy from ordinary host memory may wait for the device, even if it is asked not to."""
+    if is_capturing(device) and not tensor.is_pinned():
+        raise ValueError(
+            f"An argument of shape {tuple(tensor.shape)} is on the CPU, and its copy cannot be "
+            f"captured in a CUDA graph. Move it to {device} before the capture."
+        )
+    return tensor.contiguous().pin_memory() if tensor.nbytes <= _MOST_PINNED else tensor
 
 
 def is_capturing(device: torch.device) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._kernels.dispatch import takes_cpu_route
 from .._kernels.reference import wide_dtype
 from . import memory
 from .arithmetic import full_precision
@@ -53,9 +54,10 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def invert(factor: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹, exactly symmetric and contiguous."""
     batch, p, _ = factor.shape
-    if factor.is_cpu and (batch == 1 or p > _SMALL) and not is_tracked(factor):
+    if takes_cpu_route(factor.device) and (batch == 1 or p > _SMALL) and not is_tracked(factor):
         return torch.cholesky_inverse(factor).mT.contiguous()
     # On CUDA, cholesky_inverse would wait for the device, and torch 2.13 gets its tangent wrong.
+    # From p = 64, torch solves a batch of up to eight there with one launch for each matrix.
     identity = torch.eye(p, dtype=factor.dtype, device=factor.device)
     half = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
     return symmetric_part(half.mT @ half)
@@ -69,7 +71,10 @@ def invert_definite(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the ascending eigenvalues, and the eigenvectors. On CUDA this waits for the device."""
+    """Return the ascending eigenvalues, and the eigenvectors.
+
+    On CUDA this waits for the device, and above p = 32 it takes the matrices one at a time.
+    """
     values, vectors = torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)
     return values.to(matrix.device), vectors.to(matrix.device)
 

@@ -37,13 +37,15 @@ def available(device: torch.device) -> float:
             raise ValueError(
                 f"TORCHGLASSO_MEMORY is {setting!r}: use a number of bytes, such as 8e9, or inf."
             ) from None
-    if is_capturing(
-        device
-    ):  # A CUDA graph has a pool of its own, and the driver is not to be asked.
+    # A CUDA graph has a pool of its own, and the driver is not to be asked.
+    if is_capturing(device):
         return math.inf
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        free = torch.cuda.mem_get_info(device)[0]
+        # memory_reserved and memory_allocated would each flatten all the statistics, in 100 µs.
+        stats = torch.cuda.memory_stats_as_nested_dict(device)
+        reserved, allocated = stats["reserved_bytes"]["all"], stats["allocated_bytes"]["all"]
+        return free + reserved["current"] - allocated["current"]
     if device.type not in ("cpu", "mps"):
         return math.inf
     system = _system_room()

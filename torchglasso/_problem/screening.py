@@ -7,17 +7,17 @@ from torch import Tensor
 from .._foundations.host import to_device, to_host
 from .._foundations.linalg import diagonal
 from .._foundations.tiles import label_components
-from .._kernels.dispatch import uses_triton
+from .._kernels.dispatch import takes_cpu_route
 from .problem import Problem
 
-# An iteration's launches take about 15 × 8 µs, in which a GPU does about 1e9 operations. That is
-# the dense algebra of this much b·m³. It is an estimate: no GPU has measured it.
+# An iteration's launches take about 15 × 15 µs of the host's time, in which a GPU does about 1e9
+# operations. That is the dense algebra of this much b·m³. No GPU has measured this estimate.
 _GROUP_OVERHEAD = 2**27
 
 
 def group_overhead(S: Tensor) -> float:
     """Return what one more group of blocks costs on the matrices' device, in units of b·m³."""
-    return 0 if S.is_cpu and not uses_triton(S.device) else _GROUP_OVERHEAD
+    return 0 if takes_cpu_route(S.device) else _GROUP_OVERHEAD
 
 
 def can_gain_by_splitting(S: Tensor, overhead: float) -> bool:

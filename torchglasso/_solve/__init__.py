@@ -4,6 +4,7 @@ from .._engines.sparse import SparseBlock, SparseRun, is_large, longest_row
 from .api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
 from .assembly import Totals
 from .chains import chain_for, check_name, joined_names
+from .first_use import check_every_engine
 from .joint_operation import run_joint
 from .large_blocks import takes_over_from
 from .latent import run_latent
@@ -19,6 +20,7 @@ __all__ = [
     "alm",
     "as_start",
     "chain_for",
+    "check_every_engine",
     "check_name",
     "dpglasso",
     "dual_gradient",

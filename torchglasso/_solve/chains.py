@@ -13,6 +13,7 @@ from .._engines.native import CAUTIOUS_GLASSO, DPGLASSO, GLASSO, PGLASSO, WIDE_G
 from .._engines.stepped import Stepped
 from .._foundations.errors import warn
 from .._kernels import build
+from .._kernels.dispatch import takes_cpu_route
 from .._kernels.reference import wide_dtype
 from .._solvers.alm import Alm
 from .._solvers.dual_gradient import DualGradient
@@ -45,7 +46,7 @@ def check_name(solver: str) -> None:
 def chain_for(solver: str, device: torch.device, fallback: bool = True) -> Chain:
     """Return the chain of a named solver, or for "auto" the best on the device."""
     if solver == "auto":
-        solver = "glasso" if device.type == "cpu" and has_operators() else "dual_gradient"
+        solver = "glasso" if takes_cpu_route(device) and has_operators() else "dual_gradient"
     chain = _REFIT if solver == "refit" else _CHAINS[solver]
     return chain if fallback else chain[0].alone()
 

@@ -1,11 +1,12 @@
-"""Try the Triton kernels on a device before trusting them there.
+"""Try each set of Triton kernels on a device before trusting it there.
 
 An installed Triton still needs a C compiler and a GPU that it supports, and only real hardware
-shows a race. So each kernel first solves a few small problems, and NumPy alone judges the answers.
+shows what its assembler made of a kernel. So each kernel first solves a few small problems, and
+NumPy alone judges the answers. A set that fails is turned off, and the others stay on.
 """
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -16,69 +17,97 @@ from .._engines.on_chip import OnChip
 from .._foundations.errors import warn
 from .._foundations.host import is_capturing, to_device, to_host
 from .._kernels import dispatch, links
-from .._kernels.exchange import METHODS, tile_size
+from .._kernels.dispatch import Kernels
+from .._kernels.exchange import LARGEST, tile_size
 from .._kernels.links import Link
 from .._problem.arguments import read_arguments
 from .._problem.result import Result
 from .._problem.settings import Settings
 from .by_blocks import solve_by_blocks
-from .chains import Chain
+from .chains import Chain, chain_for
 from .in_one_launch import solve_in_one_launch
 
 _ALPHA = 0.15
 _MAX_ITER = 200
 _COUNT = 16  # Many programs at once give a race its chance.
 _TILED_SIZE = 40  # More than one tile, and not a whole number of them.
+_INSTEAD = {
+    Kernels.ON_CHIP: "the stepped engine, which waits for the device even with wait=False",
+    Kernels.ON_CHIP_ADJOINT: "the stepped engine, which waits for the device even with wait=False",
+    Kernels.TILED: "plain torch in the stepped engine",
+    Kernels.JOINT: "plain torch in the stepped engine",
+}
 
-_lock = threading.Lock()
-_passed: set[Hashable] = set()
+_lock = threading.RLock()
+_passed: set[tuple[Kernels, torch.device, torch.dtype, str]] = set()
 
 
-def on_chip_works(like: Tensor, size: int) -> bool:
-    """Say whether the on-chip kernels serve blocks of a size, on this device and in this type."""
-    if not dispatch.uses_triton(like.device):
-        return False
+def on_chip_works(method: str, like: Tensor, size: int) -> bool:
+    """Say whether a method's on-chip kernel serves blocks of a size, on this device and type."""
     tile = tile_size(size)
-    return _works("on chip", (like.dtype, tile), like.device, lambda: _try_on_chip(like, tile - 1))
+    variant = f"{method} on up to {tile} variables"
+    return _works(Kernels.ON_CHIP, variant, like, lambda: _try_on_chip(method, like, tile - 1))
 
 
-def check_tiled_kernels(chain: Chain, like: Tensor) -> None:
+def on_chip_adjoint_works(like: Tensor, size: int) -> bool:
+    """Say the same of the backward pass's kernel."""
+    tile = tile_size(size)
+    variant = f"up to {tile} variables"
+    return _works(Kernels.ON_CHIP_ADJOINT, variant, like, lambda: _try_adjoint(like, tile - 1))
+
+
+def tiled_kernels_work(chain: Chain, like: Tensor) -> bool:
     """Leave the stepped engine on plain torch, unless the kernels of a chain work."""
-    if dispatch.uses_triton(like.device):
-        _works("tiled", (like.dtype, chain[0].name), like.device, lambda: _try_tiled(chain, like))
+    name = chain[0].name  # refit's solver uses no Triton kernel.
+    return name == "refit" or _works(Kernels.TILED, name, like, lambda: _try_tiled(chain, like))
 
 
-def check_split_kernel(link: Link, like: Tensor) -> None:
+def split_kernel_works(link: Link, like: Tensor) -> bool:
     """Leave ``(B, K, p, p)`` families on plain torch, unless their proximal kernel works."""
-    if dispatch.uses_triton(like.device):
-        variant = like.dtype, like.shape[1]
-        _works(link.name, variant, like.device, lambda: _try_split(link, like))
+    variant = f"the {link.name.lower()} link of {like.shape[1]} classes"
+    return _works(Kernels.JOINT, variant, like, lambda: _try_split(link, like))
 
 
-def _works(kind: str, variant: Hashable, device: torch.device, trial: Callable[[], None]) -> bool:
-    # Each variant is compiled apart, but the interpreter runs the same code for all.
-    key = kind, device, None if dispatch.is_interpreted() else variant
-    if key in _passed:
+def check_every_engine(device: torch.device, dtype: torch.dtype) -> Iterator[tuple[Kernels, bool]]:
+    """Yield each set of kernels, and whether it passes in its most demanding form."""
+    like = torch.empty(0, 3, 0, 0, dtype=dtype, device=device)
+    yield Kernels.ON_CHIP, on_chip_works("pista", like, LARGEST[dtype])
+    yield Kernels.ON_CHIP_ADJOINT, on_chip_adjoint_works(like, LARGEST[dtype])
+    yield Kernels.TILED, tiled_kernels_work(chain_for("pista", device), like)
+    yield Kernels.JOINT, all(split_kernel_works(link, like) for link in Link)
+
+
+def _works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], None]) -> bool:
+    """Run the trial of a variant, which is compiled apart from the others, if it has not run."""
+    device = like.device
+    if not dispatch.uses_triton(kernels, device):
+        return False
+    key = kernels, device, like.dtype, variant
+    # Triton's interpreter has no compiler or device to check, and would take many minutes.
+    if key in _passed or dispatch.is_interpreted():
         return True
     if is_capturing(device):
         raise RuntimeError(
             "The first solve of a size and type compiles and checks its kernels, which cannot be "
             "captured in a CUDA graph. Run the step once before capturing it."
         )
+    subject = f"{kernels.value} for {variant} in {str(like.dtype).removeprefix('torch.')}"
     with _lock:
-        if key in _passed or dispatch.has_failed(device):
+        if key in _passed or dispatch.has_failed(kernels, device):
             return key in _passed
         try:
-            trial()
+            from .._kernels.launching import announced
+
+            with announced(subject, device):
+                trial()
         except (MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:
-            dispatch.give_up_on(device)
+            dispatch.give_up_on(kernels, device)
             warn(
-                f"The Triton kernels failed their check on {device}, so torchglasso uses its "
-                "stepped engine with plain torch there. That is slower, and waits for the device "
-                "even with wait=False. Set TORCHGLASSO_KERNELS=torch to choose it without this "
-                f"warning. {type(error).__name__}: {str(error)[-500:]}",
+                f"The {subject} failed a check on {device}. In its place torchglasso uses "
+                f"{_INSTEAD[kernels]}. That is slower. Set TORCHGLASSO_KERNELS=torch to do without "
+                f"Triton and this warning. {type(error).__name__}: {str(error)[-500:]}",
                 RuntimeWarning,
             )
             return False
@@ -86,26 +115,29 @@ def _works(kind: str, variant: Hashable, device: torch.device, trial: Callable[[
     return True
 
 
-def _try_on_chip(like: Tensor, size: int) -> None:
+def _try_on_chip(method: str, like: Tensor, size: int) -> None:
     S, settings = _problems(like, size)
     arguments = read_arguments(S, _ALPHA, settings)
-    for name in METHODS:
-        result, _ = solve_in_one_launch([OnChip(name)], arguments, settings)
-        _check_answers(S, result, settings.tolerance(like.dtype))
+    result, _ = solve_in_one_launch([OnChip(method)], arguments, settings)
+    _check_answers(S, result, settings.tolerance(like.dtype))
 
-    upstream = np.cos(S)
-    known = Forward(result.precision, arguments.S, arguments.alpha, like[:0], like[:0])
-    found = OnChip(name).adjoint(known, to_device(upstream, like.device, like.dtype), True, 0)
-    precision, solution, sign = to_host(result.precision, found.solution, found.sign)
-    W = np.linalg.inv(precision)
+
+def _try_adjoint(like: Tensor, size: int) -> None:
+    """Make problems from their answers, so that this trial needs no solver."""
+    lags = abs(np.arange(size) - np.arange(size)[:, None])
+    band = np.where(lags <= 2, (-0.3) ** lags, 0)
+    precision = band * np.linspace(1, 2, _COUNT)[:, None, None]
+    W, alpha = np.linalg.inv(precision), np.full((_COUNT, 1, 1), _ALPHA)
+    S, upstream = W - alpha * np.sign(precision), np.cos(7 * W)
+    sent = [to_device(x, like.device, like.dtype) for x in (upstream, precision, S, alpha)]
+    found = OnChip("").adjoint(Forward._make([*sent[1:], like[:0], like[:0]]), sent[0], True, 0)
+    solution, sign = to_host(found.solution, found.sign)
     residual = np.where(sign != 0, W @ solution @ W - upstream, solution)
-    if not (np.abs(residual).max() < 0.05 and (sign * precision >= 0).all() and sign.any()):
+    if not (np.abs(residual).max() < 0.05 and (sign == np.sign(precision)).all()):
         raise ArithmeticError("a gradient is wrong")
 
 
 def _try_tiled(chain: Chain, like: Tensor) -> None:
-    if chain[0].name == "refit":  # Its solver uses no Triton kernel.
-        return
     S, settings = _problems(like, _TILED_SIZE)
     # The method to fall back on may not be reached, so it gets a run of its own.
     fallbacks = [engine for engine in chain if engine.name != chain[0].name]
@@ -116,7 +148,7 @@ def _try_tiled(chain: Chain, like: Tensor) -> None:
 
 
 def _try_split(link: Link, like: Tensor) -> None:
-    count, size = like.shape[1], 3 if dispatch.is_interpreted() else _TILED_SIZE
+    count, size = like.shape[1], _TILED_SIZE
     offset, inverse, alpha = np.random.default_rng(0).uniform(-1, 1, (3, 2, count, size, size))
     matrices = (x + x.swapaxes(2, 3) for x in (offset, inverse, abs(alpha) / 4))
     inputs = [torch.from_numpy(x).to(like.dtype) for x in matrices]
@@ -128,12 +160,11 @@ def _try_split(link: Link, like: Tensor) -> None:
 
 
 def _problems(like: Tensor, size: int) -> tuple[np.ndarray, Settings]:
-    """Return correlations of moving sums. The interpreter is slow, and has no races to show."""
-    count, size = (1, 5) if dispatch.is_interpreted() else (_COUNT, size)
-    noise = np.random.default_rng(0).normal(size=(count, size + 1, 8 * size))
+    """Return correlations of moving sums."""
+    noise = np.random.default_rng(0).normal(size=(_COUNT, size + 1, 8 * size))
     S = np.stack([np.corrcoef(rows[1:] + 0.4 * rows[:-1]) for rows in noise])
     # In float64, this tolerance is out of reach of any arithmetic that was narrowed.
-    tol = 1e-5 if like.dtype == torch.float32 or dispatch.is_interpreted() else 1e-16
+    tol = 1e-5 if like.dtype == torch.float32 else 1e-16
     return S, Settings(tol=tol, max_iter=_MAX_ITER, device=like.device, dtype=like.dtype)
 
 

@@ -12,6 +12,7 @@ from .._foundations.arrays import home_device
 from .._foundations.errors import Labels
 from .._foundations.host import CPU, to_device
 from .._kernels import build
+from .._kernels.dispatch import takes_cpu_route
 from .._kernels.links import Link
 from .._kernels.reference import wide_dtype
 from .._problem.dual_point import Start
@@ -30,7 +31,7 @@ from .._solvers.joint_gradient import JointGradient, WideJointGradient
 from .._solvers.joint_sweeps import CautiousJointSweeps, JointSweeps, NarrowJointSweeps
 from .by_blocks import solve_groups
 from .chains import Chain, has_operators
-from .first_use import check_split_kernel
+from .first_use import split_kernel_works
 from .warm_start import checked_start
 
 _SCREENING_COPIES = 6
@@ -44,13 +45,13 @@ def solve_families(
     """Return the result, and the text of the warning that it calls for."""
     home, solver = home_device(given.S, settings.device), settings.solver
     if solver == "auto":
-        solver = "glasso" if home.type == "cpu" and has_operators("joint") else "dual_gradient"
+        solver = "glasso" if takes_cpu_route(home) and has_operators("joint") else "dual_gradient"
     if solver == "glasso":
         build.load("joint")
     placed = replace(settings, device=CPU if solver == "glasso" else home)
     problem = as_family_problem(given, link, couple_diagonal, placed)
     problem.home, S = home, problem.S
-    check_split_kernel(link, S)
+    split_kernel_works(link, S)
     tol = settings.tolerance(S.dtype)
     chain = _chain(solver, problem, tol)
     with full_precision(S):

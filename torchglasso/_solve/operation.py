@@ -23,6 +23,7 @@ from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
 from .._foundations.errors import ConvergenceWarning, warn
 from .._foundations.host import CPU, moved
 from .._foundations.matching import as_matrix
+from .._kernels.dispatch import takes_cpu_route
 from .._kernels.reference import wide_dtype
 from .._problem.arguments import broadcast_batch
 from .._problem.result import DenseDuals, Result
@@ -228,7 +229,7 @@ def _operator(name: str, wait: bool) -> Any:
         batch = broadcast_batch(S.shape, alpha.shape)
         precision = torch.empty(*batch, *S.shape[-2:], dtype=dtype, device=device)
         types = wide_dtype(precision), dtype, torch.bool, torch.int64
-        dual = precision.new_empty(precision.shape if precision.is_cpu else (*batch, 0, 0))
+        dual = precision.new_empty(precision.shape if takes_cpu_route(device) else (*batch, 0, 0))
         return precision, *(precision.new_empty(batch, dtype=kind) for kind in types), dual
 
     def remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

@@ -13,13 +13,14 @@ from .._foundations.arrays import ArrayLike, home_device
 from .._foundations.host import CPU
 from .._foundations.linalg import factorise, invert_definite
 from .._kernels import build, dispatch
+from .._kernels.dispatch import Kernels, takes_cpu_route
 from .._kernels.exchange import LARGEST, METHODS
 from .._problem.arguments import Arguments, read_arguments
 from .._problem.result import Result
 from .._problem.settings import Settings
 from .by_blocks import solve_by_blocks
 from .chains import Chain, chain_for
-from .first_use import check_tiled_kernels, on_chip_works
+from .first_use import on_chip_adjoint_works, on_chip_works, tiled_kernels_work
 from .in_one_launch import solve_in_one_launch
 from .warm_start import dense_dual
 
@@ -36,8 +37,13 @@ def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Re
     unobserved = settings.callback is None and not settings.progress and settings.stop == "gap"
     engine = OnChip(name, settings.fallback) if name in METHODS and unobserved else None
 
-    if engine is not None and _fits_on_chip(like, like.shape[-1]):
-        return solve_in_one_launch([engine], arguments, settings)
+    def chain_at_size(size: int) -> Chain | None:
+        if engine is not None and _fits_on_chip(like, size) and on_chip_works(name, like, size):
+            return (engine,)
+        return None
+
+    if on_chip := chain_at_size(like.shape[-1]):
+        return solve_in_one_launch(on_chip, arguments, settings)
     if not settings.wait and len(like):
         _refuse_to_wait(name, arguments.home, like.device)
     if isinstance(chain[0], Descent) and settings.init is None and _is_zero(alpha, arguments):
@@ -45,18 +51,14 @@ def run_pipeline(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Re
     if unobserved and _suits_one_call(chain[0], like):
         return solve_in_one_launch(chain, arguments, settings)
     if not chain[0].on_host:
-        check_tiled_kernels(chain, like)
-
-    def chain_at_size(size: int) -> Chain | None:
-        return (engine,) if engine is not None and _fits_on_chip(like, size) else None
-
+        tiled_kernels_work(chain, like)
     return solve_by_blocks(chain, arguments, settings, chain_at_size)
 
 
 def dual_for_adjoint(result: Result, solver: str) -> Tensor:
     """Return the dual points that a result's backward pass starts from: on the CPU only."""
     precision, dual = result.precision, None
-    if precision.is_cpu:
+    if takes_cpu_route(precision.device):
         memory.require(precision.nbytes, CPU, "A gradient", "Use a smaller batch, or float32.")
         dual = dense_dual(result, precision, chain_for(solver, CPU)[0].on_host)
     return precision.new_empty(*precision.shape[:-2], 0, 0) if dual is None else dual
@@ -65,10 +67,11 @@ def dual_for_adjoint(result: Result, solver: str) -> Tensor:
 def adjoint_engine(solver: str, precision: Tensor) -> Engine:
     """Return the engine for the backward pass of a solver's ``(B, p, p)`` precisions."""
     chain = chain_for(solver, precision.device)
-    if not chain[0].on_host and _fits_on_chip(precision, precision.shape[-1]):
+    p = precision.shape[-1]
+    if not chain[0].on_host and _fits_on_chip(precision, p) and on_chip_adjoint_works(precision, p):
         return OnChip(chain[0].name)
     # A chain ends in a stepped engine, whose adjoint works anywhere.
-    return GLASSO if precision.is_cpu and build.is_available() else chain[-1]
+    return GLASSO if takes_cpu_route(precision.device) and build.is_available() else chain[-1]
 
 
 def _is_zero(alpha: ArrayLike, arguments: Arguments) -> bool:
@@ -92,12 +95,12 @@ def _suits_one_call(engine: Engine, S: Tensor) -> bool:
 
 
 def _fits_on_chip(like: Tensor, size: int) -> bool:
-    return len(like) > 0 and size <= LARGEST[like.dtype] and on_chip_works(like, size)
+    return len(like) > 0 and size <= LARGEST[like.dtype]
 
 
 def _refuse_to_wait(name: str, home: torch.device, device: torch.device) -> None:
     """The CPU has no queue to wait for. Where Triton has failed, the user has been warned."""
-    if home.type != "cpu" and not dispatch.has_failed(device):
+    if not (takes_cpu_route(home) or dispatch.has_failed(Kernels.ON_CHIP, device)):
         raise ValueError(
             f"wait=False needs the on-chip engine, but {name} would wait for {home} here. That "
             f"engine runs {', '.join(METHODS)} with stop='gap', by Triton on CUDA, for up to "

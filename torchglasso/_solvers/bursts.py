@@ -21,6 +21,7 @@ from .primal import PrimalSolver
 
 _PRIMAL_TRIALS = 4
 _DUAL_TRIALS = 2  # Its search is not monotone, and seldom backtracks.
+_LARGE = 512
 EXTRA_COPIES = 2 * _PRIMAL_TRIALS + 2  # The matrices of a block's size held beyond a plain step's.
 
 
@@ -65,12 +66,20 @@ class _Search:
         self, outcome: Tensor, precision: Tensor, points: Tensor, definite: Tensor, *sums: Tensor
     ) -> Tensor:
         """Move to the first of the points that passes. Return the inverse there."""
-        factors, info = torch.linalg.cholesky_ex(definite)
+        factors, info = _factorise_trials(definite, len(precision))
         self.kernels.accept(self.name, self.state, precision, factors, info, sums, outcome)
         self.point, self.factor = self.kernels.select(
             outcome, self.point, self.factor, points, factors
         )
         return invert(self.factor)
+
+
+def _factorise_trials(trials: Tensor, problems: int) -> tuple[Tensor, Tensor]:
+    """cuSOLVER's routine for a batch is made for small matrices, and a lone large one avoids it."""
+    if problems > 1 or trials.shape[-1] < _LARGE:
+        return torch.linalg.cholesky_ex(trials)
+    factors, infos = zip(*map(torch.linalg.cholesky_ex, trials), strict=True)
+    return torch.stack([factor.mT for factor in factors]).mT, torch.stack(infos)
 
 
 def _primal_search(solver: PrimalSolver, step: Tensor) -> _Search:

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._foundations.team import Team
 from .._foundations.tiles import Tile, bands_of, label_components, pairs_above, upper_tiles
 from .._kernels import large, native
+from .._kernels.dispatch import takes_cpu_route
 from .bounds import Sketch, allowance
 from .columns import PIECE, Columns
 
@@ -57,7 +58,8 @@ class Screen:
         most_links: int = 0,
     ) -> None:
         self.columns, self.sketch = columns, sketch
-        self._fused = compiled and columns.device.type == "cpu" and columns.narrow == torch.float32
+        narrow = columns.narrow == torch.float32
+        self._fused = compiled and takes_cpu_route(columns.device) and narrow
         self.n_covariances = 0
         self.largest = 1  # The size of the largest component, as of the last merge.
         self._threshold = threshold * (1 - 1e-6) - 1e-30  # Below it, products may underflow.
