@@ -97,3 +97,12 @@ def test_every_public_name_that_the_first_format_pickled_opens():
         assert found is operator.attrgetter(name)(tg)
     assert stored["edges"] == [tg.Edge(0, 1, 0.7334868646580738)]
     assert (type(stored["progress"]), stored["progress"].iteration) == (tg.Progress, 5)
+
+
+def test_every_public_name_that_the_second_format_pickled_opens():
+    stored = pickle.loads((STORED / "public-names-2.pickle").read_bytes())
+    assert len(stored["names"]) > 100
+    for name, found in stored["names"].items():
+        assert found is operator.attrgetter(name)(tg)
+    assert stored["edges"] == [tg.Edge(0, 1, 0.6666666666666667)]
+    assert (type(stored["progress"]), stored["progress"].iteration) == (tg.Progress, 5)

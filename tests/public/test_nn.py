@@ -264,3 +264,21 @@ def test_refusals():
         with pytest.raises(ValueError, match=message):
             call()
     assert model.num_batches_tracked == 0
+
+
+@pytest.mark.parametrize("name", ["glasso", "pista", "pista in one kernel"])
+def test_a_warm_start_of_the_second_format_is_resumed(name):
+    stored = torch.load(STORED / "starts-2.pt", weights_only=False)
+    pickled, state, precision = stored["layers"][name].values()
+    fresh = SparsePrecision(0.5, solver=pickled.solver)
+    fresh.load_state_dict(state)
+    for layer in (pickled, fresh):
+        torch.testing.assert_close(layer(stored["S"]), precision, rtol=0, atol=0.01)
+        assert not layer.last_result.n_iter.any()
+
+
+def test_a_coupled_mixture_of_the_second_format_opens():
+    mixture, points, scores = torch.load(STORED / "starts-2.pt", weights_only=False)[
+        "coupled"
+    ].values()
+    torch.testing.assert_close(mixture.log_prob(points), scores)
