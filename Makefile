@@ -6,8 +6,8 @@ CPU_TORCH ?= torch==2.13.0
 EXAMPLES ?= 2000
 PYTEST := $(RUN) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # The tests that reach the C++.
-NATIVE_TESTS := tests/solve/test_contract*.py tests/solve/test_gradients.py \
-    tests/engines/test_descent.py tests/engines/test_adjoint.py tests/engines/test_sparse.py \
+NATIVE_TESTS := tests/lasso/test_contract*.py tests/lasso/test_gradients.py \
+    tests/lasso/test_descent.py tests/lasso/test_adjoint.py tests/lasso/test_sparse.py \
     tests/public/test_path.py tests/public/test_sting.py tests/public/test_graphs*.py \
     tests/models/test_links.py tests/models/test_joint.py tests/models/test_properties.py::test_joint \
     -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)'
@@ -25,7 +25,7 @@ test-slow: $(VENV)/.test
 
 # The Triton kernels: compiled, run on the emulated GPU, and watched in Triton's interpreter.
 test-kernels: $(VENV)/.test
-	EMULATE_SM=80 $(PYTEST) tests/kernels tests/solve/test_contract*.py $(ARGS)
+	EMULATE_SM=80 $(PYTEST) tests/kernels tests/lasso/test_contract*.py $(ARGS)
 	EMULATE_SM=90 $(PYTEST) tests/kernels/test_emulator.py tests/kernels/test_real_data.py \
 	    -k 'not (gista or library or unknown)'
 	TRITON_INTERPRET=1 $(PYTEST) tests/kernels/test_interpreted.py
@@ -75,7 +75,7 @@ sanitize: $(VENV)/.test
 # The same tests on aarch64, cross-compiled and emulated. The emulator cannot start a second Python.
 test-arm: $(VENV)/.lint
 	$(RUN) .ci/arm.py $(NATIVE_TESTS) \
-	    --deselect tests/engines/test_adjoint.py::test_the_backward_pass_holds_few_matrices $(ARGS)
+	    --deselect tests/lasso/test_adjoint.py::test_the_backward_pass_holds_few_matrices $(ARGS)
 
 benchmark: $(VENV)/.test
 	$(RUN) -m pytest benchmarks --benchmark-columns=min,median,rounds $(ARGS)

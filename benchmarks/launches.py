@@ -1,6 +1,7 @@
 """What a solve would send to a GPU, counted on the emulator: ``python -m benchmarks.launches``.
 
-It also times the host's side of an on-chip launch, through Triton's launcher to an idle driver.
+It also times the host's side of an single-kernel launch, through Triton's launcher to an idle
+driver.
 """
 
 import timeit
@@ -10,7 +11,7 @@ import torch
 import torchglasso as tg
 from tests import emulator
 from tests.instruments import Launches
-from torchglasso._kernels.onchip.solve import kernel
+from torchglasso._kernels.single_kernel.solve import kernel
 
 
 def planar(count: int, p: int) -> torch.Tensor:

@@ -83,15 +83,17 @@ def counts(_: float) -> None:
             np.array([[0, m, *range(m)]]),
             np.full((1, m), 1.7**-0.5),
             None,
+            False,
             torch.float32,
             native.Algorithm.GLASSO,
             cases.EQUAL_ACCURACY,
             60,
         )
-        reports = job.advance(np.array([1000]), 1e4)
-        assert reports.status[0] == native.CONVERGED
-        figures = p * (p - 1) // 2, result.n_covariances, reports.passes[0] * (m - 1)
-        print_row(name, *(f"{figure:,.0f}" for figure in (*figures, reports.updates[0])))
+        while job.advance(np.array([1000])):
+            pass
+        assert job.status[0] == native.CONVERGED
+        figures = p * (p - 1) // 2, result.n_covariances, job.passes[0] * (m - 1)
+        print_row(name, *(f"{figure:,.0f}" for figure in (*figures, job.updates[0])))
 
 
 def blocks(limit: float) -> None:

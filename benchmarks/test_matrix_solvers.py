@@ -11,7 +11,7 @@ import torch
 import torchglasso as tg
 from tests.instruments import Memory, Work
 from torchglasso._kernels import sparse
-from torchglasso._solvers.pista import Pista
+from torchglasso._lasso.solvers.pista import Pista
 
 from . import cases
 

@@ -68,6 +68,11 @@ def is_available(name: str = "operators") -> bool:
     return False
 
 
+def is_loaded() -> bool:
+    """Say whether the solvers' operators can be called now, with no build."""
+    return isinstance(_outcomes.get("operators"), Path)
+
+
 def flags() -> list[str]:
     """Return the compiler's flags for this machine."""
     native = "-march=native" if platform.machine() in ("x86_64", "amd64") else "-mcpu=native"

@@ -16,8 +16,8 @@ from . import build, joint, links, reference
 class Kernels(enum.Enum):
     """The sets of Triton kernels. Each is checked, and if need be turned off, by itself."""
 
-    ON_CHIP = "single-kernel solver"
-    ON_CHIP_ADJOINT = "single-kernel backward pass"
+    SINGLE_KERNEL = "single-kernel solver"
+    SINGLE_KERNEL_ADJOINT = "single-kernel backward pass"
     TILED = "matrix solvers' kernels"
     JOINT = "joint models' kernel"
 
@@ -50,8 +50,8 @@ def split_for(device: torch.device, classes: int) -> Callable[..., tuple[torch.T
 
 
 @functools.cache
-def on_chip() -> ModuleType:
-    return importlib.import_module(".onchip", __package__)
+def single_kernel() -> ModuleType:
+    return importlib.import_module(".single_kernel", __package__)
 
 
 def is_interpreted() -> bool:

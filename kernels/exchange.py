@@ -1,19 +1,11 @@
-"""What passes to and from the on-chip kernels. Importing this needs no Triton."""
+"""What passes to and from the single-kernel kernels. Importing this needs no Triton."""
 
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 METHODS = ("dual_gradient", "pista", "gista")
 LARGEST = {torch.float32: 64, torch.float64: 32}  # The sizes that a program's registers hold.
-
-
-class Start(NamedTuple):
-    precision: Tensor
-    trusted: bool  # If not, one that is not positive definite makes its member invalid.
-    dual: Tensor | None = None  # NaN for the members that have none.
-    fell_back: Tensor | None = None  # (B,) float64: 1 sends a member straight to the dual.
 
 
 class Report(NamedTuple):

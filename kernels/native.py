@@ -1,8 +1,8 @@
 """The C++ operators, behind the few calls that use them safely. Tensors are on the CPU."""
 
 import enum
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,18 +23,6 @@ class Algorithm(enum.IntEnum):
 
 
 RUNNING, CONVERGED, STALLED = range(3)
-
-
-class Reports(NamedTuple):
-    """Each block's state, as ``Report`` in task.h describes it."""
-
-    status: np.ndarray
-    sweeps: np.ndarray
-    estimate: np.ndarray
-    gap: np.ndarray
-    linear: np.ndarray
-    passes: np.ndarray
-    updates: np.ndarray
 
 
 def survey(S: Tensor, penalty: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -66,17 +54,6 @@ def _shared(array: np.ndarray) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array))
 
 
-class Solved(NamedTuple):
-    """A batch's answers, in its own shape. A member that is not ``converged`` has garbage."""
-
-    precision: Tensor
-    dual: Tensor
-    gap: Tensor  # Per variable.
-    converged: Tensor
-    n_iter: Tensor
-    linear: Tensor
-
-
 def solve(
     S: Tensor,
     penalty: Tensor,
@@ -92,18 +69,20 @@ def solve(
     max_sweeps: int,
     patience: int,
     narrow: range,
-) -> tuple[Solved, int, bool]:
+) -> tuple[Any, ...]:
     """Check, screen and solve a flat batch by GLASSO.
 
-    Return too a handle, and whether every member converged. If the handle is not 0, the work has
-    only paused, and the caller must ``finish`` it.
+    Return, in the batch's shape, the precisions, dual points, gaps per variable, convergence,
+    sweeps and linear terms. A problem that has not converged has garbage. Then come a handle, and
+    whether all converged. If the handle is not 0, the work has only paused, and must be given to
+    ``finish``.
 
     ``precision`` and ``covariance`` are each member's start. A precision that comes alone is
     inverted. If it is not positive definite, it is ignored if ``trusted``, and is else a fault.
     Blocks whose size is in ``narrow`` are first swept in float32.
     """
     build.load()
-    *outputs, paused, complete = _ops.solve.default(
+    return _ops.solve.default(
         S.contiguous(),
         _compact(penalty),
         None if precision is None else precision.contiguous(),
@@ -120,41 +99,31 @@ def solve(
         narrow.stop - 1,
         SLICE_SECONDS,
     )
-    return Solved(*outputs), paused, complete
-
-
-class Accuracy(NamedTuple):
-    """The relative errors to which the adjoint takes Θ and then V."""
-
-    narrow_from: int  # Blocks of this size and more are tried in float32 first.
-    narrow: float  # In float32.
-    wide: float  # In float64.
-    slack: float  # If rounding stops float64 short of that, this many times as much will do.
 
 
 def adjoint(
     S: Tensor,
     penalty: Tensor,
-    precision: Tensor,
-    dual: Tensor,
-    gap: Tensor,
-    upstream: Tensor,
+    matrices: Sequence[Tensor],
     *,
     penalize_diagonal: bool,
-    accuracy: Accuracy,
+    accuracy: tuple[int, float, float, float],
     max_gap: float,
     max_sweeps: int,
     patience: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return a flat batch's V from (WVW)_A = G_A, the optimum's signs, and which are solved.
 
-    A member is not if its gap is above ``max_gap``, or if its sweeps fall short.
+    The matrices are the precisions, dual points, gaps and G. A problem is not solved if its gap is
+    above ``max_gap``, or if its sweeps fall short. ``accuracy`` holds the size from which blocks
+    are tried in float32 first, the relative errors to reach in float32 and in float64, and the
+    factor by which rounding may make the latter fall short.
     """
     build.load()
     solution, sign, solved, paused = _ops.adjoint.default(
         S.contiguous(),
         _compact(penalty),
-        *(x.contiguous() for x in (precision, dual, gap, upstream)),
+        *(x.contiguous() for x in matrices),
         penalize_diagonal,
         *accuracy,
         max_gap,
@@ -181,14 +150,6 @@ def finish(batch: int, on_pause: Callable[[], object] = lambda: None) -> None:
         _ops.close_batch.default(batch)
 
 
-class Start(NamedTuple):
-    """A precision and a covariance, of the type of S. NaN in them counts as no information."""
-
-    precision: Tensor
-    covariance: Tensor
-    is_cut: bool  # Are they rescaled (b, m, m) blocks, and not (B, p, p) in the user's units?
-
-
 class Job:
     """Coordinate descent on b blocks of at most m variables, read in place from a batch.
 
@@ -200,7 +161,10 @@ class Job:
         Each block's member, its size, and its variables in ascending order.
     scale : float64 array, ``(b, m)``
         The factors that give the dual a unit diagonal.
-    start : Start or None
+    start : a precision and a covariance, or None
+        Of the type of S. NaN in them counts as no information.
+    is_cut : bool
+        Whether those are rescaled ``(b, m, m)`` blocks, and not ``(B, p, p)`` in the user's units.
     dtype
         The type of the sweeps.
     """
@@ -211,7 +175,8 @@ class Job:
         penalty: Tensor,
         layout: np.ndarray,
         scale: np.ndarray,
-        start: Start | None,
+        start: tuple[Tensor, Tensor] | None,
+        is_cut: bool,
         dtype: torch.dtype,
         algorithm: Algorithm,
         tol: float,
@@ -222,7 +187,7 @@ class Job:
         rows = -(-m // PADDING) * PADDING
         # The sweeps' own storage. What lies beyond a block's size is garbage.
         self.dual = dual = torch.empty(count, rows, rows | PADDING, dtype=dtype, device=S.device)
-        warm = [None, None] if start is None else [part.contiguous() for part in start[:2]]
+        warm = [None, None] if start is None else [part.contiguous() for part in start]
         self._handle = _ops.open_job.default(
             S.contiguous(),
             _compact(penalty),
@@ -230,24 +195,29 @@ class Job:
             _shared(scale),
             dual,
             *warm,
-            start is not None and start.is_cut,
+            is_cut,
             int(algorithm),
             tol,
             patience,
         )
+        self.sweeps = np.zeros(count, np.int64)
         self._close = _ops.close_job.default
 
     def __del__(self) -> None:
         if hasattr(self, "_close"):
             self._close(self._handle)
 
-    def advance(self, max_sweeps: np.ndarray, seconds: float) -> Reports:
-        """Sweep each block until it converges, stalls or has made its sweeps, or time is up."""
-        reports = np.empty((len(Reports._fields), len(max_sweeps)))
-        _ops.advance.default(
-            self._handle, torch.from_numpy(max_sweeps), seconds, torch.from_numpy(reports)
-        )
-        return Reports._make(reports)
+    def advance(self, max_sweeps: np.ndarray) -> bool:
+        """Sweep each block until it converges, stalls or has made its sweeps, or time is up.
+
+        Return whether there is more to do. The attributes that this sets are ``Report``'s in
+        task.h.
+        """
+        table = np.empty((7, len(max_sweeps)))
+        _ops.advance.default(self._handle, _shared(max_sweeps), SLICE_SECONDS, _shared(table))
+        self.status, sweeps, self.estimate, self.gap, self.linear, self.passes, self.updates = table
+        self.sweeps = sweeps.astype(np.int64)
+        return bool(((self.status == RUNNING) & (sweeps < max_sweeps)).any())
 
     def write_blocks(self, chosen: np.ndarray, blocks: Tensor) -> None:
         """Write the rescaled precisions of a mask's blocks into as many identity matrices."""

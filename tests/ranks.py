@@ -14,7 +14,7 @@ import torchglasso as tg
 from torchglasso import distributed
 from torchglasso._sting import columns, run
 
-from .engines.test_sparse import chained
+from .lasso.test_sparse import chained
 from .problems import factor_model
 from .public.test_sting import X as WIDE
 

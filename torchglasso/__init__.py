@@ -6,14 +6,25 @@ from typing import TYPE_CHECKING
 
 from . import _former_names as _former_names
 from . import datasets, distributed, graphs, inference, metrics, models, nn, select
+from ._core.result import Edge, Result
+from ._core.settings import Progress
 from ._foundations.errors import ConvergenceWarning, UnboundedError
+from ._lasso.api import (
+    alm,
+    dpglasso,
+    dual_gradient,
+    gista,
+    glasso,
+    obn,
+    pglasso,
+    pista,
+    refit,
+    solve,
+)
 from ._path import Path, alpha_max, path
-from ._problem.result import Edge, Result
-from ._problem.settings import Progress
-from ._problem.sparse_result import SparseResult
 from ._samples.correlation import clr, correlation, nonparanormal
 from ._samples.covariance import empirical_covariance
-from ._solve import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
+from ._sting.result import SparseResult
 from ._sting.run import sting
 
 if TYPE_CHECKING:

@@ -7,9 +7,11 @@ import warnings
 import torch
 
 from . import __version__
+from ._core.settings import Settings
 from ._kernels import build
 from ._kernels.dispatch import Kernels, uses_triton
-from ._solve import chain_for, check_every_engine
+from ._lasso import engines_for, uses_cpp
+from ._lasso.first_use import check_every_engine
 
 
 def main() -> int:
@@ -32,7 +34,7 @@ def main() -> int:
     for device, description in devices.items():
         triton = uses_triton(Kernels.TILED, device)
         kernels = "Triton" if triton else "plain torch"
-        solver = chain_for("auto" if built else "dual_gradient", device)[0].name
+        solver = engines_for(Settings(), built and uses_cpp(Settings(), device))[0].name
         print(
             f"{device} ({description}): solve uses {solver}; matrix solvers use {kernels} kernels"
         )
@@ -46,10 +48,13 @@ def _check_kernels(device: torch.device) -> None:
     import triton
 
     print(f"  Triton {triton.__version__}, CUDA {torch.version.cuda}, ROCm {torch.version.hip}")
+    chain = engines_for(Settings(solver="pista"), in_cpp=False)
     for dtype in (torch.float32, torch.float64):
         with warnings.catch_warnings(record=True) as reasons:
             warnings.simplefilter("always")
-            for kernels, passed in check_every_engine(device, dtype):
+            for kernels, passed in check_every_engine(
+                chain, torch.empty(0, dtype=dtype, device=device)
+            ):
                 print(f"  {kernels.value}, {dtype}: {'passed' if passed else 'FAILED'}", flush=True)
                 while reasons:
                     print(f"    {reasons.pop(0).message}", flush=True)

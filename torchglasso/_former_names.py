@@ -5,8 +5,11 @@ A pickle names a function or a named tuple by the module that defined it when it
 
 import sys
 
-from ._problem import result, settings
-from ._solve import api
+from . import _core, _lasso
+from ._core import result, settings
+from ._lasso import api
 
-for former, module in {"_api": api, "_result": result, "_settings": settings}.items():
+_RELEASE_1 = {"_api": api, "_result": result, "_settings": settings}
+_RELEASE_2 = {"_solve.api": api, "_problem.result": result, "_problem.settings": settings}
+for former, module in (_RELEASE_1 | _RELEASE_2 | {"_solve": _lasso, "_problem": _core}).items():
     sys.modules[f"{__package__}.{former}"] = module

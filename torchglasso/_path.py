@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from ._core.grid import AlongGrid, default_grid, given_grid, walk, weighted
+from ._core.operation import run_quietly
+from ._core.problem import Problem
+from ._core.result import Result
+from ._core.settings import Options, Settings
 from ._foundations.arrays import ArrayLike, as_tensor, column_names, placement
 from ._foundations.host import moved
 from ._foundations.linalg import diagonal
 from ._foundations.matching import as_matrix
-from ._problem.grid import AlongGrid, default_grid, given_grid, walk, weighted
-from ._problem.problem import Problem, as_finite_problem
-from ._problem.result import Result
-from ._problem.settings import Options, Settings
-from ._problem.sparse_result import SparseResult
-from ._solve import check_name, run_quietly
+from ._lasso import LASSO, check_name
 
 _DENSE_BYTES = 2**28  # A path that would take more than this is stored sparse.
 
@@ -32,7 +32,7 @@ class Path(AlongGrid[Result]):
     __module__ = "torchglasso"
 
     def _unpacked(self, answer: Result) -> Result:
-        if answer.precision.is_sparse and not isinstance(answer, SparseResult):
+        if answer.precision.is_sparse and type(answer) is Result:
             return replace(answer, precision=answer.precision.to_dense())
         return answer
 
@@ -56,7 +56,7 @@ def alpha_max(S: ArrayLike, *, weights: ArrayLike = None) -> Tensor:
 
 def _alpha_max(S: ArrayLike, weights: ArrayLike, settings: Settings) -> Tensor:
     weights = as_matrix(weights, "weights", column_names(S))
-    return largest_alpha(as_finite_problem(S, 1.0 if weights is None else weights, settings))
+    return largest_alpha(Problem(S, 1.0 if weights is None else weights, settings).check_entries())
 
 
 def largest_alpha(problem: Problem) -> Tensor:
@@ -113,12 +113,12 @@ def path(
         grid = moved(given_grid(alphas), device, dtype)
     if weights is not None:
         if alphas is not None:  # Check them, before a factor of 0 can hide a fault.
-            as_finite_problem(S, weights, settings)
+            Problem(S, weights, settings).check_entries()
         weights = moved(as_tensor(weights, "weights"), device, dtype)
 
     def fit(alpha: Tensor, latest: ArrayLike) -> tuple[Result, str | None]:
         own = replace(settings, init=latest, progress=None)
-        return run_quietly(S, weighted(alpha, weights), own)
+        return run_quietly(LASSO, (S, weighted(alpha, weights)), own)
 
     def store(result: Result) -> Result:
         large = result.precision.nbytes * len(grid) > _DENSE_BYTES
@@ -137,4 +137,4 @@ def _for_storage(result: Result, compact: bool) -> Result:
         and precision.count_nonzero() * entry_bytes < precision.nbytes
     ):
         precision = precision.to_sparse()
-    return replace(result, precision=precision, _duals=None)
+    return replace(result, precision=precision, _start=None)

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._core.grid import descending
+from ._core.result import matrix_of
 from ._foundations.arrays import ArrayLike, column_names, with_names
 from ._foundations.tables import Names
 from ._path import Path
-from ._problem.grid import descending
-from ._problem.result import matrix_of
 from .graphs import Graph, GraphPath
 
 __all__ = ["edge_f1", "edge_precision", "edge_recall", "entry_order", "fractional_auc"]

@@ -1,4 +1,4 @@
-"""The solvers' element-wise and scalar formulas, shared by the tiled and the on-chip kernels."""
+"""The solvers' element-wise and scalar formulas, which all the Triton kernels share."""
 
 from typing import NamedTuple
 

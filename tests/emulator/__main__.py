@@ -11,7 +11,7 @@ import torch
 import triton
 
 import torchglasso as tg
-from torchglasso._kernels import fused, onchip
+from torchglasso._kernels import fused, single_kernel
 
 from . import gpu
 
@@ -48,7 +48,7 @@ JOBS = {
 
 def every_kernel():
     """Yield the names that the library's kernels have on the emulator's record."""
-    for package in (fused, onchip):
+    for package in (fused, single_kernel):
         for found in pkgutil.iter_modules(package.__path__):
             module = pkgutil.resolve_name(f"{package.__name__}.{found.name}")
             for name in filter(lambda name: name.endswith("kernel"), vars(module)):

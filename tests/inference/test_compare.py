@@ -6,10 +6,10 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 from benchmarks.inference import banded, compare_rates, draws
-from torchglasso._problem.settings import Settings
+from torchglasso._core.settings import Settings
+from torchglasso._resampling.refits import Refits
+from torchglasso._resampling.samples import Samples
 from torchglasso.inference import compare
-from torchglasso.select._refits import Refits
-from torchglasso.select._samples import Samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 
@@ -96,7 +96,7 @@ def test_two_empty_graphs_do_not_differ():
 def test_seeds_and_chunks(monkeypatch):
     first = compare(X1, X2, **FEW).permuted_strength
     assert not torch.equal(first, compare(X1, X2, seed=1, **FEW).permuted_strength)
-    monkeypatch.setattr(tg.select._search, "_CHUNK_ENTRIES", 5000)
+    monkeypatch.setattr("torchglasso._resampling.search._CHUNK_ENTRIES", 5000)
     torch.testing.assert_close(first, compare(X1, X2, **FEW).permuted_strength)
 
 

@@ -26,18 +26,20 @@ from torchglasso._kernels.links import Link
 TYPES = [torch.float32, torch.float64]
 
 
-def on_chip_calls(every):
+def single_kernel_calls(every):
     """Yield a call for every variant, or for one of each kernel: the largest, which may spill."""
-    from torchglasso._kernels import onchip
+    from torchglasso._kernels import single_kernel
 
-    options = {"fallback": True, "tol": 1e-8, "max_iter": 9, "asymmetry": 0}
+    options = {"trusted": False, "fallback": True, "tol": 1e-8, "max_iter": 9, "asymmetry": 0}
     for dtype, p in itertools.product(TYPES, (16, 32, 64)):
         S = torch.zeros(2, p, p, dtype=dtype)
         calls = {
-            method: functools.partial(onchip.solve, S, S, None, method=method, **options)
+            method: functools.partial(single_kernel.solve, S, S, None, method=method, **options)
             for method in METHODS
         }
-        calls["adjoint"] = functools.partial(onchip.adjoint, S, S, S, S, rtol=1e-7, max_steps=9)
+        calls["adjoint"] = functools.partial(
+            single_kernel.adjoint, S, S, S, S, rtol=1e-7, max_steps=9
+        )
         chosen = {(torch.float32, 64): ("pista", "adjoint"), (torch.float64, 16): ("gista",)}
         if p <= LARGEST[dtype]:
             for name in calls if every else chosen.get((dtype, p), ()):
@@ -76,7 +78,7 @@ def _launch_tiled(dtype, every):
     decisions.choose_step(wide, step, *[wide] * 5)
 
 
-CALLS = {"on-chip": on_chip_calls, "tiled": tiled_calls}
+CALLS = {"single-kernel": single_kernel_calls, "tiled": tiled_calls}
 
 
 def install_driver(arch):

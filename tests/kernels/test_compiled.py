@@ -27,8 +27,8 @@ def variants_of(kernels, target):
 
 
 @each_target
-def test_the_on_chip_kernels(target):
-    variants = variants_of("on-chip", target)
+def test_the_single_kernel_kernels(target):
+    variants = variants_of("single-kernel", target)
     assert len(variants) == (4 * 5 if target == "80" else 3)
     if target in ("80", "90"):
         assert [v for v in variants if v["spilled"] and "float32" in v["name"]] == []

@@ -168,8 +168,8 @@ def test_an_endless_loop_ends(gpu, monkeypatch):
 @pytest.fixture
 def reloaded(gpu, monkeypatch):
     """Edit the code of the library's kernel for 32 variables, and run its check afresh."""
-    from torchglasso._kernels.onchip.solve import kernel
-    from torchglasso._solve import first_use
+    from torchglasso._kernels.single_kernel.solve import kernel
+    from torchglasso._lasso import first_use
 
     def check(edit):
         monkeypatch.setattr(gpu, "edit", edit)
@@ -177,7 +177,7 @@ def reloaded(gpu, monkeypatch):
         monkeypatch.setattr(first_use, "_passed", set())
         monkeypatch.setattr(kernel, "_compiled", {})
         monkeypatch.setattr(kernel, "kernel", type(kernel)(kernel.kernel.fn).kernel)
-        return first_use.on_chip_works("dual_gradient", torch.empty(0), 32)
+        return first_use.single_kernel_works("dual_gradient", torch.empty(0), 32)
 
     return check
 
@@ -190,9 +190,9 @@ def test_a_barrier_removed_from_the_library_is_missed(reloaded):
         assert count
         return edited
 
-    from torchglasso._kernels.onchip.block import invert
+    from torchglasso._kernels.single_kernel.block import invert
 
-    with pytest.raises(Fault, match=r"race between warps.* at onchip/block.py:\d+"):
+    with pytest.raises(Fault, match=r"race between warps.* at single_kernel/block.py:\d+"):
         reloaded(without_the_pivots_barrier)
 
 

@@ -10,7 +10,7 @@ import torchglasso as tg
 from torchglasso.__main__ import main
 from torchglasso._kernels import dispatch
 from torchglasso._kernels.dispatch import Kernels
-from torchglasso._solve import first_use
+from torchglasso._lasso import first_use
 
 from ..families import family
 from ..problems import PROBLEMS
@@ -52,10 +52,15 @@ def use_every_engine(device):
 @pytest.mark.parametrize(
     ("kernels", "name", "spoil", "reason"),
     [
-        (Kernels.ON_CHIP, "onchip.solve", lambda _: fails, "no kernel image"),
-        (Kernels.ON_CHIP, "onchip.solve", spoiling(0, 1.03), "wrong answer"),
-        (Kernels.ON_CHIP, "onchip.solve", spoiling(0, np.nan), "Error"),
-        (Kernels.ON_CHIP_ADJOINT, "onchip.adjoint", spoiling(0, 1.2), "gradient is wrong"),
+        (Kernels.SINGLE_KERNEL, "single_kernel.solve", lambda _: fails, "no kernel image"),
+        (Kernels.SINGLE_KERNEL, "single_kernel.solve", spoiling(0, 1.03), "wrong answer"),
+        (Kernels.SINGLE_KERNEL, "single_kernel.solve", spoiling(0, np.nan), "Error"),
+        (
+            Kernels.SINGLE_KERNEL_ADJOINT,
+            "single_kernel.adjoint",
+            spoiling(0, 1.2),
+            "gradient is wrong",
+        ),
         (Kernels.TILED, "fused.subgradient", lambda _: fails, "no kernel image"),
         (Kernels.TILED, "fused.dual_step", spoiling(1, 1.03), "wrong answer"),
         (Kernels.JOINT, "fused.split.split", spoiling(0, 1.03), "proximal step is wrong"),
@@ -81,7 +86,7 @@ def test_a_failure_warns_once_and_turns_off_only_its_own_kernels(
 
 
 def test_wait_false_goes_on_once_the_user_has_been_warned(device, monkeypatch):
-    monkeypatch.setattr(dispatch.on_chip(), "solve", fails)
+    monkeypatch.setattr(dispatch.single_kernel(), "solve", fails)
     with pytest.warns(RuntimeWarning, match="even with wait=False"):
         assert tg.pista(*PROBLEMS["weak"][:2], wait=False, device=device).converged
 
@@ -103,13 +108,13 @@ def test_only_a_first_compilation_is_announced(device, tmp_path, capsys, monkeyp
 
 def test_the_command_reports_on_every_engine(device, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["torchglasso"])
-    monkeypatch.setattr(dispatch.on_chip(), "adjoint", fails)
+    monkeypatch.setattr(dispatch.single_kernel(), "adjoint", fails)
     if device == "cuda":
         monkeypatch.delenv("TORCHGLASSO_KERNELS")
     assert main() == 0
     report = capsys.readouterr().out
     for kernels in Kernels:
-        outcome = "FAILED" if kernels is Kernels.ON_CHIP_ADJOINT else "passed"
+        outcome = "FAILED" if kernels is Kernels.SINGLE_KERNEL_ADJOINT else "passed"
         for dtype in (torch.float32, torch.float64):
             assert f"{kernels.value}, {dtype}: {outcome}" in report
     assert "no kernel image" in report

@@ -21,5 +21,5 @@ def test_no_global_seems_to_have_changed():
         for key, value in vars(importlib.import_module(name)).items()
         if isinstance(value, triton.language.constexpr)
     }
-    assert "torchglasso._kernels.onchip.solve.INF" in constants
+    assert "torchglasso._kernels.single_kernel.solve.INF" in constants
     assert [name for name, value in constants.items() if value != value] == []

@@ -13,8 +13,8 @@ import torch
 import torchglasso as tg
 
 from ..interpreter import INTERPRETED, hasten, watching_for_races
+from ..lasso.test_gradients import probe
 from ..problems import ON_CHIP, factor_model
-from ..solve.test_gradients import probe
 
 if not INTERPRETED:
     pytest.skip("needs the interpreter of make test-kernels", allow_module_level=True)
@@ -47,7 +47,7 @@ def test_the_watch_notices_missing_barriers(monkeypatch):
 
 
 def test_float32_goes_on_with_float64_inverses(monkeypatch):
-    module = importlib.import_module("torchglasso._kernels.onchip.dual_gradient")
+    module = importlib.import_module("torchglasso._kernels.single_kernel.dual_gradient")
     invert, types = module.invert, set()
     monkeypatch.setattr(module, "invert", lambda *a: types.add(str(a[1].dtype)) or invert(*a))
     assert tg.dual_gradient(factor_model(12, 3, strength=3), 3e-4, dtype=torch.float32).converged

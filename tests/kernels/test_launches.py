@@ -25,7 +25,7 @@ def batch(count, strength):
 
 @pytest.mark.parametrize("wait", [True, False])
 @pytest.mark.parametrize("per_edge", [False, True])
-def test_a_step_on_chip_is_a_few_launches_whatever_the_work(wait, per_edge):
+def test_a_step_single_kernel_is_a_few_launches_whatever_the_work(wait, per_edge):
     counts, iterations = set(), set()
     for count, strength in [(2, 0.1), (5, 3)]:
         S, alpha = batch(count, strength), torch.full((7, 7) * per_edge, 0.1, requires_grad=True)
@@ -89,7 +89,7 @@ def test_a_repeated_launch_goes_straight_to_the_compiled_code(gpu, monkeypatch):
 
 
 def test_a_lone_large_problem_avoids_the_batched_factorisation():
-    from torchglasso._solvers.bursts import _factorise_trials
+    from torchglasso._lasso.solvers.bursts import _factorise_trials
 
     trials = torch.eye(512) * torch.tensor([1.0, -1, 4])[:, None, None]
     with Launches() as seen:

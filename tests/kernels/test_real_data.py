@@ -6,8 +6,8 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 
+from ..lasso.test_gradients import gradients_of
 from ..problems import array, assert_valid, objective, penalty_matrix
-from ..solve.test_gradients import gradients_of
 
 each_size = pytest.mark.parametrize("p", [16, 64, 200])
 

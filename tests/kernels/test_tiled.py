@@ -6,7 +6,7 @@ import torch
 
 import torchglasso as tg
 from torchglasso._kernels import dispatch, reference
-from torchglasso._solve import pipeline
+from torchglasso._lasso import plan
 
 from ..problems import ON_CHIP, PROBLEMS, assert_valid, factor_model
 
@@ -15,8 +15,8 @@ STEPS = ["pista_step", "gista_step", "dual_step"]
 
 
 @pytest.fixture(autouse=True)
-def nothing_fits_on_chip(monkeypatch):
-    monkeypatch.setattr(pipeline, "_fits_on_chip", lambda *_: False)
+def nothing_fits_single_kernel(monkeypatch):
+    monkeypatch.setattr(plan, "_fits_single_kernel", lambda *_: False)
 
 
 def arguments_of(name, p, per_edge, dtype, device):

@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 import torchglasso as tg
 from benchmarks import cases
 from torchglasso import select
-from torchglasso.select import _search
+from torchglasso._resampling import search
 
 from ..problems import STORED, array
 
@@ -123,7 +123,7 @@ def test_a_choice_at_the_edge_warns(selector):
 def test_fits_cut_short_warn(selector):
     with pytest.warns(tg.ConvergenceWarning) as caught:
         selector(X, max_iter=1, tol=1e-14)
-    assert sum("Some of the" in str(warning.message) for warning in caught) == 1
+    assert sum("missed the tolerance" in str(warning.message) for warning in caught) == 1
 
 
 @pytest.mark.parametrize(
@@ -135,11 +135,11 @@ def test_fits_cut_short_warn(selector):
     ],
 )
 def test_the_seed_decides_and_the_chunks_do_not(scores, monkeypatch, capsys):
-    monkeypatch.setattr(_search, "_SMALL_ENTRIES", 0)  # Every chunk walks the grid alike.
+    monkeypatch.setattr(search, "_SMALL_ENTRIES", 0)  # Every chunk walks the grid alike.
     first = scores(seed=1, progress=True)
     assert "100%" in capsys.readouterr().err
     assert not torch.allclose(scores(seed=2), first)
-    monkeypatch.setattr(_search, "_CHUNK_ENTRIES", 300)
+    monkeypatch.setattr(search, "_CHUNK_ENTRIES", 300)
     torch.testing.assert_close(scores(seed=1), first)
 
 
@@ -211,7 +211,7 @@ def test_refusals():
 
 def test_a_grid_solved_as_a_batch_scores_as_one_walked_in_order(selector, monkeypatch):
     together = selector(X, tol=1e-16)
-    monkeypatch.setattr(_search, "_SMALL_ENTRIES", 0)
+    monkeypatch.setattr(search, "_SMALL_ENTRIES", 0)
     in_order = selector(X, tol=1e-16)
     torch.testing.assert_close(together.scores, in_order.scores)
     torch.testing.assert_close(together.result.precision, in_order.result.precision)

@@ -7,7 +7,7 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 from torchglasso import estimators, select
-from torchglasso.select import _search
+from torchglasso._resampling import search
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 
@@ -57,7 +57,7 @@ def test_only_a_large_default_grid_stops_unasked(selector, monkeypatch):
     assert not selector(X, alphas=choice.alphas[: choice.index + 20 : 2][:12]).skipped.any()
     assert selector(X, alphas=choice.alphas.flip(0), early_stop=True).alpha == choice.alpha
     assert not selector(X[:, :20]).skipped.any()
-    monkeypatch.setattr(_search, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(search, "_CHUNK_ENTRIES", 1)
     assert selector(X).index == choice.index
 
 

@@ -108,7 +108,7 @@ class Batch:
         return part
 
 
-def members_of(tensor: Tensor, mask: np.ndarray) -> Tensor:
+def rows_of(tensor: Tensor, mask: np.ndarray) -> Tensor:
     """Return the members that a mask selects, uncopied if that is all of them."""
     if every(mask):
         return tensor

@@ -53,8 +53,9 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def invert(factor: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹, exactly symmetric and contiguous."""
-    batch, p, _ = factor.shape
-    if takes_cpu_route(factor.device) and (batch == 1 or p > _SMALL) and not is_tracked(factor):
+    p = factor.shape[-1]
+    by_lapack = factor.numel() == p * p or p > _SMALL
+    if by_lapack and takes_cpu_route(factor.device) and not is_tracked(factor):
         return torch.cholesky_inverse(factor).mT.contiguous()
     # On CUDA, cholesky_inverse would wait for the device, and torch 2.13 gets its tangent wrong.
     # From p = 64, torch solves a batch of up to eight there with one launch for each matrix.
@@ -67,7 +68,7 @@ def invert_definite(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Return the inverse and the log-determinant; I and −inf where the factorisation fails."""
     factor, logdet = factorise(matrix)
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    return invert(factor.where(logdet.isfinite().view(-1, 1, 1), identity)), logdet
+    return invert(factor.where(logdet.isfinite()[..., None, None], identity)), logdet
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

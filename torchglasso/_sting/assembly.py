@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._foundations.errors import ConvergenceWarning, warn
+from .._core.driver import joined_names
+from .._core.engine import Engine
+from .._core.settings import Settings
+from .._core.shortfall import shortfall, warn_if_short
+from .._foundations.errors import Labels
 from .._foundations.host import to_device
-from .._problem.settings import Settings
-from .._problem.sparse_result import SparseResult
-from .._solve import chain_for, joined_names, remedy_for
 from .blocks import Part, solve_isolated
 from .columns import Columns
+from .result import SparseResult
 
 
 def assemble(
@@ -33,14 +35,9 @@ def assemble(
     flat = np.concatenate(places)
     order = np.argsort(flat, kind="stable")
     gap, n_iter, tol = sum(gaps) / p, max(n_iters), settings.tolerance(columns.dtype)
-    if not gap <= tol:
-        spent = n_iter >= settings.budget(chain_for(settings.solver, device)[0].default_max_iter)
-        remedy = "Raise max_iter." if spent else remedy_for(columns.dtype)
-        warn(
-            f"The solve did not reach tol={tol:g}: the gap is {gap:.2e} after {n_iter} "
-            f"iterations. The precision is still positive definite. {remedy}",
-            ConvergenceWarning,
-        )
+    numbers = np.array([gap]), np.array([gap <= tol]), np.array([n_iter])
+    budget = settings.budget(Engine.default_max_iter)
+    warn_if_short(shortfall(Labels(()), settings, columns.dtype, *numbers, budget))
     known = [dual for dual in duals if dual is not None]
     return SparseResult(
         precision=torch.sparse_coo_tensor(

@@ -12,13 +12,15 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from .._core.layout import Layout, batches_of
+from .._core.operation import run_quietly
+from .._core.settings import Settings
 from .._foundations.errors import UnboundedError
 from .._foundations.host import to_device
 from .._foundations.linalg import nonzero_entries
 from .._foundations.progress import tick
-from .._problem.layout import Layout, batches_of
-from .._problem.settings import Settings
-from .._solve import SparseBlock, SparseRun, run_quietly
+from .._lasso import LASSO
+from .._lasso.engines.sparse import SparseBlock, SparseRun
 from .columns import Columns
 from .earlier import Earlier
 
@@ -53,7 +55,7 @@ def solve_blocks(
         variables, real = layout.variables, layout.real
         S = columns.covariances(*(to_device(x, columns.device) for x in (variables, real)))
         start = init.blocks(layout, S) if init and S.shape[-1] <= _LARGEST_STARTED else None
-        result, _ = run_quietly(S, alpha, replace(settings, init=start))
+        result, _ = run_quietly(LASSO, (S, alpha), replace(settings, init=start))
         del S
         gaps, linear = (x.cpu().double().numpy() for x in (result.gap, result._linear))
         if np.isnan(gaps).any():

@@ -4,13 +4,14 @@ import numpy as np
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from .._core.layout import Layout
+from .._core.result import Result
+from .._core.warm_start import WarmStart
 from .._foundations.host import to_device
 from .._foundations.matching import is_permutation
 from .._foundations.tables import places_of
-from .._problem.layout import Layout
-from .._problem.result import Result
-from .._problem.sparse_result import blocks_of
 from .columns import Columns
+from .result import blocks_of
 
 
 class Earlier:
@@ -27,13 +28,10 @@ class Earlier:
             order = places_of(columns.labels.names, init.names, "init")
             self._precision, self._dual = self._precision[order][:, order], None
 
-    def blocks(self, layout: Layout, like: Tensor) -> Result:
-        """Return the precision's dense blocks. As a result, one that rounding spoils is ignored."""
-        precision = layout.pad_(
-            to_device(blocks_of(self._precision, layout), like.device, like.dtype)
-        )
-        blank = like.new_zeros(len(like))
-        return Result(precision, blank, blank > 0, blank.long(), "sting", None, blank)
+    def blocks(self, layout: Layout, like: Tensor) -> WarmStart:
+        """Return the precision's dense blocks. One that rounding spoils will be ignored."""
+        blocks = to_device(blocks_of(self._precision, layout), like.device, like.dtype)
+        return WarmStart(layout.pad_(blocks))
 
     def dual(self, variables: np.ndarray) -> csr_array | None:
         """Return what the sparse engine knew of W among some variables."""

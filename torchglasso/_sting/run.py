@@ -9,6 +9,12 @@ from scipy.sparse import csr_array
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.faults import diagonal_fault
+from .._core.grid import walk
+from .._core.layout import group_by_size
+from .._core.problem import usable_diagonal
+from .._core.result import Result
+from .._core.settings import Settings, check_options
 from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
@@ -17,28 +23,17 @@ from .._foundations.host import CPU
 from .._foundations.progress import progress_bar
 from .._foundations.team import Team
 from .._foundations.tiles import label_components
+from .._lasso import check_name, engines_for, uses_cpp
+from .._lasso.engines.sparse import SparseRun, is_large, longest_row
 from .._path import Path
-from .._problem.faults import diagonal_fault, usable_diagonal
-from .._problem.grid import walk
-from .._problem.layout import group_by_size
-from .._problem.result import Result
-from .._problem.settings import Settings, check_options
-from .._problem.sparse_result import SparseResult
 from .._samples.covariance import warn_of_constants
-from .._solve import (
-    SparseRun,
-    chain_for,
-    check_name,
-    is_large,
-    longest_row,
-    takes_over_from,
-)
 from .assembly import assemble
 from .blocks import Part, solve_blocks, solve_sparse_block, sparse_block
 from .bounds import sketch
 from .capacity import Capacity
 from .columns import Columns
 from .earlier import Earlier
+from .result import SparseResult
 from .screen import Links, Screen, join
 
 
@@ -161,10 +156,11 @@ class _Run:
                 raise diagonal_fault(subject, self.variance[i], diagonal[i], columns.dtype)
         warn_of_constants(columns.constant, columns.labels)
 
-        self.first = first = chain_for(settings.solver, columns.device)[0]
-        self.capacity = Capacity(columns, first.copies, CPU if first.on_host else columns.device)
+        self.in_cpp = uses_cpp(settings, columns.device)
+        first = engines_for(settings, self.in_cpp)[0]
+        self.capacity = Capacity(columns, first.copies, CPU if self.in_cpp else columns.device)
         fits = self.capacity.fits(columns.p)
-        self.may_be_sparse = takes_over_from(first, settings) and is_large(columns.p, fits)
+        self.may_be_sparse = first.name == "glasso" and is_large(columns.p, fits)
 
     def diagonal(self, alpha: float) -> np.ndarray:
         return self.variance + (alpha if self.settings.penalize_diagonal else 0)
@@ -189,7 +185,7 @@ class _Run:
         columns.keep()
         bounds = sketch(columns, self.rank, threshold)
         most = self.capacity.most_links() if self.may_be_sparse or len(self.grid) > 1 else 0
-        screen = Screen(columns, threshold, bounds, self.first.on_host, most)
+        screen = Screen(columns, threshold, bounds, self.in_cpp, most)
         pairs = columns.p**2 // 2 // team.size
         with progress_bar("screening", pairs, "pairs", self.shown) as bar:
             for area in screen.scan(team):

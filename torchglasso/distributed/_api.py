@@ -10,12 +10,12 @@ import torch.distributed as dist
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.result import Result
+from .._core.settings import Options
 from .._foundations.arrays import ArrayLike, DeviceLike, with_names
 from .._foundations.errors import Labels
 from .._foundations.matching import by_rows
 from .._foundations.team import Team
-from .._problem.result import Result
-from .._problem.settings import Options
 from .._samples import covariance
 from .._samples.pooling import extremes, pooled_centre, pooled_second_moment
 from .._sting.run import StingOptions, run_sting

@@ -7,14 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.driver import joined_names
+from .._core.engine import Engine
+from .._core.operation import run_quietly
+from .._core.problem import Problem
+from .._core.result import Result, matrix_of
+from .._core.settings import Options, Settings
+from .._core.shortfall import shortfall, warn_if_short
+from .._core.warm_start import checked_start
 from .._foundations.arrays import ArrayLike
-from .._foundations.errors import ConvergenceWarning, UnboundedError, warn
+from .._foundations.errors import UnboundedError
 from .._foundations.host import to_device, to_host
 from .._foundations.team import Team
-from .._problem.problem import Problem, as_problem
-from .._problem.result import Result, matrix_of
-from .._problem.settings import Options, Settings
-from .._solve import Totals, as_start, chain_for, check_name, joined_names, run_quietly, shortfall
+from .._lasso import LASSO, check_name
 
 
 def solve_shared(
@@ -40,10 +45,7 @@ def solve_shared(
         names=problem.labels.names,
         _linear=gathered(own._linear),
     )
-    linear, gap, converged, n_iter = (
-        x.ravel()
-        for x in to_host(result._linear.detach(), result.gap, result.converged, result.n_iter)
-    )
+    gap, converged, n_iter = map(np.ravel, to_host(result.gap, result.converged, result.n_iter))
     problem.reject(
         np.isnan(gap),
         lambda member: UnboundedError(
@@ -51,12 +53,8 @@ def solve_shared(
             "singular, and alpha is too small to make up for it. A larger alpha helps."
         ),
     )
-    totals = Totals(linear, gap, converged > 0, n_iter.astype(np.int64))
-    budget = settings.budget(chain_for(solver, problem.home)[0].default_max_iter)
-    if complaint := shortfall(
-        problem, problem.S.dtype, totals, settings, budget, interrupted=False
-    ):
-        warn(complaint, ConvergenceWarning)
+    numbers = gap, converged, n_iter, settings.budget(Engine.default_max_iter)
+    warn_if_short(shortfall(problem.labels, settings, problem.S.dtype, *numbers))
     return result
 
 
@@ -67,8 +65,8 @@ class _Batch:
         check_name(solver)
         self.settings = settings = Settings.of(options, solver=solver)
         settings.require_waiting("distributed.solve")
-        self.problem = problem = as_problem(S, alpha, settings)
-        self.start = None if settings.init is None else as_start(settings.init, problem)
+        self.problem = problem = Problem(S, alpha, settings).check()
+        self.start = checked_start(problem)
         self.inputs = matrix_of(S, "S"), matrix_of(alpha, "alpha", problem.labels.names)
         self.costs = _costs(problem)
 
@@ -97,7 +95,7 @@ class _Batch:
             init = init.where(~init[:, :1, :1].isnan(), identity)
         settings = replace(self.settings, init=init, on_error="nan", device=self.problem.home)
         S, alpha = map(members, self.inputs)
-        return run_quietly(S, alpha, settings)[0]
+        return run_quietly(LASSO, (S, alpha), settings)[0]
 
 
 def _costs(problem: Problem) -> np.ndarray:

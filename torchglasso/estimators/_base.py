@@ -16,6 +16,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 from torch.utils import _pytree
 
+from .._core.operation import run_quietly
+from .._core.result import Result, matrix_of
+from .._core.settings import Progress, Settings
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
@@ -30,10 +33,8 @@ from .._foundations.errors import Labels, warn
 from .._foundations.matching import as_matrix
 from .._foundations.stored import check_format
 from .._foundations.tables import is_numbering, is_table
-from .._problem.result import Result, matrix_of
-from .._problem.settings import Progress, Settings
+from .._lasso import LASSO, check_name
 from .._samples.covariance import check_finite, empirical_covariance
-from .._solve import check_name, run_quietly
 
 _FORMAT = 2
 _TIGHTEST = 1e-20  # Of a gap per variable.
@@ -185,7 +186,7 @@ class Base(Solving, EmpiricalCovariance):
         if self.verbose:
             result, costs = _recorded(S, alpha, settings, True)
         else:
-            result, costs = run_quietly(S, alpha, settings)[0], []
+            result, costs = run_quietly(LASSO, (S, alpha), settings)[0], []
         self._last_call, self._costs = (S, alpha, dict(vars(settings))), costs
         self._adopt(result, "graphical_lasso")
 
@@ -215,7 +216,7 @@ def _recorded(
         if aloud:
             print(f"Iteration {len(costs)}: cost {cost:.6e}, dual gap {costs[-1][1]:.3e}")
 
-    result, _ = run_quietly(S, alpha, replace(settings, callback=record))
+    result, _ = run_quietly(LASSO, (S, alpha), replace(settings, callback=record))
     if not costs:
         record(result)
     return result, costs

@@ -16,14 +16,14 @@ from sklearn.utils.metadata_routing import process_routing
 from torch import Tensor
 from typing_extensions import Self
 
+from .._core.grid import weighted
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
 from .._foundations.errors import check_count
-from .._problem.grid import weighted
+from .._resampling.search import Search, best_index
 from .._samples.covariance import empirical_covariance, second_moment
 from ..select._cross_validation import Fold
 from ..select._ebic import on_scale
 from ..select._folds import FoldScores, kept, mean_score, warn_of_failed_folds
-from ..select._search import Search, best_index
 from ._base import Base
 from ._plain import EPS
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from typing_extensions import Self
 
+from .._core.problem import Problem
 from .._foundations.arrays import ArrayLike, DeviceLike
 from .._kernels.reference import outer
-from .._problem.problem import as_problem
+from .._resampling.search import Search
 from ..select._ebic import minimise_ebic, on_scale
-from ..select._search import Search
 from ._base import Base
 
 
@@ -73,7 +73,7 @@ class GraphicalLassoEBIC(Base):
         X, S = self._read(X)
         settings = replace(self._settings(len(S)), progress=bool(self.verbose) or None)
         if self.standardize:  # A constant variable has no units to go back to.
-            as_problem(S, 0.0, replace(settings, device=None))
+            Problem(S, 0.0, replace(settings, device=None)).check()
         grid = self.alphas, self.n_alphas, self.min_ratio
         placed = on_scale(S, self.standardize, settings)
         search = Search(placed, *grid, self.weights, settings, self.early_stop)

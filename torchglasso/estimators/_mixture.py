@@ -13,6 +13,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted
 from typing_extensions import Self
 
 from .. import nn
+from .._core.result import Result
 from .._foundations import errors
 from .._foundations.arrays import (
     ArrayLike,
@@ -25,7 +26,6 @@ from .._foundations.arrays import (
 from .._foundations.errors import check_count, warn
 from .._foundations.linalg import accurate_inverse
 from .._foundations.matching import as_matrix, by_rows
-from .._problem.result import Result
 from ..models._joint import LinkName
 from ..nn._objective import Rule
 from ._base import Formatted, validated

@@ -8,9 +8,9 @@ import numpy as np
 from typing_extensions import Self
 
 from .. import models, select
+from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names, with_names
 from .._foundations.errors import ConvergenceWarning
-from .._problem.settings import Settings
 from ..models._latent import latent_quietly
 from ..select._pairs import Criterion
 from ._base import Base

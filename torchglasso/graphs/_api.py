@@ -6,8 +6,9 @@ from typing import Any, Literal, TypeVar, cast
 
 from typing_extensions import Unpack
 
+from .._core.shortfall import warn_if_short
 from .._foundations.arrays import ArrayLike
-from .._foundations.errors import ConvergenceWarning, check_count, warn
+from .._foundations.errors import check_count
 from ._closed_forms import CorrelationScreen, EdgeIn
 from ._estimator import Estimator, GraphOptions
 from ._graph import Graph
@@ -75,8 +76,7 @@ def prepare(name: str, S: ArrayLike, alpha: ArrayLike, arguments: dict[str, Any]
 
 def _fit(estimator: Estimator, alpha: ArrayLike) -> Graph:
     graph, complaint = estimator.fit(alpha, estimator.settings.init)
-    if complaint:
-        warn(complaint, ConvergenceWarning)
+    warn_if_short(complaint)
     return graph
 
 

@@ -9,6 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.faults import Validity
+from .._core.problem import Problem, broadcast_batch
+from .._core.result import matrix_of
+from .._core.settings import Settings, check_options
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, placement
 from .._foundations.errors import Labels, UnboundedError
@@ -18,11 +22,6 @@ from .._foundations.matching import is_permutation
 from .._foundations.progress import Bar, progress_bar
 from .._foundations.tables import places_of
 from .._kernels.reference import wide_dtype
-from .._problem.arguments import broadcast_batch
-from .._problem.faults import Members
-from .._problem.problem import as_finite_problem
-from .._problem.result import matrix_of
-from .._problem.settings import Settings, check_options
 from .._samples.correlation import usable_samples
 from .._samples.covariance import standardised, unit_diagonal
 from ._graph import Graph
@@ -151,7 +150,7 @@ class Estimator(ABC):
         diagonal(S).zero_()
         return S
 
-    def _shaped(self, value: Tensor | np.ndarray, members: Members) -> Tensor:
+    def _shaped(self, value: Tensor | np.ndarray, members: Validity) -> Tensor:
         """Return a flat batch in the user's shape, place and type, with NaN if it is invalid."""
         tensor = torch.from_numpy(value) if isinstance(value, np.ndarray) else value
         tensor = moved(
@@ -164,20 +163,20 @@ class Estimator(ABC):
 
     def _read_samples(
         self, X: ArrayLike, alpha: torch.Size, device: torch.device
-    ) -> tuple[Tensor, Members]:
+    ) -> tuple[Tensor, Validity]:
         samples, labels, wide = usable_samples(X, "pearson", "raise", device, wide_dtype(device))
         n, p = samples.shape[-2:]
         batch = broadcast_batch(torch.Size((*labels.batch_shape, p, p)), alpha)
         self._check_room(math.prod(batch), p, device)
         design = standardised(samples.detach(), wide).mT.expand(*batch, p, n).reshape(-1, p, n)
         valid = np.ones(len(design), dtype=bool)
-        return design, Members(valid, Labels(batch, labels.names), self.settings.on_error)
+        return design, Validity(valid, Labels(batch, labels.names), self.settings.on_error)
 
     def _read_matrices(
         self, S: ArrayLike, alpha: torch.Size, device: torch.device
-    ) -> tuple[Tensor, Members]:
+    ) -> tuple[Tensor, Validity]:
         settings = replace(self.settings, device=device, dtype=wide_dtype(device))
-        problem = as_finite_problem(S, np.zeros(alpha), settings)
+        problem = Problem(S, np.zeros(alpha), settings).check_entries()
         self._check_room(len(problem.S), problem.S.shape[-1], device)
         variance = problem.diagonal
         faulty = variance < 0 if self.standardises else variance <= 0
@@ -195,7 +194,7 @@ class Estimator(ABC):
             S.shape[-1], dtype=S.dtype, device=S.device
         )
         design = unit_diagonal(S) if self.standardises else S
-        return design, Members(problem.valid, problem.labels, problem.on_error)
+        return design, Validity(problem.valid, problem.labels, problem.on_error)
 
     def _check_room(self, count: int, p: int, device: torch.device) -> None:
         memory.require(

@@ -9,10 +9,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._core.grid import AlongGrid
 from .._foundations.export import as_frame, as_networkx, strongest_first
 from .._foundations.linalg import diagonal, nonzero_entries
 from .._foundations.stored import Stored
-from .._problem.grid import AlongGrid
 
 _WITH_PRECISION = ("symmetric_lasso", "statewise", "graphical_group_lasso")
 

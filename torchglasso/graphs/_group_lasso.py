@@ -14,14 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundations.arithmetic import full_precision
 from .._foundations.host import to_device, to_host
-from .._foundations.linalg import (
-    diagonal,
-    factorise,
-    full_precision,
-    invert_definite,
-    symmetric_part,
-)
+from .._foundations.linalg import diagonal, factorise, invert_definite, symmetric_part
 from .._kernels.reference import total
 from ._estimator import Estimator, Fit
 from ._graph import Graph

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.grid import default_grid, given_grid, walk
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike
 from .._foundations.host import moved
-from .._problem.grid import default_grid, given_grid, walk
 from ._api import ESTIMATORS, prepare
 from ._estimator import Estimator
 from ._graph import Graph, GraphPath

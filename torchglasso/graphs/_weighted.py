@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .._core.result import Result, matrix_of
 from .._foundations.arrays import column_names
 from .._foundations.tables import places_of
-from .._problem.model_results import JointResult
-from .._problem.result import Result, matrix_of
+from ..models._joint.result import JointResult
 from ._graph import Graph
 
 

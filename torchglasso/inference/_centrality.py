@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._core.result import Result, matrix_of
 from .._foundations.arrays import column_names
 from .._foundations.errors import check_choice
 from .._foundations.export import optional
@@ -15,10 +16,9 @@ from .._foundations.linalg import diagonal
 from .._foundations.progress import progress_bar
 from .._foundations.stored import Stored
 from .._foundations.tables import Names
-from .._problem.model_results import JointResult
-from .._problem.result import Result, matrix_of
 from ..graphs import Graph
 from ..graphs._weighted import held_result, weighted_graph
+from ..models._joint.result import JointResult
 from ._shortest_paths import measures_of
 
 MEASURES = "strength", "expected_influence", "closeness", "betweenness"

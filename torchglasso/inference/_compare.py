@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.result import Result
 from .._foundations.arrays import ArrayLike, column_names, with_names
 from .._foundations.errors import UnboundedError, check_count, warn
 from .._foundations.matching import as_groups, by_rows, is_permutation
@@ -15,11 +16,10 @@ from .._foundations.progress import progress_bar
 from .._foundations.random import generator_from
 from .._foundations.stored import Stored
 from .._foundations.tables import row_labels
-from .._problem.result import Result
+from .._resampling.refits import Refits
+from .._resampling.samples import read_groups
+from .._resampling.search import SelectOptions, chunks, settings_of
 from .._samples.correlation import Method, Missing
-from ..select._refits import Refits
-from ..select._samples import read_groups
-from ..select._search import SelectOptions, chunks, settings_of
 from ._checks import check_size, check_solved
 from ._pairs import Correction, adjusted, as_matrices, pair_table, read_correction, upper
 

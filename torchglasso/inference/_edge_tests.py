@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.operation import run, run_quietly
+from .._core.problem import Problem
+from .._core.settings import Settings
 from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, with_names
@@ -18,12 +21,10 @@ from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.stored import Stored
 from .._foundations.tables import Names
 from .._kernels.reference import outer
-from .._problem.problem import as_problem
-from .._problem.settings import Settings
+from .._lasso import LASSO
+from .._resampling.criterion import read_n_samples
+from .._resampling.search import SelectOptions, settings_of
 from .._samples.covariance import unit_diagonal
-from .._solve import run, run_quietly
-from ..select._ebic import read_n_samples
-from ..select._search import SelectOptions, settings_of
 from ._checks import check_size
 from ._pairs import Correction, adjusted, as_matrices, pair_table, read_correction, upper
 
@@ -113,7 +114,7 @@ def edge_tests(
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level is {level!r}: use a share between 0 and 1, such as 0.95.")
     method, settings = read_correction(correction), settings_of(options, penalize_diagonal=False)
-    problem = as_problem(S, 0.0, settings)
+    problem = Problem(S, 0.0, settings).check()
     names, p = problem.labels.names, problem.S.shape[-1]
     check_size("S", n, p)
     memory.require(12 * problem.S.nbytes, problem.S.device, "These tests", "Use fewer variables.")
@@ -126,7 +127,8 @@ def edge_tests(
         )
     S = problem.S.view(*problem.labels.batch_shape, p, p)
     unit = with_names(unit_diagonal(symmetric_part(S)), names)
-    theta = run(unit, math.sqrt(math.log(p) / n) if alpha is None else alpha, settings).precision
+    penalty = math.sqrt(math.log(p) / n) if alpha is None else alpha
+    theta = run(LASSO, (unit, penalty), settings).precision
     if alpha is None if refit is None else refit:
         theta = _unshrunk(unit, theta, settings)
 
@@ -146,5 +148,7 @@ def edge_tests(
 def _unshrunk(S: Tensor, theta: Tensor, settings: Settings) -> Tensor:
     """Where the graph has no unpenalised estimate, the lasso's stands."""
     penalty = torch.zeros_like(theta).masked_fill_(theta == 0, torch.inf)
-    plain, _ = run_quietly(S, penalty, replace(settings, init=theta, on_error="nan", max_iter=200))
+    plain, _ = run_quietly(
+        LASSO, (S, penalty), replace(settings, init=theta, on_error="nan", max_iter=200)
+    )
     return plain.precision.where(plain.converged[..., None, None], theta)

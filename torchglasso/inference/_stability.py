@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.result import Result
 from .._foundations.arrays import ArrayLike, as_tensor
 from .._foundations.errors import check_count
 from .._foundations.export import optional
 from .._foundations.progress import progress_bar
 from .._foundations.random import generator_from
 from .._foundations.stored import Stored
-from .._problem.result import Result
+from .._resampling.refits import Refits
+from .._resampling.samples import Samples
+from .._resampling.search import SelectOptions, chunks, settings_of
 from .._samples.correlation import Method, Missing
-from ..select._refits import Refits
-from ..select._samples import Samples
-from ..select._search import SelectOptions, chunks, settings_of
 from ._centrality import MEASURES, centrality
 from ._checks import check_size, check_solved
 from ._pairs import upper

@@ -4,9 +4,8 @@ Here the diagonal is by default not penalised. ℓ(Θ; S) is −logdet Θ + tr(S
 counts both triangles.
 """
 
-from .._problem.model_results import AdaptiveResult, JointResult, LatentResult
-from ._adaptive import adaptive
-from ._joint import joint
-from ._latent import latent
+from ._adaptive import AdaptiveResult, adaptive
+from ._joint import JointResult, joint
+from ._latent import LatentResult, latent
 
 __all__ = ["AdaptiveResult", "JointResult", "LatentResult", "adaptive", "joint", "latent"]

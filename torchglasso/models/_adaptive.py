@@ -3,28 +3,55 @@
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.driver import joined_names
+from .._core.operation import run_quietly
+from .._core.result import Result, register
+from .._core.settings import Options, Settings
+from .._core.shortfall import warn_if_short
 from .._foundations.arrays import ArrayLike, as_tensor, column_names
 from .._foundations.autograd import uncompiled
 from .._foundations.errors import (
-    ConvergenceWarning,
     UnboundedError,
     check_choice,
     check_count,
-    warn,
 )
 from .._foundations.host import moved
 from .._foundations.linalg import symmetric_part
 from .._foundations.matching import as_matrix
-from .._problem.model_results import AdaptiveResult
-from .._problem.settings import Options, Settings
-from .._solve import check_name, joined_names, run_quietly
+from .._lasso import LASSO, check_name
+
+
+@register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AdaptiveResult(Result):
+    """The ``Result`` of the last convex step of ``adaptive``.
+
+    ``gap`` and ``objective`` are that step's: a graphical lasso with ``final_alpha``. They say
+    nothing of the global optimum of the concave penalty. ``n_iter`` counts all the steps.
+
+    Attributes
+    ----------
+    final_alpha : Tensor, ``(..., p, p)``
+    penalty : str
+    """
+
+    __module__ = "torchglasso.models"
+    _TENSORS: ClassVar[tuple[str, ...]] = (*Result._TENSORS, "final_alpha")
+    _METADATA: ClassVar[tuple[str, ...]] = (*Result._METADATA, "penalty")
+    _TITLE: ClassVar[str] = "AdaptiveResult"
+
+    final_alpha: Tensor
+    penalty: str
+
+    def _details(self) -> list[str]:
+        return [f"penalty={self.penalty!r}", "gap_of='last convex step'"]
 
 
 class _Penalty(NamedTuple):
@@ -92,21 +119,20 @@ def _reweighted(
     S: ArrayLike, alpha: ArrayLike, penalty: str, n_steps: int, gamma: float, settings: Settings
 ) -> AdaptiveResult:
     alpha = as_tensor(as_matrix(alpha, "alpha", column_names(S)), "alpha")
-    result, complaint = run_quietly(S, alpha, settings)
+    result, complaint = run_quietly(LASSO, (S, alpha), settings)
     like = result.precision
     final = alpha = symmetric_part(moved(alpha, like.device, like.dtype).expand_as(like))
     n_iter, converged, solvers = result.n_iter, result.converged, [result.solver]
     for step in range(n_steps):
         final = _slopes(penalty, alpha, result.precision, gamma)
         try:
-            result, latest = run_quietly(S, final, replace(settings, init=result))
+            result, latest = run_quietly(LASSO, (S, final), replace(settings, init=result))
         except UnboundedError as error:
             cause = f"Step {step + 1} leaves too many edges with no penalty."
             raise UnboundedError(f"{cause} {error}") from None
         n_iter, converged = n_iter + result.n_iter, converged & result.converged
         complaint, solvers = latest or complaint, [*solvers, result.solver]
-    if complaint:
-        warn(complaint, ConvergenceWarning)
+    warn_if_short(complaint)
     whole = replace(result, n_iter=n_iter, converged=converged, solver=joined_names(solvers))
     return AdaptiveResult(**vars(whole), final_alpha=final, penalty=penalty)
 

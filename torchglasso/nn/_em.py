@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._core.result import Result
 from .._foundations.errors import ConvergenceWarning
 from .._foundations.gaussian import Factor
-from .._problem.result import Result
-from .._solve import refit
+from .._lasso import refit
 from ._components import Components, without
 from ._objective import EMPTY, Objective, costs_of
 from ._statistics import Moments, moments

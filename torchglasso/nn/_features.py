@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.result import Result
+from .._core.settings import LayerOptions
 from .._foundations.arrays import ArrayLike, DeviceLike
-from .._problem.result import Result
-from .._problem.settings import LayerOptions
 from ._precision import SparsePrecision
 from ._running import RunningLayer
 from ._statistics import Moments, moments, pooled, track, with_ridge

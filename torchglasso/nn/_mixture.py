@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self, Unpack
 
+from .._core.settings import LayerOptions, Settings
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
@@ -26,7 +27,6 @@ from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.random import seed_from
 from .._foundations.team import Team
-from .._problem.settings import LayerOptions, Settings
 from .._samples.covariance import checked_samples, checked_weights
 from ..models._joint import SOLVERS, LinkName, read_link
 from . import _starts

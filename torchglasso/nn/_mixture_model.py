@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor, distributions
 
+from .._core.result import Result
+from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, can_read_values
 from .._foundations.gaussian import Factor
 from .._foundations.linalg import diagonal
 from .._foundations.matching import by_rows
 from .._kernels.reference import total, wide_dtype
-from .._problem.model_results import JointResult
-from .._problem.result import Result
-from .._problem.settings import Settings
 from .._samples.covariance import checked_weights
 from ..models._joint import LinkName
+from ..models._joint.result import JointResult
 from ._base import metadata_in
 from ._components import Components
 from ._objective import RULES, Objective, Rule
@@ -134,7 +134,7 @@ class MixtureModel(RunningLayer):
         gap = (best.gap + excess).clamp_min(0).to(precisions.dtype)
         tol = Settings.of(self.layer.options).tolerance(best.precision.dtype)
         own = {"precision": precisions, "gap": gap, "converged": gap <= tol, "_linear": linear}
-        return replace(best, **own, names=self.names, _duals=None)  # type: ignore[arg-type]
+        return replace(best, **own, names=self.names, _start=None)  # type: ignore[arg-type]
 
     def n_parameters(self) -> int:
         """Count the living components' weights, means, variances and edges."""

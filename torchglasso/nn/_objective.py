@@ -17,10 +17,10 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.result import Result
+from .._core.settings import Options
 from .._foundations.arrays import ArrayLike
 from .._kernels import links
-from .._problem.result import Result
-from .._problem.settings import Options
 from ..models._joint import LinkName, joint, read_link
 from ._precision import SparsePrecision, scaled
 from ._statistics import Moments, with_ridge

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Self, Unpack
 
+from .._core.result import Result
+from .._core.settings import LayerOptions, Options, Settings
+from .._core.warm_start import WarmStart
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
@@ -20,9 +23,7 @@ from .._foundations.arrays import (
 from .._foundations.host import CPU, is_capturing
 from .._foundations.matching import as_matrix, reordered
 from .._foundations.tables import Names
-from .._problem.result import Result
-from .._problem.settings import LayerOptions, Options, Settings
-from .._solve import check_name, restored_start, saved_start, solve
+from .._lasso import check_name, solve
 from ._base import Layer, metadata_in
 from ._reruns import Journal, is_rerun
 
@@ -181,7 +182,7 @@ class SparsePrecision(Layer):
     def _next_start(self) -> dict[str, Any] | None:
         """The start moves an answer within its tolerance, so a resumed run needs the same one."""
         last = self.last_result
-        return saved_start(last, self.solver) if self.warm_start and last is not None else None
+        return _saved(last) if self.warm_start and last is not None else None
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -192,7 +193,7 @@ class SparsePrecision(Layer):
         self, state_dict: Any, prefix: str, metadata: Any, *args: Any
     ) -> None:
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
-        self.last_result = restored_start(metadata.get("start"))
+        self.last_result = _restored(metadata.get("start"))
         if self._first_alpha.is_meta and not self.base_alpha.is_meta:
             self._first_alpha = self.base_alpha.to(CPU, copy=True)
 
@@ -201,9 +202,27 @@ class SparsePrecision(Layer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.last_result, self._starts = restored_start(state["last_result"]), Journal()
+        self.last_result, self._starts = _restored(state["last_result"]), Journal()
         if "_first_alpha" not in state:  # Format 1.
             self._first_alpha = self.base_alpha.to(CPU, copy=True)
+
+
+def _saved(result: Result) -> dict[str, Any]:
+    """Return a result as plain values, with all that the next solve would take from it."""
+    start, fields = result._warm_start(), (*Result._TENSORS, "solver")
+    dual = start.dense_dual()
+    known = None if dual is None else (dual, start.stalled_method, start.stalled)
+    return {name: getattr(result, name) for name in fields} | {"_duals": known}
+
+
+def _restored(saved: dict[str, Any] | None) -> Result | None:
+    if saved is None:
+        return None
+    fields, start = dict(saved), WarmStart(saved["precision"])
+    if known := fields.pop("_duals"):
+        dual, start.stalled_method, start.stalled = known
+        start.dual = dual.view(start.precision.shape)
+    return Result(names=None, _start=start, **fields)
 
 
 def scaled(alpha: Tensor, factor: Tensor) -> Tensor:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from .._core.result import Result
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, can_read_values, column_names, in_order, placement
 from .._foundations.errors import check_count
 from .._foundations.host import CPU, moved
 from .._foundations.tables import Names, places_of
 from .._foundations.team import Team
-from .._problem.result import Result
 from ._base import Layer
 from ._precision import SparsePrecision
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._problem.model_results import JointResult
-from .._problem.result import Result
+from .._core.result import Result
 from ..graphs._weighted import Weighted, held_result, weighted_graph
+from ..models._joint.result import JointResult
 from ._canvas import add_legend, by_name, draw_edges, draw_nodes, new_axis, palette, plt, texts_for
 from ._node_layout import places_for
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._core.settings import Progress
 from .._path import Path
-from .._problem.settings import Progress
 from ..graphs import GraphPath
 from ..graphs._weighted import weighted_graph
 from ..select import PairSelection, Selection

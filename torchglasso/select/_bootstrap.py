@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.result import Result
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, column_names
 from .._foundations.errors import UnboundedError, check_count
@@ -18,14 +19,9 @@ from .._foundations.linalg import nonzero_entries
 from .._foundations.matching import as_matrix
 from .._foundations.random import generator_from
 from .._foundations.stored import Stored
-from .._problem.result import Result
+from .._resampling.samples import Samples
+from .._resampling.search import Search, SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
-from ._samples import Samples
-from ._search import (
-    Search,
-    SelectOptions,
-    settings_of,
-)
 
 
 class EdgeInterval(NamedTuple):

@@ -10,13 +10,9 @@ from typing_extensions import Unpack
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_choice
 from .._foundations.random import generator_from
+from .._resampling.samples import Samples
+from .._resampling.search import Search, SelectOptions, settings_of
 from ._folds import FoldScores, kept, mean_score, warn_of_failed_folds
-from ._samples import Samples
-from ._search import (
-    Search,
-    SelectOptions,
-    settings_of,
-)
 from ._selection import Selection, warn_at_edge
 
 Fold: TypeAlias = tuple[np.ndarray, np.ndarray]

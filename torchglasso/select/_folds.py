@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from ._search import Search, fit_of
+from .._resampling.search import Search, fit_of
 
 Matrices: TypeAlias = Callable[[int], tuple[Tensor, Tensor]]  # A fold's training and test matrix.
 

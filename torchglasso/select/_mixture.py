@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.grid import default_grid, descending, given_grid
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import ConvergenceWarning, check_count, warn
 from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.stored import Stored
-from .._problem.grid import default_grid, descending, given_grid
 from .._samples.covariance import checked_samples, checked_weights
 from ..nn import EmptyComponentWarning, SparseGaussianMixture
 from ._cross_validation import Fold, read_folds

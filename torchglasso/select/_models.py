@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, column_names, with_names
 from .._foundations.linalg import diagonal, eigvalsh
 from .._foundations.matching import as_groups
@@ -13,15 +14,15 @@ from .._kernels import links
 from .._kernels.links import Link
 from .._kernels.reference import outer
 from .._path import alpha_max
-from .._problem.model_results import JointResult, LatentResult
-from .._problem.settings import Settings
+from .._resampling.samples import Samples, read_groups
+from .._resampling.search import SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
 from ..models._joint import LinkName, joint_quietly, read_link
+from ..models._joint.result import JointResult
 from ..models._latent import latent_quietly
+from ..models._latent.result import LatentResult
 from ._cross_validation import check_has_likelihood
 from ._pairs import Criterion, Model, PairSelection, grid_of, search_pairs, stops_early
-from ._samples import Samples, read_groups
-from ._search import SelectOptions, settings_of
 
 
 @torch.no_grad()

@@ -9,17 +9,18 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from .._core.grid import default_grid, descending, given_grid
+from .._core.result import Result
+from .._core.settings import Settings
+from .._core.shortfall import warn_of_many
 from .._foundations.arrays import ArrayLike, column_names, with_names
-from .._foundations.errors import ConvergenceWarning, UnboundedError, check_choice, warn
+from .._foundations.errors import UnboundedError, check_choice, warn
 from .._foundations.progress import progress_bar
 from .._foundations.stored import Stored
-from .._problem.grid import default_grid, descending, given_grid
-from .._problem.result import Result
-from .._problem.settings import Settings
+from .._resampling.criterion import check_gamma, credible
+from .._resampling.samples import Samples
+from .._resampling.search import SMALL_SIZE, fit_of
 from ._cross_validation import read_folds
-from ._ebic import check_gamma, credible
-from ._samples import Samples
-from ._search import SMALL_SIZE, fit_of
 from ._selection import GridEdgeWarning
 
 Criterion: TypeAlias = Literal["ebic", "cv"]
@@ -121,7 +122,7 @@ def search_pairs(
                     fitted, float(alphas[row]), float(others[column]), quiet
                 )
                 first = latest if place == 0 else first
-                complaints += [complaint] * bool(complaint)
+                complaints.append(complaint)
                 cost = costs[row, column] = score(latest, float(others[column]))
                 if cost < (math.inf if best is None else costs[best[:2]]):
                     best = row, column, latest
@@ -140,11 +141,7 @@ def search_pairs(
     alpha, second = float(alphas[row]), float(others[column])
     start = latest if criterion == "ebic" else None
     result, complaint = model.solve(S, alpha, second, replace(settings, init=start))
-    if complaints := complaints + [complaint] * bool(complaint):
-        warn(
-            f"{len(complaints)} fits fell short, and were used. {complaints[-1]}",
-            ConvergenceWarning,
-        )
+    warn_of_many([*complaints, complaint], "fits")
     if (
         all(value == grid.min() for value, grid in zip((alpha, second), grids, strict=True))
         and costs.numel() > 1

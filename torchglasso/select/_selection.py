@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._core.result import Result
 from .._foundations.errors import warn
 from .._foundations.stored import Stored
-from .._problem.result import Result
 
 
 class GridEdgeWarning(UserWarning):

@@ -12,13 +12,9 @@ from .._foundations import memory
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_count
 from .._foundations.random import generator_from
+from .._resampling.samples import Samples
+from .._resampling.search import Search, SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
-from ._samples import Samples
-from ._search import (
-    Search,
-    SelectOptions,
-    settings_of,
-)
 from ._selection import Selection, warn_at_edge
 
 # Two subsamples bound the search (Müller, Bonneau and Kurtz 2016). In shares of the threshold:

@@ -1,0 +1,1 @@
+"""What every model shares: problems, blocks, engines, the driver, results and derivatives."""

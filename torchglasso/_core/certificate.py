@@ -1,0 +1,190 @@
+"""Bounds on F(Θ) − optimum.
+
+Any positive definite W′ = S + U with |U| ≤ Λ proves that the optimum is at least logdet W′ + m. The
+gap to F(Θ) is the sum of two terms that are never negative,
+
+    tr(ΘW′) − logdet(ΘW′) − m        and        Σ(Λ∘|Θ| − Θ∘U).
+
+The second vanishes if U = Λ∘sign(Θ) on the support. With δ² = tr((ΘW′ − I)²) < 1, the first is at
+most −δ − log(1 − δ), and if one of Θ and W′ is positive definite then so is the other. That bound
+needs no factorisation, and does not drown in rounding as a difference of log-determinants does.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._foundations.host import Batch, to_host
+from .._foundations.linalg import diagonal, factorise, invert_definite, trace
+from .._kernels import rules
+from .._kernels.dispatch import kernels_for
+from .._kernels.reference import outer, total
+from .blocks import Blocks
+
+
+@dataclass
+class Outcome(Batch):
+    """What any engine has found for some blocks: matrices on their device, numbers on the host."""
+
+    # An engine that keeps converged answers in a sparse form of its own gives a function instead,
+    # which writes their non-zeros, in the user's units, into the ``(B, p, p)`` result.
+    precision: Tensor | Callable[[Tensor], None]
+    dual: Tensor | None
+    linear: np.ndarray  # tr(SΘ) + ΣΛ∘|Θ|
+    objective: np.ndarray
+    gap: np.ndarray  # Of the whole block; inf where there is no bound.
+    rounding: np.ndarray  # The objective's allowance for it.
+    unbounded: np.ndarray
+    culprit: np.ndarray | None = None  # The unbounded variable, if the precision does not show it.
+    ratio: np.ndarray | None = None  # ‖subgradient‖₁ / ‖Θ‖₁, if that is the stopping rule.
+
+    @classmethod
+    def final(
+        cls, linear: Any, gap: Any, write: Callable[..., None], dual: Any = None
+    ) -> "Outcome":
+        """Describe converged answers that stay with their engine."""
+        return cls(write, dual, linear, linear * np.nan, gap, 0 * gap, gap < 0)
+
+
+@dataclass
+class Certificate:
+    """A precision for each block, with the sums that bound its excess.
+
+    The device forms the sums. The bound is arithmetic on a few numbers, which the host does sooner
+    than it could launch it.
+    """
+
+    precision: Tensor
+    linear: Tensor  # tr(SΘ) + ΣΛ∘|Θ|
+    logdet: Tensor  # −inf where the precision is indefinite.
+    logdet_dual: Tensor | None = None
+    delta_squared: Tensor | None = None
+    residual_norm: Tensor | None = None  # Of E = ΘW′ − I, if δ² was summed from E's entries.
+    slack: Tensor | None = None  # Σ(Λ∘|Θ| − Θ∘U), unless that is zero by construction.
+    dual: Tensor | None = None  # W′, or a matrix near it.
+    subgradient: Tensor | None = None  # The one of minimum norm, if the solver has it anyway.
+    kept: tuple[Tensor, Tensor] | None = None  # A model's own form of the precision and the dual.
+
+    def read(self, blocks: Blocks, *others: Tensor) -> tuple[Outcome, list[np.ndarray]]:
+        """Turn the sums into bounds. Any other tensors come to the host in the same transfer."""
+        tensors = {name: x for name in _SUMS if (x := getattr(self, name)) is not None}
+        if blocks.problem.settings.stop == "subgradient":
+            tensors["ratio"] = self._subgradient_ratio(blocks)
+        own, *numbers = to_host(diagonal(self.precision), *tensors.values(), *others)
+        sums, tr, largest = dict(zip(tensors, numbers, strict=False)), own.sum(-1), own.max(-1)
+        m, eps = self.precision.shape[-1], torch.finfo(self.precision.dtype).eps
+        allowance = rules.ROUNDING * eps * tr
+        with np.errstate(all="ignore"):
+            objective = sums["linear"] - sums["logdet"]
+            # W′ may be far worse conditioned than Θ, but only by as much as the gap is large.
+            excess = objective - sums.get("logdet_dual", -np.inf) - m
+            gap = 1.01 * np.maximum(excess, 0) + allowance
+            if "delta_squared" in sums:
+                # E's entries can be far larger than δ. Each is out by about eps·Θᵢᵢ, and the sum
+                # cancels.
+                lost = rules.ROUNDING * eps * largest * sums.get("residual_norm", 0)
+                delta = np.sqrt(abs(sums["delta_squared"]) + lost) + allowance
+                gap = np.fmin(gap, _gap_from_residual(delta) + sums.get("slack", 0))
+        valid = np.isfinite(objective)
+        gap = np.where(valid & ~np.isnan(gap), gap, np.inf)
+        unbounded = valid & (sums["linear"] <= least_linear(self.precision) * largest)
+        bounds = sums["linear"], objective, gap, allowance, unbounded
+        found = Outcome(
+            *(self.kept or (self.precision, self.dual)), *bounds, None, sums.get("ratio")
+        )
+        return found, numbers[len(tensors) :]
+
+    def _subgradient_ratio(self, blocks: Blocks) -> Tensor:
+        """Return ‖minimum-norm subgradient‖₁ / ‖Θ‖₁ in the user's units, on which it depends."""
+        precision, subgradient = self.precision, self.subgradient
+        if subgradient is None:
+            problem = invert_definite(precision)[0], blocks.S, blocks.penalty
+            subgradient, _ = kernels_for(precision.device).subgradient(precision, *problem)
+        units = outer(blocks.scale)
+        return total(subgradient.abs().div_(units)) / total(units.mul_(precision).abs_())
+
+
+_SUMS = "linear", "logdet", "logdet_dual", "delta_squared", "residual_norm", "slack"
+
+
+def rounding(precision: Tensor) -> Tensor:
+    """Return the allowance for rounding in δ, and in an objective.
+
+    Scaling, and the backward error of a factorisation, move each entry of a unit-diagonal W′ by
+    about eps. That moves logdet W′, and δ, by about eps·tr Θ.
+    """
+    return rules.ROUNDING * torch.finfo(precision.dtype).eps * trace(precision)
+
+
+def _gap_from_residual(delta: np.ndarray) -> np.ndarray:
+    """Return −δ − log(1 − δ), or inf if δ ≥ 1."""
+    # The series δ²/2 + δ³/3 + … is below this geometric one, which does not cancel for small δ.
+    series = delta**2 * (0.5 + delta / (3 * (1 - delta)))
+    return np.where(delta < 0.01, series, np.where(delta < 1, -delta - np.log1p(-delta), np.inf))
+
+
+def certify_pair(
+    blocks: Blocks,
+    precision: Tensor,
+    offset: Tensor,
+    tol: float,
+    logdet_precision: Tensor,
+    logdet_dual: Tensor | None = None,
+) -> Certificate:
+    """Certify Θ by W′ = S + U. Either may be indefinite, which gives a gap of inf."""
+    kernels = kernels_for(precision.device)
+    dual, linear, slack = kernels.pair_terms(precision, offset, blocks.S, blocks.penalty)
+    return certify_terms(precision, dual, linear, slack, tol, logdet_precision, logdet_dual)
+
+
+def certify_terms(
+    precision: Tensor,
+    dual: Tensor,
+    linear: Tensor,
+    slack: Tensor | None,
+    tol: float,
+    logdet_precision: Tensor,
+    logdet_dual: Tensor | None = None,
+) -> Certificate:
+    """Certify Θ by a W′ that is feasible, for any penalty: the two sums are all that it changes."""
+    if logdet_dual is None:
+        _, logdet_dual = factorise(dual)
+    certificate = Certificate(precision, linear, logdet_precision, logdet_dual, dual=dual)
+    # Rounding may then keep the log-determinants from showing tol.
+    if tol < 1e6 * torch.finfo(precision.dtype).eps:
+        residual = precision @ dual
+        diagonal(residual).sub_(1)
+        certificate.delta_squared = total(residual * residual.mT)
+        certificate.residual_norm, certificate.slack = torch.linalg.matrix_norm(residual), slack
+    return certificate
+
+
+def repaired_logdet(precision: Tensor, lost: Tensor | None) -> Tensor:
+    """Return logdet Θ, for a Θ that is a definite matrix less the entries that it has ``lost``.
+
+    If those are given, an indefinite Θ is repaired in place: adding what each row lost to its
+    diagonal leaves it a semidefinite matrix away from the definite one.
+    """
+    _, logdet = factorise(precision)
+    if lost is None:
+        return logdet
+    diagonal(precision).add_(lost.abs().sum(-1) * logdet.isinf().unsqueeze(-1))
+    return factorise(precision)[1]
+
+
+def is_unbounded(precision: Tensor, linear: Tensor) -> Tensor:
+    """Say whether a positive definite Θ shows that the problem has no solution.
+
+    If tr(SΘ) + ΣΛ∘|Θ| ≤ 0, then F(cΘ) falls for ever as c grows. At an optimum that sum is m; if Θ,
+    scaled to match, has an entry near 1 / eps, then every feasible W′ is singular to rounding.
+    """
+    return linear <= least_linear(precision) * diagonal(precision).amax(-1)
+
+
+def least_linear(precision: Tensor) -> float:
+    """Return the tr(SΘ) + ΣΛ∘|Θ| that counts as zero, per unit of max Θᵢᵢ."""
+    return rules.UNBOUNDED * torch.finfo(precision.dtype).eps * precision.shape[-1]

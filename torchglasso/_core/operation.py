@@ -1,0 +1,226 @@
+"""Any model's solve as a torch operation: for autograd, ``torch.func`` and ``torch.compile``.
+
+A call that involves none of them goes straight to the model. The operation's tensors are the
+model's inputs, and then ``init`` if that has to be traced. Its outputs are the result's tensors,
+and then the dual points that the backward pass starts from.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._foundations import memory
+from .._foundations.arrays import (
+    SEQUENCES,
+    ArrayLike,
+    as_tensor,
+    can_read_values,
+    column_names,
+    is_tracked,
+    placement,
+)
+from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
+from .._foundations.host import CPU, moved
+from .._foundations.matching import as_matrix
+from .._kernels.reference import wide_dtype
+from .adjoint import solve_adjoint
+from .model import Model, Optionals, Tensors, as_operator
+from .result import Result
+from .settings import Settings
+from .shortfall import warn_if_short
+
+_PRECISION, _OBJECTIVE = map(Result._TENSORS.index, ("precision", "_linear"))
+
+
+def run(model: Model, inputs: Sequence[ArrayLike], settings: Settings) -> Any:
+    """Solve, and warn if that ends above the tolerance."""
+    if torch.compiler.is_compiling():
+        if in_forward_mode():  # torch would give an operator a tangent of zero, and say nothing.
+            return torch.compiler.disable(run)(model, inputs, settings)
+        return _run_traced(model, inputs, settings)
+    result, complaint = run_quietly(model, inputs, settings)
+    if complaint:
+        warn_if_short(complaint)
+    return result
+
+
+def run_quietly(
+    model: Model, inputs: Sequence[ArrayLike], settings: Settings
+) -> tuple[Any, str | None]:
+    """Return the result, and the text of the warning that it calls for."""
+    transformed = not can_read_values()
+    if not (transformed or any(map(_wants_derivative, inputs))):
+        return model.solve(inputs, settings)
+    S = as_matrix(inputs[0], "S")
+    pairs = zip((S, *inputs[1:]), model.inputs, strict=True)
+    tensors = [read_input(value, name, S, settings) for value, name in pairs]
+    found: list[Any] = []
+    if transformed:  # The start may be batched, so it must be an input.
+        tensors += _init_tensors(settings)
+
+    def solve(tensors: Tensors) -> list[Tensor]:
+        found[:] = _solve(model, tensors, settings)
+        return found[2]
+
+    settings = replace(settings, progress=bool(settings.progress))
+    *outputs, dual = _Solve.apply(model, settings, solve, *tensors)
+    result, complaint, _ = found
+    start = None if transformed else result._start
+    if start is not None and dual.numel():  # The graph holds these, so the blocks' own can go.
+        start.dual, start.pieces = dual, ()
+    fields = dict(zip(result._TENSORS, outputs, strict=True))
+    return type(result)(
+        **vars(result) | fields | {"names": column_names(S), "_start": start}
+    ), complaint
+
+
+def read_input(value: ArrayLike, name: str, S: Tensor, settings: Settings) -> Tensor:
+    """Read one of the matrices that go with S, in a way that ``torch.compile`` can trace."""
+    value = value if value is S else as_matrix(value, name, column_names(S))
+    if isinstance(value, Tensor) or not torch.compiler.is_compiling():
+        return as_tensor(value, name)
+    if isinstance(value, int | float):
+        # A CUDA graph takes no host tensor. Only arithmetic lets a number stay a variable.
+        device = CPU if settings.wait else S.device
+        return torch.ones((), dtype=wide_dtype(device), device=device) * value
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _wants_derivative(value: ArrayLike) -> bool:
+    if isinstance(value, SEQUENCES):
+        return any(_wants_derivative(item) for item in value if isinstance(item, Tensor))
+    return isinstance(value, Tensor) and is_tracked(value)
+
+
+def _init_tensors(settings: Settings) -> list[Tensor]:
+    init = settings.init._graph if isinstance(settings.init, Result) else settings.init
+    return [] if init is None else [as_tensor(init, "init").detach()]
+
+
+def _solve(model: Model, tensors: Tensors, settings: Settings) -> tuple[Any, Any, list[Tensor]]:
+    """Return the result, its warning, and the operation's outputs."""
+    inputs, init = tensors[: len(model.inputs)], tensors[len(model.inputs) :]
+    result, complaint = model.solve(inputs, replace(settings, init=init[0]) if init else settings)
+    precision = result.precision
+    dual = precision.new_empty((*result.gap.shape, 0, 0))
+    if result._start is not None and model.saves_dual(precision.device):
+        remedy = "Use a smaller batch, or float32."
+        memory.require(precision.nbytes, precision.device, "A gradient", remedy)
+        found = result._start.dense_dual()
+        dual = torch.zeros_like(precision) if found is None else found.to(precision.device)
+    return (
+        result,
+        complaint,
+        [*(getattr(result, x).detach() for x in result._TENSORS), dual.detach()],
+    )
+
+
+def _remember(
+    ctx: Any, model: Model, tensors: Tensors, settings: Settings, outputs: Tensors, traced: bool
+) -> None:
+    """Keep the problem and its answer, and no iterate or start, for the derivatives."""
+    precision, gap, _, n_iter, *_, dual = outputs
+    saved = precision, gap, n_iter, dual, *tensors[: len(model.inputs)]
+    ctx.save_for_backward(*saved)
+    if not traced:
+        ctx.save_for_forward(*saved)
+    ctx.mark_non_differentiable(*outputs[1:_OBJECTIVE], *outputs[_OBJECTIVE + 1 :])
+    ctx.set_materialize_grads(False)
+    if settings.init is not None or settings.callback is not None:
+        settings = replace(settings, init=None, callback=None)
+    ctx.model, ctx.settings, ctx.traced = model, settings, traced
+    ctx.counts = len(tensors), len(outputs)
+
+
+def _gradients(ctx: Any, upstream: Optionals, needs: Sequence[bool]) -> list[Any]:
+    saved, upstream = ctx.saved_tensors, (upstream[_PRECISION], upstream[_OBJECTIVE])
+    solve = functools.partial(solve_adjoint, ctx.model, ctx.settings, ctx.traced)
+    found = ctx.model.gradients(saved, upstream, needs, ctx.settings, solve)
+    fitted = [
+        moved(own.sum_to_size(x.shape), x.device, x.dtype) if needed and own is not None else None
+        for own, x, needed in zip(found, saved[4:], needs, strict=False)
+    ]
+    return fitted + [None] * (ctx.counts[0] - len(fitted))
+
+
+class _Solve(torch.autograd.Function):
+    """Takes the model, the settings, a function that solves, and then the tensors."""
+
+    @staticmethod
+    @uncompiled
+    def forward(*given: Any) -> tuple[Tensor, ...]:
+        return tuple(given[2](given[3:]))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        _remember(ctx, inputs[0], inputs[3:], inputs[1], output, traced=False)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor | None) -> Any:
+        return None, None, None, *_gradients(ctx, upstream, ctx.needs_input_grad[3:])
+
+    @staticmethod
+    @uncompiled
+    def jvp(ctx: Any, *of_inputs: Any) -> Any:
+        solve = functools.partial(solve_adjoint, ctx.model, ctx.settings, False)
+        found: list[Any] = [None] * ctx.counts[1]
+        with nested_tangents(ctx) as saved:
+            tangents = ctx.model.tangents(saved, of_inputs[3:], ctx.settings, solve)
+            found[_PRECISION], found[_OBJECTIVE] = tangents
+        return tuple(found)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *given: Any) -> tuple[Any, Any]:
+        """Make the mapped dimension the first of the batch."""
+        pairs = zip(given[3:], in_dims[3:], strict=True)
+        fronted = [x.unsqueeze(0) if dim is None else x.movedim(dim, 0) for x, dim in pairs]
+        rank = 1 + len(given[0].shape([x.shape[1:] for x in fronted]))
+        S, *others = (x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:]) for x in fronted)
+        outputs = _Solve.apply(*given[:3], S.expand(info.batch_size, *S.shape[1:]), *others)
+        return outputs, (0,) * len(outputs)
+
+
+def _run_traced(model: Model, inputs: Sequence[ArrayLike], settings: Settings) -> Result:
+    """Enter the solve into a compiled graph as one operator."""
+    if settings.callback is not None:
+        raise ValueError(
+            "A callback cannot run inside torch.compile: solve outside it, or drop it."
+        )
+    pairs = zip(inputs, model.inputs, strict=True)
+    tensors = [read_input(value, name, inputs[0], settings) for value, name in pairs]
+    outputs = _compiled_solve(model, tensors + _init_tensors(settings), settings)
+    fields = model.own_fields(outputs[0])
+    fields.update(zip(model.result._TENSORS, outputs, strict=False))
+    return model.result(solver=settings.solver, names=None, **fields)
+
+
+def _solve_and_warn(model: Model, tensors: Tensors, settings: Settings) -> Tensors:
+    _, complaint, outputs = _solve(model, tensors, settings)
+    warn_if_short(complaint)
+    return outputs
+
+
+def _empty_outputs(model: Model, tensors: Tensors, settings: Settings) -> Tensors:
+    device, dtype = placement(tensors[0], settings.device, settings.dtype)
+    precision = torch.empty(model.shape([x.shape for x in tensors]), dtype=dtype, device=device)
+    batch, types = (
+        precision.shape[: -model.rank],
+        (dtype, torch.bool, torch.int64, wide_dtype(device)),
+    )
+    numbers = [precision.new_empty(batch, dtype=kind) for kind in types]
+    own = [x for x in model.own_fields(precision).values() if isinstance(x, Tensor)]
+    dual = precision if model.saves_dual(device) else precision.new_empty((*batch, 0, 0))
+    return precision, *numbers, *own, dual
+
+
+_compiled_solve = as_operator(
+    "solve",
+    _solve_and_warn,
+    _empty_outputs,
+    lambda ctx, upstream: _gradients(ctx, upstream, ctx.needs_input_grad[1]),
+    functools.partial(_remember, traced=True),
+)

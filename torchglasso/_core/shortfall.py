@@ -1,0 +1,70 @@
+"""The one wording for a solve that ends above its tolerance, or finds that it has no solution."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from .._foundations.errors import ConvergenceWarning, Labels, UnboundedError, warn
+from .problem import Problem
+from .settings import Settings
+
+
+def shortfall(
+    labels: Labels,
+    settings: Settings,
+    dtype: torch.dtype,
+    gap: np.ndarray,
+    converged: np.ndarray,
+    n_iter: np.ndarray,
+    max_iter: int,
+    stopped: bool = False,
+) -> str | None:
+    """Return one warning for a flat batch, about its worst problem. An invalid one's gap is NaN."""
+    (missed,) = np.nonzero(~np.isnan(gap) & (converged == 0))
+    if len(missed) == 0 or not settings.wait:
+        return None
+    worst = int(missed[gap[missed].argmax()])
+    if stopped:
+        remedy = "The callback stopped it: pass the result as init to go on."
+    elif n_iter[worst] >= max_iter:
+        remedy = "Raise max_iter, or pass the result as init to go on."
+    else:
+        wider = "use dtype=torch.float64, or " if dtype == torch.float32 else ""
+        remedy = f"Rounding stopped its progress: {wider}raise tol or alpha."
+    if np.isinf(gap[worst]):
+        remedy += " S is singular or indefinite, and may have no solution at so small an alpha."
+    rule = "tol" if settings.stop == "gap" else "the subgradient rule's tol"
+    share = f" ({len(missed)} of {len(gap)} missed it)" if len(gap) > 1 else ""
+    return (
+        f"The solve did not reach {rule}={settings.tolerance(dtype):g}{share}: "
+        f"the gap is {gap[worst]:.2e} after {n_iter[worst]:.0f} iterations"
+        f"{labels.in_member(worst)}. The precision is still positive definite. {remedy}"
+    )
+
+
+def warn_if_short(complaint: str | None) -> None:
+    if complaint:
+        warn(complaint, ConvergenceWarning)
+
+
+def warn_of_many(complaints: Sequence[str | None], subject: str) -> None:
+    """Warn once for many solves, such as those of a path or a selection."""
+    if short := list(filter(None, complaints)):
+        count = f"{len(short)} of {len(complaints)} {subject} missed the tolerance."
+        warn(f"{count} {short[-1]}", ConvergenceWarning)
+
+
+def no_solution(problem: Problem, index: int, culprit: int) -> UnboundedError:
+    variable, place = problem.labels.variable(culprit), problem.labels.in_member(index)
+    if problem.settings.solver == "refit":
+        return UnboundedError(
+            f"No estimate exists on this support{place}: S is singular there, or nearly so, and "
+            f"the precision of {variable} grows without bound. Use fewer edges or more samples, or "
+            "add a ridge to S."
+        )
+    return UnboundedError(
+        f"The problem has no solution{place}: S is indefinite or singular (in {problem.S.dtype}), "
+        f"and alpha is too small to make up for it, so the precision of {variable} grows without "
+        "bound. A larger alpha helps."
+    )

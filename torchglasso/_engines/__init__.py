@@ -1,1 +1,0 @@
-"""The ways to run a solver and its adjoint, behind the one interface in ``base``."""

@@ -1,0 +1,198 @@
+"""The dense C++ engine: coordinate descent, whose states and steps are in kernels/cpp."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core import adjoint
+from ..._core.adjoint import RTOL
+from ..._core.answers import Answers
+from ..._core.blocks import Blocks
+from ..._core.certificate import Outcome
+from ..._core.engine import Chain, Engine
+from ..._core.problem import Problem
+from ..._core.result import Result
+from ..._core.settings import Settings
+from ..._core.warm_start import WarmStart, read_start
+from ..._foundations import memory
+from ..._foundations.arrays import ArrayLike
+from ..._foundations.errors import Labels
+from ..._foundations.host import CPU, every, moved, rows_of, some
+from ..._foundations.linalg import invert_definite
+from ..._foundations.progress import progress_bar, tick
+from ..._kernels import native
+from ..._kernels.native import Algorithm
+from ..._kernels.reference import outer, wide_dtype
+from ..dense_adjoint import dense_adjoint
+
+# A result with a larger gap per variable is too far from the optimum for the sweeps' gradient.
+_NEAR_GAP = 1e-3
+_FOR_EVER = 2**31 - 1
+_NARROW_FROM = 17  # Smaller blocks gain nothing from float32.
+_ALLOWANCE = (8 * torch.finfo(torch.float32).eps) ** 2 / 2  # For each variable of a block.
+
+
+@dataclass(frozen=True)
+class Descent(Engine):
+    """One C++ algorithm. Blocks converge and are certified there; Python certifies the others."""
+
+    name: str
+    algorithm: Algorithm
+    patience: int  # A block leaves if this many sweeps do not cut its change tenfold.
+    narrow: bool = True  # May sweep in float32, where the tolerance allows.
+    copies: int = 3  # S, the penalty and the dual.
+
+    def begin(self, answers: Answers, start: WarmStart) -> None:
+        if self.algorithm != Algorithm.GLASSO or start.dual is None:
+            return super().begin(answers, start)
+        # GLASSO repairs its start, and certifying it first would cost more than the whole solve.
+        answers.given = start
+
+    def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
+        index, blocks = np.flatnonzero(mask), answers.blocks.take(mask)
+        job, before, active = self._open(answers, mask), answers.n_iter[index], mask[mask]
+        budget, watched = answers.max_iter - before, answers.settings.callback is not None
+        while some(active):
+            stepwise = watched or answers.settings.progress
+            limit = (np.minimum(job.sweeps + 1, budget) if stepwise else budget) * active
+            while job.advance(limit):
+                tick(f"{job.sweeps.max()} sweeps")
+            answers.n_iter[index] = before + job.sweeps
+            # A callback wants objectives, which C++ does not compute.
+            if some(done := active & (job.status == native.CONVERGED) & (not watched)):
+                linear = job.linear + blocks.size - blocks.layout.size  # C++ sums over no padding.
+                write = functools.partial(job.write_solutions, done)
+                found = Outcome.final(linear[done], job.gap[done], write, rows_of(job.dual, done))
+                answers.record(index[done], found)
+            stopped = (job.status != native.RUNNING) | (job.sweeps >= budget)
+            if some(shown := active & ~done & (stopped | watched)):
+                part = blocks.take(shown)
+                answers.submit(index[shown], part, _iterate_of(job, part, shown))
+            active = active & ~stopped & answers.open[index]
+            yield job.estimate.max() / blocks.size
+
+    def _open(self, answers: Answers, mask: np.ndarray) -> native.Job:
+        blocks, start = answers.blocks.take(mask), answers.start(mask)
+        is_cut, warm = start is not None, None
+        if start is not None and (start.dual is None or self.algorithm == Algorithm.PGLASSO):
+            start.dual = invert_definite(start.precision)[0]
+        start, answers.given = start or answers.given, None
+        if start is not None and start.dual is not None:
+            warm = start.precision, start.dual
+        dtype = torch.float32 if blocks.size in self._narrow_sizes(answers.tol) else torch.float64
+        problem = blocks.problem.S, blocks.problem.penalty, blocks.layout.rows, blocks.factor
+        return native.Job(*problem, warm, is_cut, dtype, self.algorithm, answers.tol, self.patience)
+
+    def solve_whole(self, problem: Problem) -> tuple[Result, None, bool]:
+        """Return too whether the result is final. If not, only what converged has an answer."""
+        S, labels, settings = problem.S, problem.labels, problem.settings
+        start = None if settings.init is None else _start_in_place(settings.init, S, labels)
+        tol = settings.tolerance(S.dtype)
+        precision, dual, gap, converged, n_iter, linear, paused, is_final = native.solve(
+            S,
+            problem.penalty,
+            None if start is None else start.precision,
+            None if start is None else start.dual,
+            trusted=start is not None and start.trusted,
+            shape=labels.batch_shape,
+            penalize_diagonal=settings.penalize_diagonal,
+            asymmetry=problem.asymmetry,
+            screen=settings.screen,
+            tol=tol,
+            max_sweeps=min(settings.budget(self.default_max_iter), _FOR_EVER),
+            patience=self.patience,
+            narrow=self._narrow_sizes(tol),
+        )
+        if paused:
+            with progress_bar(self.name, None, "", settings.progress) as bar:
+                native.finish(paused, bar.update)
+            is_final = bool(converged.all())
+        start, fields = WarmStart(precision, dual), [precision, gap, converged, n_iter]
+        if (home := problem.home) != CPU:
+            fields, linear = [x.to(home) for x in fields], moved(linear, home, wide_dtype(home))
+        return Result(*fields, self.name, labels.names, linear, start), None, is_final  # type: ignore[call-arg, arg-type]
+
+    def _narrow_sizes(self, tol: float) -> range:
+        """Return the sizes of block to sweep in float32, which halves the memory traffic.
+
+        Its allowance for rounding, at Θᵢᵢ ≈ 2, must leave most of the tolerance.
+        """
+        largest = min(tol / 8 / _ALLOWANCE, _FOR_EVER) if self.narrow else 0
+        return range(_NARROW_FROM, int(largest) + 1)
+
+
+GLASSO = Descent("glasso", Algorithm.GLASSO, patience=60)
+WIDE_GLASSO = replace(GLASSO, narrow=False)
+CAUTIOUS_GLASSO = Descent("glasso", Algorithm.CAUTIOUS_GLASSO, patience=200, narrow=False)
+PGLASSO = Descent("pglasso", Algorithm.PGLASSO, patience=25)
+DPGLASSO = Descent("dpglasso", Algorithm.DPGLASSO, patience=25)
+
+
+def alone(engine: Descent) -> Chain:
+    """Return the chain that runs one algorithm and no other: as it is, and then in float64."""
+    return replace(engine, patience=_FOR_EVER), replace(engine, patience=_FOR_EVER, narrow=False)
+
+
+def _start_in_place(init: ArrayLike, like: Tensor, labels: Labels) -> WarmStart:
+    """C++ takes any batch shape, so a training loop's last result is ready as it is."""
+    start = getattr(init, "_start", None)
+    if start and start.dual is not None and start.dual.shape == labels.batch_shape + like.shape[1:]:
+        alike = start.precision.is_cpu and start.dual.is_cpu and start.dual.dtype == like.dtype
+        if alike and labels.names in (None, init.names):
+            return start
+    return read_start(init, like, labels)
+
+
+def _iterate_of(job: native.Job, blocks: Blocks, mask: np.ndarray) -> WarmStart:
+    precision, m = blocks.identity(), blocks.size
+    job.write_blocks(mask, precision)
+    dual = job.dual[torch.from_numpy(mask), :m, :m].to(precision.dtype)
+    return WarmStart(precision, blocks.layout.pad_(dual.where(outer(blocks.scale > 0), 0)))
+
+
+def native_adjoint(
+    precision: Tensor,
+    S: Tensor,
+    alpha: Tensor,
+    upstream: Tensor,
+    settings: Settings,
+    *forward: Tensor,
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Resume the sweeps from the ``forward`` pass's dual points and gaps, and then sweep for V.
+
+    Dense algebra takes the problems that these cannot finish.
+    """
+    if forward[0].shape != precision.shape:  # The sweeps have nothing to resume.
+        return dense_adjoint(precision, S, alpha, upstream, settings)
+    memory.require(
+        5 * precision.nbytes, CPU, "The backward pass", "Use a smaller batch, or float32."
+    )
+    # A gap of tol leaves Θ right to about √tol. The gradient is taken a hundred times further.
+    rtol, tol = RTOL[precision.dtype], settings.tolerance(precision.dtype)
+    accuracy: tuple[int, float, float, float] = 0, rtol, rtol, 1
+    if precision.dtype == torch.float64:
+        wide = min(max(math.sqrt(tol) / 100, 1e-10), rtol)
+        accuracy = _NARROW_FROM if tol >= 1e-8 else _FOR_EVER, 1e-6, wide, rtol / wide
+    solution, sign, solved = native.adjoint(
+        S,
+        alpha,
+        (precision, *forward, upstream),
+        penalize_diagonal=settings.penalize_diagonal,
+        accuracy=accuracy,
+        max_gap=_NEAR_GAP,
+        max_sweeps=adjoint.MAX_STEPS,
+        patience=CAUTIOUS_GLASSO.patience,
+    )
+    if every(solved.numpy()):
+        return solution, sign, None
+    left = ~solved
+    rest, signs, errors = dense_adjoint(
+        precision[left], S[left], alpha[left], upstream[left], settings
+    )
+    solution[left], sign[left] = rest, signs.to(sign.dtype)
+    return solution, sign, errors

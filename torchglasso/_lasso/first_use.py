@@ -1,0 +1,186 @@
+"""Try each set of Triton kernels on a device before trusting it there.
+
+An installed Triton still needs a C compiler and a GPU that it supports, and only real hardware
+shows what its assembler made of a kernel. So each kernel first solves a few small problems, and
+NumPy alone judges the answers. A set that fails is turned off, and the others stay on.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.answers import Answers
+from .._core.driver import solve_groups
+from .._core.engine import Chain
+from .._core.layout import whole_problems
+from .._core.problem import Problem
+from .._core.result import Result
+from .._core.settings import Settings
+from .._foundations.arithmetic import full_precision
+from .._foundations.errors import warn
+from .._foundations.host import is_capturing, to_device, to_host
+from .._kernels import dispatch, links
+from .._kernels.dispatch import Kernels
+from .._kernels.exchange import LARGEST, tile_size
+from .._kernels.links import Link
+from .dual_point import LassoBlocks
+from .engines.single_kernel import SingleKernel, single_kernel_adjoint
+
+_ALPHA = 0.15
+_MAX_ITER = 200
+_COUNT = 16  # Many programs at once give a race its chance.
+_TILED_SIZE = 40  # More than one tile, and not a whole number of them.
+
+_lock = threading.RLock()
+_passed: set[tuple[Kernels, torch.device, torch.dtype, str]] = set()
+
+
+def single_kernel_works(method: str, like: Tensor, size: int) -> bool:
+    """Say whether a method's single kernel serves blocks of a size, on this device and type."""
+    tile = tile_size(size)
+    variant = f"{method} on up to {tile} variables"
+    return _works(
+        Kernels.SINGLE_KERNEL, variant, like, lambda: _try_single_kernel(method, like, tile - 1)
+    )
+
+
+def single_kernel_adjoint_works(like: Tensor, size: int) -> bool:
+    """Say the same of the backward pass's kernel."""
+    tile = tile_size(size)
+    variant = f"up to {tile} variables"
+    return _works(
+        Kernels.SINGLE_KERNEL_ADJOINT, variant, like, lambda: _try_adjoint(like, tile - 1)
+    )
+
+
+def tiled_kernels_work(chain: Chain, like: Tensor) -> bool:
+    """Leave the stepped engine on plain torch, unless the kernels of a chain work."""
+    name = chain[0].name  # refit's solver uses no Triton kernel.
+    return name == "refit" or _works(Kernels.TILED, name, like, lambda: _try_tiled(chain, like))
+
+
+def split_kernel_works(link: Link, like: Tensor) -> bool:
+    """Leave ``(B, K, p, p)`` families on plain torch, unless their proximal kernel works."""
+    variant = f"the {link.name.lower()} link of {like.shape[1]} classes"
+    return _works(Kernels.JOINT, variant, like, lambda: _try_split(link, like))
+
+
+def check_every_engine(chain: Chain, like: Tensor) -> Iterator[tuple[Kernels, bool]]:
+    """Yield each set of kernels, and whether it passes in its most demanding form."""
+    dtype, like = like.dtype, like.new_empty(0, 3, 0, 0)
+    yield Kernels.SINGLE_KERNEL, single_kernel_works("pista", like, LARGEST[dtype])
+    yield Kernels.SINGLE_KERNEL_ADJOINT, single_kernel_adjoint_works(like, LARGEST[dtype])
+    yield Kernels.TILED, tiled_kernels_work(chain, like)
+    yield Kernels.JOINT, all(split_kernel_works(link, like) for link in Link)
+
+
+def _works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], None]) -> bool:
+    """Run the trial of a variant, which is compiled apart from the others, if it has not run."""
+    device = like.device
+    if not dispatch.uses_triton(kernels, device):
+        return False
+    key = kernels, device, like.dtype, variant
+    # Triton's interpreter has no compiler or device to check, and would take many minutes.
+    if key in _passed or dispatch.is_interpreted():
+        return True
+    if is_capturing(device):
+        raise RuntimeError(
+            "The first solve of a size and type compiles and checks its kernels, which cannot be "
+            "captured in a CUDA graph. Run the step once before capturing it."
+        )
+    subject = f"{kernels.value} for {variant} in {str(like.dtype).removeprefix('torch.')}"
+    with _lock:
+        if key in _passed or dispatch.has_failed(kernels, device):
+            return key in _passed
+        try:
+            from .._kernels.launching import announced
+
+            with announced(subject, device):
+                trial()
+        except (MemoryError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:
+            dispatch.give_up_on(kernels, device)
+            warn(
+                f"The {subject} failed a check on {device}. In its place torchglasso uses its "
+                "stepped engine, which is slower, and waits for the device even with wait=False. "
+                "Set TORCHGLASSO_KERNELS=torch to do without Triton and this warning. "
+                f"{type(error).__name__}: {str(error)[-500:]}",
+                RuntimeWarning,
+            )
+            return False
+        _passed.add(key)
+    return True
+
+
+def _try_single_kernel(method: str, like: Tensor, size: int) -> None:
+    S, settings = _problems(like, size)
+    result, *_ = SingleKernel(method).solve_whole(Problem(S, _ALPHA, settings))
+    _check_answers(S, result, settings.tolerance(like.dtype))
+
+
+def _try_adjoint(like: Tensor, size: int) -> None:
+    """Make problems from their answers, so that this trial needs no solver."""
+    lags = abs(np.arange(size) - np.arange(size)[:, None])
+    band = np.where(lags <= 2, (-0.3) ** lags, 0)
+    precision = band * np.linspace(1, 2, _COUNT)[:, None, None]
+    W, alpha = np.linalg.inv(precision), np.full((_COUNT, 1, 1), _ALPHA)
+    S, upstream = W - alpha * np.sign(precision), np.cos(7 * W)
+    sent: Any = [to_device(x, like.device, like.dtype) for x in (precision, S, alpha, upstream)]
+    sent.append(Settings())
+    solution, sign, _ = to_host(*single_kernel_adjoint(*sent))
+    residual = np.where(sign != 0, W @ solution @ W - upstream, solution)
+    if not (np.abs(residual).max() < 0.05 and (sign == np.sign(precision)).all()):
+        raise ArithmeticError("a gradient is wrong")
+
+
+def _try_tiled(chain: Chain, like: Tensor) -> None:
+    S, settings = _problems(like, _TILED_SIZE)
+    # The method to fall back on may not be reached, so it gets a run of its own.
+    fallbacks = [engine for engine in chain if engine.name != chain[0].name]
+    for alpha in (_ALPHA, np.full(S.shape, _ALPHA)):
+        for engines in filter(None, (chain, fallbacks)):
+            problem = Problem(S, alpha, settings).check()
+            (whole,) = whole_problems(problem.valid, _TILED_SIZE)
+            answers = Answers(LassoBlocks(problem, whole), settings, _MAX_ITER)
+            with full_precision(problem.S):
+                result, _ = solve_groups(problem, {answers: engines}, None, engines[0])
+            _check_answers(S, result, settings.tolerance(like.dtype))
+
+
+def _try_split(link: Link, like: Tensor) -> None:
+    count, size = like.shape[1], _TILED_SIZE
+    offset, inverse, alpha = np.random.default_rng(0).uniform(-1, 1, (3, 2, count, size, size))
+    matrices = (x + x.swapaxes(2, 3) for x in (offset, inverse, abs(alpha) / 4))
+    inputs = [torch.from_numpy(x).to(like.dtype) for x in matrices]
+    inputs[2:] = 1 + inputs[2][..., 0], inputs[2], inputs[2][:, :1] / count
+    found = dispatch.split_for(like.device, count)(link, *(x.to(like.device) for x in inputs))
+    for own, right in zip(to_host(*found), links.split(link, *inputs), strict=True):
+        if not abs(own - right.numpy()).max() <= 1000 * count * torch.finfo(like.dtype).eps:
+            raise ArithmeticError("a proximal step is wrong")
+
+
+def _problems(like: Tensor, size: int) -> tuple[np.ndarray, Settings]:
+    """Return correlations of moving sums."""
+    noise = np.random.default_rng(0).normal(size=(_COUNT, size + 1, 8 * size))
+    S = np.stack([np.corrcoef(rows[1:] + 0.4 * rows[:-1]) for rows in noise])
+    # In float64, this tolerance is out of reach of any arithmetic that was narrowed.
+    tol = 1e-5 if like.dtype == torch.float32 else 1e-16
+    return S, Settings(tol=tol, max_iter=_MAX_ITER, device=like.device, dtype=like.dtype)
+
+
+def _check_answers(S: np.ndarray, result: Result, tol: float) -> None:
+    """Raise unless each precision is valid, and optimal as far as its gap says."""
+    precision, gap = to_host(result.precision, result.gap)
+    np.linalg.cholesky(precision)
+    offset = np.linalg.inv(precision) - S
+    wanted = np.where(precision != 0, _ALPHA * np.sign(precision), offset.clip(-_ALPHA, _ALPHA))
+    # On problems so well conditioned, half the subgradient's square norm is about the gap.
+    measured = np.square(offset - wanted).sum((1, 2)) / (2 * S.shape[-1])
+    symmetric = (precision == precision.swapaxes(1, 2)).all()
+    if not (symmetric and (gap <= tol).all() and (measured <= 10 * gap + 1e-24).all()):
+        raise ArithmeticError(f"{result.solver} gave a wrong answer")

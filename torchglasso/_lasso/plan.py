@@ -1,0 +1,176 @@
+"""The route of a solve, decided here alone, from its options, device, type and shape."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.engine import Chain, Engine
+from .._core.problem import Problem
+from .._core.result import Result
+from .._core.screening import group_overhead
+from .._core.settings import Settings
+from .._core.solver import Solver
+from .._core.stepped import Stepped
+from .._foundations import memory
+from .._foundations.errors import warn
+from .._foundations.host import CPU
+from .._kernels import build
+from .._kernels.dispatch import Kernels, has_failed, takes_cpu_route
+from .._kernels.exchange import LARGEST, METHODS
+from .._kernels.reference import wide_dtype
+from .dense_adjoint import dense_adjoint
+from .engines import sparse
+from .engines.native import (
+    CAUTIOUS_GLASSO,
+    DPGLASSO,
+    GLASSO,
+    PGLASSO,
+    WIDE_GLASSO,
+    Descent,
+    alone,
+    native_adjoint,
+)
+from .engines.single_kernel import SingleKernel, single_kernel_adjoint
+from .first_use import single_kernel_adjoint_works, single_kernel_works, tiled_kernels_work
+from .solvers import bursts
+from .solvers.alm import Alm
+from .solvers.dual_gradient import DualGradient, WideDualGradient
+from .solvers.gista import Gista
+from .solvers.newton import Newton
+from .solvers.obn import Obn
+from .solvers.pista import Pista
+
+_DUAL, _WIDE_DUAL = (
+    Stepped(DualGradient, bursts.dual_gradient),
+    Stepped(WideDualGradient, bursts.dual_gradient),
+)
+_BY_SWEEPS: Chain = GLASSO, WIDE_GLASSO, CAUTIOUS_GLASSO, _DUAL, _WIDE_DUAL
+_BY_MATRICES: Chain = _DUAL, _WIDE_DUAL
+
+# A solver's own method, if it has one. What that leaves goes to the device's fastest engines.
+_OWN_METHODS: dict[str, Engine | None] = {
+    "pista": Stepped(Pista, bursts.pista),
+    "gista": Stepped(Gista, bursts.gista),
+    "obn": Stepped(Obn),
+    "alm": Stepped(Alm),
+    "dual_gradient": None,
+    "glasso": None,
+    "pglasso": PGLASSO,
+    "dpglasso": DPGLASSO,
+}
+MATRIX_METHODS = "pista", "gista", "obn", "alm"
+_REFIT = Stepped(Newton)
+# Above this size, screening on the host costs less than C++'s dense dual points would.
+_LARGEST_WHOLE = 256
+_warned: list[bool] = []  # Even a warning that is raised as an error is given only once.
+
+
+class Plan(NamedTuple):
+    first: Engine  # The method that was asked for. It names the result, and sets the budget.
+    engines: Chain  # For each group of blocks.
+    # Takes the batch as it came: it checks, screens and rescales for itself.
+    whole: Callable[[Problem], tuple[Result, str | None, bool]] | None = None
+    small_blocks: SingleKernel | None = (
+        None  # Takes the blocks that fit it, in place of the engines.
+    )
+    tries_sparse: bool = False  # Whether large blocks are first offered to the sparse engine.
+    group_overhead: float = 0  # As in ``screening``.
+
+    def engines_at(self, like: Tensor, size: int) -> Chain:
+        small = self.small_blocks
+        return (small,) if small and _fits_single_kernel(small, like, size) else self.engines
+
+
+def check_name(solver: str) -> None:
+    """Refuse a name that is not a solver's."""
+    if solver != "auto" and solver not in _OWN_METHODS:
+        raise ValueError(f"solver is {solver!r}: use 'auto' or one of {', '.join(_OWN_METHODS)}")
+
+
+def uses_cpp(settings: Settings, device: torch.device) -> bool:
+    """Say whether C++ checks and finishes the solve. The matrices then go to the CPU."""
+    if settings.solver in ("glasso", "pglasso", "dpglasso"):
+        return True
+    if settings.solver in MATRIX_METHODS:  # C++ knows no stopping rule but the gap.
+        hands_over = settings.fallback and settings.stop == "gap"
+        return hands_over and takes_cpu_route(device) and build.is_available()
+    return settings.solver == "auto" and takes_cpu_route(device) and has_operators()
+
+
+def engines_for(settings: Settings, in_cpp: bool) -> Chain:
+    if settings.solver == "refit":
+        return (_REFIT,)
+    fastest, own = _BY_SWEEPS if in_cpp else _BY_MATRICES, _OWN_METHODS.get(settings.solver)
+    chain = fastest if own is None else (own, *fastest)
+    if settings.fallback:
+        return chain
+    return alone(chain[0]) if isinstance(chain[0], Descent) else chain[:1]
+
+
+def plan_for(problem: Problem) -> Plan:
+    settings, S, init = problem.settings, problem.S, problem.settings.init
+    count, p, _ = S.shape
+    engines = engines_for(settings, problem.in_cpp)
+    first, name = engines[0], engines[0].name
+    unobserved = settings.callback is None and not settings.progress and settings.stop == "gap"
+    small = SingleKernel(name, settings.fallback) if name in METHODS and unobserved else None
+    if small and _fits_single_kernel(small, S, p):
+        return Plan(small, (small,), small.solve_whole)
+    if not settings.wait and count:
+        _refuse_to_wait(name, problem)
+
+    earlier = getattr(init, "_start", None)
+    if name in MATRIX_METHODS and earlier and earlier.stalled_method == name and engines[1:]:
+        engines = engines[1:] if earlier.stalled is None else engines
+    if engines[-1] is _WIDE_DUAL and S.dtype == wide_dtype(S):
+        engines = engines[:-1]
+    if not problem.in_cpp:
+        tiled_kernels_work(engines, S)
+        return Plan(first, engines, small_blocks=small, group_overhead=group_overhead(S))
+    own = engines[0]
+    if not (isinstance(own, Descent) and own.name == "glasso" and settings.callback is None):
+        return Plan(first, engines)
+    if unobserved and count and p <= _LARGEST_WHOLE and memory.fits(5 * S.nbytes, CPU):
+        return Plan(first, engines, own.solve_whole)
+    large = p >= sparse.SMALLEST or not memory.fits((1 + Solver.copies) * S.nbytes, CPU)
+    return Plan(first, engines, tries_sparse=large and settings.screen)
+
+
+def adjoint_for(settings: Settings, precision: Tensor) -> Callable[..., tuple[Any, ...]]:
+    """Return the solver of the backward pass's system, for ``(B, p, p)`` precisions."""
+    if takes_cpu_route(precision.device):
+        return native_adjoint if build.is_available() else dense_adjoint
+    p = precision.shape[-1]
+    fits = p <= LARGEST[precision.dtype] and single_kernel_adjoint_works(precision, p)
+    return single_kernel_adjoint if fits else dense_adjoint
+
+
+def has_operators(library: str = "operators") -> bool:
+    """Say whether a C++ library loads, and warn the first time that one does not."""
+    try:
+        build.load(library)
+    except build.BuildError as error:
+        if not _warned:
+            _warned.append(True)
+            warn(f"solve is using the slower dual_gradient. {error}", RuntimeWarning)
+        return False
+    return True
+
+
+def _fits_single_kernel(engine: SingleKernel, like: Tensor, size: int) -> bool:
+    fits = len(like) > 0 and size <= LARGEST[like.dtype]
+    return fits and single_kernel_works(engine.name, like, size)
+
+
+def _refuse_to_wait(name: str, problem: Problem) -> None:
+    """The CPU has no queue to wait for. Where Triton has failed, the user has been warned."""
+    home = problem.home
+    if not (takes_cpu_route(home) or has_failed(Kernels.SINGLE_KERNEL, problem.S.device)):
+        raise ValueError(
+            f"wait=False needs the single-kernel engine, but {name} would wait for {home} here. "
+            f"That engine runs {', '.join(METHODS)} with stop='gap', by Triton on CUDA, for up to "
+            f"{LARGEST[torch.float32]} variables in float32 and {LARGEST[torch.float64]} in "
+            "float64. Drop wait=False."
+        )

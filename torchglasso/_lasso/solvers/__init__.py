@@ -1,0 +1,1 @@
+"""The matrix solvers: one paper's state and step to a file."""

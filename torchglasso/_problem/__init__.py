@@ -1,1 +1,0 @@
-"""The words that every layer speaks: problems, blocks, starts, certificates and results."""

@@ -1,0 +1,93 @@
+"""The extended Bayesian information criterion of Foygel and Drton (2010), for batches."""
+
+import copy
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._foundations.arrays import ArrayLike
+from .._foundations.linalg import diagonal, eigh, factorise
+from .._kernels.reference import outer, total, wide_dtype
+from .search import fit_of
+
+# EBIC can rise for a long way and then fall below its first minimum, as the edges that have entered
+# lose their shrinkage. Without it they would gain about n·ΣΛᵢⱼ²ΘᵢᵢΘⱼⱼ. On real and synthetic data,
+# no rise of more than this share of that was made good.
+_HOPELESS = 0.4
+_PATIENCE = 0.8  # α must also have fallen to this share of the best.
+_HIGHEST_FLOOR = 0.15  # Of a correlation's eigenvalues. A higher one would erase real edges too.
+
+
+def check_gamma(gamma: float) -> None:
+    if not (isinstance(gamma, numbers.Real) and 0 <= gamma < math.inf):
+        raise ValueError(f"gamma is {gamma!r}: use a number, at least 0, such as 0.5.")
+
+
+def read_n_samples(S: ArrayLike, n_samples: float | None) -> float:
+    """By default, take the number that ``correlation`` or ``empirical_covariance`` noted on S."""
+    n: Any = getattr(S, "n_samples", None) if n_samples is None else n_samples
+    if not (isinstance(n, numbers.Real) and 1 < float(n) < math.inf):
+        raise ValueError(f"n_samples is {n!r}: use the number of samples behind S.")
+    return float(n)
+
+
+class Ebic:
+    """EBIC for ``(..., p, p)`` matrices, from as many samples each as a tensor on the CPU says."""
+
+    def __init__(self, S: Tensor, n: Tensor, gamma: float) -> None:
+        self.n, self.scored_on = n, credible(S)
+        self.per_edge = n.log() + 4 * gamma * math.log(S.shape[-1])
+
+    def of(self, members: np.ndarray) -> "Ebic":
+        """Return the criterion of some of a batch."""
+        own = copy.copy(self)
+        own.n, own.scored_on, own.per_edge = (
+            x[members] for x in (self.n, self.scored_on, self.per_edge)
+        )
+        return own
+
+    def charge(self, precision: Tensor) -> Tensor:
+        edges = (precision.count_nonzero((-2, -1)).cpu().double() - precision.shape[-1]) / 2
+        return self.per_edge * edges
+
+    def misfit(self, precision: Tensor) -> Tensor:
+        return -self.n * fit_of(self.scored_on, precision)
+
+    def score(self, precision: Tensor) -> Tensor:
+        return self.charge(precision) + self.misfit(precision)
+
+    def is_hopeless(
+        self, rise: Tensor, fall: Tensor, span: float, precision: Tensor, penalty: Tensor
+    ) -> Tensor:
+        """Can a score that has risen so, as α fell to a share of its best, no longer recover?
+
+        ``span`` is the ratio of the grid's ends.
+        """
+        # With a singular S, some n / 2 edges for each variable gain n·log(1 / α) between them.
+        # If edges are cheap enough, the far end of the grid can then win.
+        unbounded = (self.n <= precision.shape[-1]) & (self.per_edge < 2 * math.log(span))
+        if not (due := ~unbounded & (fall <= _PATIENCE)).any():
+            return due
+        gains = (penalty * outer(diagonal(precision).sqrt())).square_().where(precision != 0, 0)
+        shrinkage = self.n * total(gains.triu_(1)).cpu().double()
+        return due & (rise > _HOPELESS * shrinkage)
+
+
+def credible(S: Tensor) -> Tensor:
+    """Return the matrices to score a fit on: S, unless that is indefinite.
+
+    A wild Θ would then seem to fit without limit. The most negative eigenvalue shows how far the
+    others can be out, so none is taken to be smaller than that is large.
+    """
+    scale = outer(diagonal(S).where(diagonal(S) > 0, 1).sqrt()).to(wide_dtype(S))
+    unit = (S / scale).nan_to_num_(0)
+    diagonal(unit).add_(S.shape[-1] * 8 * torch.finfo(S.dtype).eps)
+    if (definite := factorise(unit)[1].isfinite()).all():
+        return S
+    values, vectors = eigh(unit)
+    values = values.maximum(values[..., :1].neg().clamp_max(_HIGHEST_FLOOR)).unsqueeze(-2)
+    return S.where(definite[..., None, None], vectors * values @ vectors.mT * scale)
