@@ -30,6 +30,29 @@ def test_case(measure, report, name, solver, dtype, device):
     assert excess <= result.gap
 
 
+WAYS = {
+    # Alone, pISTA may never converge on real data, so it is cut short, and its gap reported.
+    "pista alone": lambda S, alpha: tg.pista(S, alpha, fallback=False, max_iter=30),
+    "pista": tg.pista,
+    "solve": tg.solve,
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", [*cases.NAMES, 16, 32, 64, 200])
+def test_hand_over(measure, report, name, way, device):
+    """Time pISTA alone, with its hand-over, and solve, on a case or on 16 windows of fMRI."""
+    if isinstance(name, int):
+        S, alpha = tg.correlation(cases.fmri_windows(16, name)), 0.1
+    else:
+        S, alpha = torch.from_numpy(cases.load(name).S), cases.load(name).alpha
+    S, rounds = S.to(device, torch.float32), 1 if S.shape[-1] > 1000 else 3
+    result = measure(lambda: WAYS[way](S, alpha), group=f"hand-over {name}", rounds=rounds)
+    report(solver=result.solver, n_iter=int(result.n_iter.max()), gap=float(result.gap.max()))
+    assert result.converged.all() or way == "pista alone"
+
+
 @pytest.mark.parametrize(
     "name", ["chain1000", "planar1000", "ar2_500", "fmri200", "sp500", "isolet"]
 )

@@ -15,8 +15,8 @@ _PAST_THE_BOX = 1e30
 
 def wide_dtype(place: Tensor | torch.device) -> torch.dtype:
     """Return the widest floating-point type of a device, or of a tensor's."""
-    device = place.device if isinstance(place, Tensor) else place
-    return torch.float32 if device.type == "mps" else torch.float64
+    is_mps = place.is_mps if isinstance(place, Tensor) else place.type == "mps"
+    return torch.float32 if is_mps else torch.float64
 
 
 def total(matrix: Tensor) -> Tensor:

@@ -16,7 +16,11 @@ MAX_UNCERTIFIED = 50
 MAX_IDLE = 40  # This many iterations with no gain of any kind mean that rounding has the last word.
 # With a solver to fall back on, a member leaves if this many iterations do not cut its estimate
 # tenfold.
-PATIENCE = {"pista": 4, "gista": 30, "dual_gradient": 100}
+PATIENCE = {"pista": 4, "obn": 4, "gista": 8, "alm": 8, "dual_gradient": 100}
+
+# pISTA and OBN keep their papers' pace only with steps of 1/4 or more. A step this short means that
+# a few strong factors cap it, and will go on doing so.
+SHORT_STEP = 1 / 8
 
 PISTA_HALVINGS = 14  # The steps 1, 1/2, … that are not below the paper's limit of 1e-4.
 PISTA_SAFE_HALVINGS = 4

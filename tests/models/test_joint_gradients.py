@@ -97,3 +97,16 @@ def test_transforms():
     (first,) = torch.autograd.grad(solved(alpha).sum(), alpha, create_graph=True)
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         first.backward()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("link", ["group", "fused"])
+def test_it_compiles_as_one_graph(link):
+    def loss(S, coupling):
+        result = tg.models.joint(S, 0.1, coupling, link=link, weights=[1, 2, 1], tol=1e-14)
+        return result.precision.square().sum() + result.objective
+
+    inputs = torch.tensor(family(3, 5)).requires_grad_(), torch.tensor(0.05, requires_grad=True)
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    found, expected = (torch.autograd.grad(f(*inputs), inputs) for f in (compiled, loss))
+    torch.testing.assert_close(found, expected)

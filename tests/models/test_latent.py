@@ -133,3 +133,15 @@ def test_stock_returns():
     result = tg.models.latent(cases.load("sp500").S, 0.1, 5)
     assert result.rank == 3
     assert float(result.objective) == pytest.approx(308.348573, abs=452e-8 + 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_it_compiles_as_one_graph():
+    def parts(S):
+        result = tg.models.latent(S, 0.1, 0.5)
+        return result.sparse, result.low_rank, result.gap
+
+    S = torch.tensor(factor_model(10, 60, strength=2))
+    found = torch.compile(parts, fullgraph=True, backend="aot_eager")(S)
+    torch.testing.assert_close(found, parts(S))
+    assert found[1].any()

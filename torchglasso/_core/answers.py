@@ -1,17 +1,42 @@
-"""The best answer so far for each block of a group."""
+"""What an engine finds for a group of blocks, and the best answer so far for each."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations.host import every, put, rows_of, some
+from .._foundations.host import Batch, every, put, rows_of, some
 from .blocks import Blocks
-from .certificate import Outcome
 from .layout import Layout
 from .settings import Settings
 from .warm_start import WarmStart
+
+
+@dataclass
+class Outcome(Batch):
+    """What any engine has found for some blocks: matrices on their device, numbers on the host."""
+
+    # An engine that keeps converged answers in a sparse form of its own gives a function instead,
+    # which writes their non-zeros, in the user's units, into the ``(B, p, p)`` result.
+    precision: Tensor | Callable[[Tensor], None]
+    dual: Tensor | None
+    linear: np.ndarray  # tr(SΘ) + ΣΛ∘|Θ|
+    objective: np.ndarray
+    gap: np.ndarray  # Of the whole block; inf where there is no bound.
+    rounding: np.ndarray  # The objective's allowance for it.
+    unbounded: np.ndarray
+    culprit: np.ndarray | None = None  # The unbounded variable, if the precision does not show it.
+    ratio: np.ndarray | None = None  # ‖subgradient‖₁ / ‖Θ‖₁, if that is the stopping rule.
+
+    @classmethod
+    def final(
+        cls, linear: Any, gap: Any, write: Callable[..., None], dual: Any = None
+    ) -> "Outcome":
+        """Describe converged answers that stay with their engine."""
+        return cls(write, dual, linear, linear * np.nan, gap, 0 * gap, gap < 0)
 
 
 class Answers:

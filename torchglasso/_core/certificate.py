@@ -10,44 +10,19 @@ most −δ − log(1 − δ), and if one of Θ and W′ is positive definite the
 needs no factorisation, and does not drown in rounding as a difference of log-determinants does.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations.host import Batch, to_host
+from .._foundations.host import to_host
 from .._foundations.linalg import diagonal, factorise, invert_definite, trace
 from .._kernels import rules
 from .._kernels.dispatch import kernels_for
 from .._kernels.reference import outer, total
+from .answers import Outcome
 from .blocks import Blocks
-
-
-@dataclass
-class Outcome(Batch):
-    """What any engine has found for some blocks: matrices on their device, numbers on the host."""
-
-    # An engine that keeps converged answers in a sparse form of its own gives a function instead,
-    # which writes their non-zeros, in the user's units, into the ``(B, p, p)`` result.
-    precision: Tensor | Callable[[Tensor], None]
-    dual: Tensor | None
-    linear: np.ndarray  # tr(SΘ) + ΣΛ∘|Θ|
-    objective: np.ndarray
-    gap: np.ndarray  # Of the whole block; inf where there is no bound.
-    rounding: np.ndarray  # The objective's allowance for it.
-    unbounded: np.ndarray
-    culprit: np.ndarray | None = None  # The unbounded variable, if the precision does not show it.
-    ratio: np.ndarray | None = None  # ‖subgradient‖₁ / ‖Θ‖₁, if that is the stopping rule.
-
-    @classmethod
-    def final(
-        cls, linear: Any, gap: Any, write: Callable[..., None], dual: Any = None
-    ) -> "Outcome":
-        """Describe converged answers that stay with their engine."""
-        return cls(write, dual, linear, linear * np.nan, gap, 0 * gap, gap < 0)
 
 
 @dataclass

@@ -26,6 +26,8 @@ class Solver(Batch, ABC):
     copies: ClassVar[int] = 12  # The matrices of a block's size that it holds at its peak.
     certifies_for_free: ClassVar[bool] = False
     patience: ClassVar[int] = 200  # As in rules.PATIENCE.
+    leaves_together: ClassVar[bool] = False  # Is the next engine the faster one for every block?
+    shortest_step: float = 0  # A block whose step is no longer than this goes to the next engine.
 
     # Each has shape (b,) and describes the current iterate.
     estimate: Tensor  # Cheap, and roughly proportional to the block's gap.

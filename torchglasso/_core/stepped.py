@@ -30,7 +30,8 @@ class Stepped(Engine):
 
     def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
         solver = self.method(answers.blocks.take(mask), answers.start(mask), answers.tol)
-        schedule = Schedule(answers, mask, None if is_last else solver.patience)
+        schedule = Schedule(answers, mask, solver, is_last)
+        solver.shortest_step *= not is_last
         every_iterate = answers.settings.callback is not None or answers.settings.stop != "gap"
         always = solver.certifies_for_free or every_iterate
         burst, log = None if every_iterate else self.burst, None
@@ -48,7 +49,9 @@ class Stepped(Engine):
                 log = None  # They wait only for their last certificate.
                 continue
             rounds = min(_ROUNDS, answers.max_iter - answers.n_iter[schedule.index].max())
-            log = burst(solver, rounds) if burst and not some(schedule.blocked) else None
+            # A first step may well show that the method is to be left, so no more are queued yet.
+            plain = some(schedule.blocked) or (iteration == 0 and solver.shortest_step > 0)
+            log = burst(solver, rounds) if burst and not plain else None
             if log is None:
                 solver.step()
                 answers.n_iter[schedule.index] += 1
@@ -83,10 +86,11 @@ def _inspect(
 class Schedule(Batch):
     """Decides, from a solver's cheap estimates, when to pay for a certificate and to give up."""
 
-    def __init__(self, answers: Answers, mask: np.ndarray, patience: int | None) -> None:
+    def __init__(self, answers: Answers, mask: np.ndarray, solver: Solver, is_last: bool) -> None:
         self.index = np.flatnonzero(mask)
         self.target = answers.tol * answers.blocks.layout.size[mask]  # The gap to reach.
-        self.patience = patience  # None if there is no other solver to go to.
+        self.patience = None if is_last else solver.patience
+        self.leave_together = solver.leaves_together and not is_last
         count = len(self.index)
         self.estimate, self._best, self._milestone = np.full((3, count), np.inf)
         # A block that a whole burst did not move is blocked, and needs a plain step's line search.
@@ -112,6 +116,8 @@ class Schedule(Batch):
         self._ratio[known] = gap[known] / self.estimate[known]
         self._uncertified *= np.isnan(gap)
         self.hopeless |= stuck > 0
+        # The next engine has to run anyway, and takes all the blocks in little more time than one.
+        self.hopeless |= self.leave_together and some(self.hopeless)
         near = self.estimate * self._ratio <= rules.LOOKAHEAD * rounds * self.target
         self.due = near | self.hopeless | (self._uncertified >= rules.MAX_UNCERTIFIED)
         return moved

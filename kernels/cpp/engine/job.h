@@ -117,17 +117,15 @@ class TypedJob : public Job {
     const int64_t at = inputs_.start_is_cut ? b : member(b);
     const Rows<const U> precision = member_of<const U>(*inputs_.start_precision, at);
     const Rows<const U> covariance = member_of<const U>(*inputs_.start_covariance, at);
-    if (!inputs_.start_is_cut) {
-      const Place place = layout_.place(b);
-      const bool useful = Start<T>::is_useful(block, place, precision, covariance);
-      return useful ? Start<T>(block, place, precision, covariance) : Start<T>(block.size);
-    }
     std::vector<int64_t> all(block.size);
     std::iota(all.begin(), all.end(), 0);
-    return {block,
-            {all.data(), std::vector<double>(block.size, 1.0).data(), block.size},
-            precision,
-            covariance};
+    const std::vector<double> ones(block.size, 1.0);
+    const Place place =
+        inputs_.start_is_cut ? Place{all.data(), ones.data(), block.size} : layout_.place(b);
+    // GLASSO does better from the identity than from a distant W, such as a primal method's first.
+    const bool useful = settings_.algorithm != Algorithm::kGlasso ||
+                        Start<T>::is_useful(block, place, precision, covariance);
+    return useful ? Start<T>(block, place, precision, covariance) : Start<T>(block.size);
   }
 
   const Inputs inputs_;

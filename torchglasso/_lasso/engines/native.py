@@ -11,9 +11,8 @@ from torch import Tensor
 
 from ..._core import adjoint
 from ..._core.adjoint import RTOL
-from ..._core.answers import Answers
+from ..._core.answers import Answers, Outcome
 from ..._core.blocks import Blocks
-from ..._core.certificate import Outcome
 from ..._core.engine import Chain, Engine
 from ..._core.problem import Problem
 from ..._core.result import Result

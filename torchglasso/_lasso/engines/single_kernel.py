@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._core import adjoint
 from ..._core.adjoint import RTOL
-from ..._core.answers import Answers
-from ..._core.certificate import Outcome, rounding
+from ..._core.answers import Answers, Outcome
+from ..._core.certificate import rounding
 from ..._core.engine import Engine
 from ..._core.problem import Problem
 from ..._core.result import Result

@@ -13,8 +13,7 @@ import torch
 from scipy.sparse import csr_array, diags, triu, vstack
 from torch import Tensor
 
-from ..._core.answers import Answers
-from ..._core.certificate import Outcome
+from ..._core.answers import Answers, Outcome
 from ..._core.engine import Engine
 from ..._core.layout import Layout, batches_of
 from ..._core.problem import Problem

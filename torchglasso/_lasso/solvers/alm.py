@@ -12,6 +12,7 @@ from ..._core.certificate import Certificate, certify_pair, repaired_logdet
 from ..._core.solver import Solver
 from ..._core.warm_start import WarmStart
 from ..._foundations.linalg import eigh, invert_definite, symmetric_part
+from ..._kernels import rules
 from ..._kernels.reference import clip_, pin_and_clip_, total
 from ..._kernels.rules import FORCED_ZERO
 
@@ -22,7 +23,8 @@ _CUT = 3
 
 class Alm(Solver):
     name = "alm"
-    patience = 2 * _PERIOD
+    leaves_together = True
+    patience = rules.PATIENCE[name]
 
     def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
         super().__init__(blocks, start, tol)

@@ -10,6 +10,7 @@ from ..._core.certificate import rounding
 from ..._core.hessian import solve_on_support
 from ..._core.solver import Trial, backtrack
 from ..._foundations.linalg import factorise
+from ..._kernels import rules
 from ..._kernels.reference import linear_terms, total
 from .primal import SelfCertifying
 
@@ -22,7 +23,7 @@ _SUFFICIENT = 1e-4
 class Obn(SelfCertifying):
     name = "obn"
     copies = 15
-    patience = 4
+    patience, shortest_step = rules.PATIENCE[name], rules.SHORT_STEP
 
     subgradient: Tensor
 

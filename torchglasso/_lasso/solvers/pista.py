@@ -45,7 +45,7 @@ class _Sparse(Batch):
 
 class Pista(SelfCertifying):
     name = "pista"
-    patience = rules.PATIENCE[name]
+    patience, shortest_step = rules.PATIENCE[name], rules.SHORT_STEP
 
     direction: _Dense | _Sparse
 
@@ -59,9 +59,8 @@ class Pista(SelfCertifying):
             self.direction = _Sparse(np.array(free_sets))
             self.estimate = torch.stack([free_set.delta_squared for free_set in free_sets]) / 2
         else:
-            direction, self.estimate = self.kernels.pista_direction(
-                precision @ subgradient @ precision, subgradient
-            )
+            product = subgradient.clone() if self.is_cold else precision @ subgradient @ precision
+            direction, self.estimate = self.kernels.pista_direction(product, subgradient)
             self.direction = _Dense(sign, direction)
         self.covariance, self.subgradient = covariance, subgradient
 

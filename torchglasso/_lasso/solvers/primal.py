@@ -15,8 +15,11 @@ from ..._kernels.reference import linear_terms
 class PrimalSolver(Solver):
     """Holds Θ and F(Θ), and hands each new W = Θ⁻¹ to ``linearise``."""
 
+    leaves_together = True
+
     def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
         super().__init__(blocks, start, tol)
+        self.is_cold = start is None  # While Θ is the identity, products with it can be skipped.
         if start is None:
             # diag(S + Λ)⁻¹, the start (6.1) of the pISTA paper.
             self.precision = covariance = blocks.identity()
@@ -26,6 +29,7 @@ class PrimalSolver(Solver):
             covariance, self.logdet = invert_definite(start.precision)
         self.objective = linear_terms(self.precision, blocks.S, blocks.penalty) - self.logdet
         self.linearise(covariance)
+        self.is_cold = False
 
     @property
     def linear(self) -> Tensor:
@@ -40,7 +44,7 @@ class PrimalSolver(Solver):
         """Accept the line search's result, and return its inverse."""
         self.improved = trial.value < self.objective - rounding(self.precision)
         self.precision, self.logdet, self.objective = trial.point, trial.logdet, trial.value
-        self.stuck = (trial.step == 0) | is_unbounded(self.precision, self.linear)
+        self.stuck = (trial.step <= self.shortest_step) | is_unbounded(self.precision, self.linear)
         return invert(trial.factor)
 
 

@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.certificate import Certificate, Outcome, certify_terms, least_linear
+from ..._core.answers import Outcome
+from ..._core.certificate import Certificate, certify_terms, least_linear
 from ..._core.warm_start import WarmStart
 from ..._foundations.host import to_host
 from ..._foundations.linalg import diagonal, factorise, invert_definite

@@ -1,0 +1,62 @@
+"""The route of each kind of call. ``pytest -s`` prints the table."""
+
+import pytest
+import torch
+
+import torchglasso as tg
+from benchmarks import cases
+from torchglasso._core.problem import Problem
+from torchglasso._core.settings import Settings
+from torchglasso._lasso import plan
+
+SWEEPS = "glasso, glasso, glasso, dual_gradient, dual_gradient"
+ROUTES = [
+    ("cpu", 20, {}, f"whole: {SWEEPS}"),
+    ("cpu", 300, {}, f"in stages: {SWEEPS}"),
+    ("cpu", 2048, {}, f"in stages, sparse first: {SWEEPS}"),
+    ("cpu", 20, {"callback": print}, f"in stages: {SWEEPS}"),
+    ("cpu", 20, {"solver": "pista"}, f"in stages: pista, {SWEEPS}"),
+    ("cpu", 20, {"solver": "pglasso"}, f"in stages: pglasso, {SWEEPS}"),
+    ("cpu", 20, {"solver": "pista", "fallback": False}, "in stages: pista"),
+    (
+        "cpu",
+        20,
+        {"solver": "alm", "stop": "subgradient"},
+        "in stages: alm, dual_gradient, dual_gradient",
+    ),
+    ("cpu", 20, {"solver": "refit"}, "in stages: refit"),
+    ("gpu", 64, {}, "whole: dual_gradient"),
+    ("gpu", 64, {"solver": "pista"}, "whole: pista"),
+    ("gpu", 65, {}, "in stages: dual_gradient, dual_gradient"),
+    ("gpu", 65, {"solver": "pista"}, "in stages: pista, dual_gradient, dual_gradient"),
+    ("gpu without Triton", 20, {}, "in stages: dual_gradient, dual_gradient"),
+    ("gpu without Triton", 20, {"solver": "glasso"}, f"whole: {SWEEPS}"),
+]
+
+
+@pytest.mark.parametrize(("device", "p", "options", "expected"), ROUTES)
+def test_the_table_of_routes(device, p, options, expected, monkeypatch):
+    monkeypatch.setattr(plan, "takes_cpu_route", lambda _: device == "cpu")
+    for name in filter(lambda name: name.endswith(("_work", "_works")), vars(plan)):
+        monkeypatch.setattr(plan, name, lambda *_: device == "gpu")
+    settings, S = Settings(**options), torch.eye(p)
+    found = plan.plan_for(Problem(S, 0.1, settings, plan.uses_cpp(settings, S.device)))
+    manner = "whole" if found.whole else "in stages" + ", sparse first" * found.tries_sparse
+    route = f"{manner}: {', '.join(engine.name for engine in found.engines)}"
+    print(f"{device:20} p = {p:<5} {options!s:45} {route}")
+    assert route == expected
+
+
+@pytest.mark.parametrize("solver", [tg.pista, tg.gista, tg.obn, tg.alm])
+def test_strongly_correlated_data_is_handed_over_early(solver):
+    S = tg.correlation(cases.fmri_windows(4, 64), dtype=torch.float32)
+    result, fastest = solver(S, 0.1), tg.solve(S, 0.1)
+    assert result.solver == f"{solver.__name__}+glasso"
+    own = 1 if solver in (tg.pista, tg.obn) else 24
+    assert (result.n_iter <= fastest.n_iter + own + 1).all()
+
+
+@pytest.mark.parametrize("name", ["chain1000", "planar1000"])
+def test_pista_finishes_alone_at_its_papers_pace(name):
+    case = cases.load(name)
+    assert tg.pista(case.S, case.alpha, dtype=torch.float32).solver == "pista"
