@@ -18,6 +18,8 @@ class Kernels(enum.Enum):
 
     SINGLE_KERNEL = "single-kernel solver"
     SINGLE_KERNEL_ADJOINT = "single-kernel backward pass"
+    SWEEPS = "GLASSO sweeps"
+    SWEEPS_ADJOINT = "GLASSO sweeps' backward pass"
     TILED = "matrix solvers' kernels"
     JOINT = "joint models' kernel"
 
@@ -52,6 +54,11 @@ def split_for(device: torch.device, classes: int) -> Callable[..., tuple[torch.T
 @functools.cache
 def single_kernel() -> ModuleType:
     return importlib.import_module(".single_kernel", __package__)
+
+
+@functools.cache
+def sweeps() -> ModuleType:
+    return importlib.import_module(".sweeps", __package__)
 
 
 def is_interpreted() -> bool:

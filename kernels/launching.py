@@ -15,6 +15,12 @@ import triton
 from torch import Tensor
 from triton.runtime.cache import get_cache_manager
 
+# Loads must not be moved to an earlier iteration of a loop, where they would pass a barrier.
+OPTIONS: dict[str, object] = {"num_stages": 1}
+if torch.version.hip is None:
+    # Left to itself, NVIDIA's assembler spills a little in order to fit more programs at once.
+    OPTIONS["maxnreg"] = 255
+
 
 def launching_on(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Triton launches on the current device, not on its arguments'.

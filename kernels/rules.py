@@ -16,7 +16,7 @@ MAX_UNCERTIFIED = 50
 MAX_IDLE = 40  # This many iterations with no gain of any kind mean that rounding has the last word.
 # With a solver to fall back on, a member leaves if this many iterations do not cut its estimate
 # tenfold.
-PATIENCE = {"pista": 4, "obn": 4, "gista": 8, "alm": 8, "dual_gradient": 100}
+PATIENCE = {"pista": 4, "obn": 4, "gista": 8, "alm": 8, "glasso": 12, "dual_gradient": 100}
 
 # pISTA and OBN keep their papers' pace only with steps of 1/4 or more. A step this short means that
 # a few strong factors cap it, and will go on doing so.
@@ -35,6 +35,8 @@ DUAL_MIN_STEP = 1e-10
 DUAL_MAX_STEP = 1e6
 # μ falls when the entries that should be zero have this square norm per variable.
 DUAL_CENTRED = 0.1
+
+PANELS = 8  # The sweeps deal the columns into this many panels. It must be a power of two.
 
 # The backward pass.
 SETTLE_ROUNDS = 4

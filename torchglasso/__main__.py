@@ -34,7 +34,7 @@ def main() -> int:
     for device, description in devices.items():
         triton = uses_triton(Kernels.TILED, device)
         kernels = "Triton" if triton else "plain torch"
-        solver = engines_for(Settings(), built and uses_cpp(Settings(), device))[0].name
+        solver = "glasso" if triton or (built and uses_cpp(Settings(), device)) else "dual_gradient"
         print(
             f"{device} ({description}): solve uses {solver}; matrix solvers use {kernels} kernels"
         )
@@ -48,13 +48,12 @@ def _check_kernels(device: torch.device) -> None:
     import triton
 
     print(f"  Triton {triton.__version__}, CUDA {torch.version.cuda}, ROCm {torch.version.hip}")
-    chain = engines_for(Settings(solver="pista"), in_cpp=False)
     for dtype in (torch.float32, torch.float64):
         with warnings.catch_warnings(record=True) as reasons:
             warnings.simplefilter("always")
-            for kernels, passed in check_every_engine(
-                chain, torch.empty(0, dtype=dtype, device=device)
-            ):
+            like = torch.empty(0, dtype=dtype, device=device)
+            chain = engines_for(Settings(solver="pista", stop="subgradient"), False, like)
+            for kernels, passed in check_every_engine(chain, like):
                 print(f"  {kernels.value}, {dtype}: {'passed' if passed else 'FAILED'}", flush=True)
                 while reasons:
                     print(f"    {reasons.pop(0).message}", flush=True)

@@ -29,6 +29,24 @@ def not_a_number(like: tl.tensor) -> tl.tensor:
     return tl.full((), float("nan"), like.dtype)
 
 
+@triton.constexpr_function
+def _smallest_variance(dtype: tl.dtype) -> float:
+    return 2.0 ** (1 - dtype.exponent_bias + dtype.fp_mantissa_width)
+
+
+@triton.jit
+def usable_variance(total: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+    """Test Sᵢᵢ + Λᵢᵢ. Θᵢᵢ is from 1 to 1 / eps times its reciprocal, and must not overflow."""
+    smallest = constant(_smallest_variance(dtype), total)
+    return (total >= smallest) & (total * smallest <= 1)
+
+
+@triton.jit
+def gap_from_delta(delta: tl.tensor) -> tl.tensor:
+    """Bound −δ − log(1 − δ) = δ²/2 + δ³/3 + … by a geometric series, which does not cancel."""
+    return tl.where(delta < 1, delta * delta * (0.5 + delta / (3 * (1 - delta))), INF)
+
+
 @triton.jit
 def clip(value: tl.tensor, bound: tl.tensor) -> tl.tensor:
     """Clip to ±bound. NaN stays NaN, so that the line search rejects it."""
@@ -115,7 +133,7 @@ class Lengths(NamedTuple):
 def next_step_length(
     lengths: Lengths, moves: tl.tensor, cross: tl.tensor, changes: tl.tensor
 ) -> Lengths:
-    """Alternate Barzilai and Borwein's lengths, as ``Spectral.choose_step`` does."""
+    """Alternate Barzilai and Borwein's lengths, as the package's ``dual_ascent`` does."""
     length, threshold, older, newer = lengths
     valid = cross > 0
     long = moves / cross

@@ -6,11 +6,11 @@ only now and then wait in slots of the program's own workspace, which stays in i
 
 from typing import NamedTuple
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import launching
 from ..exchange import tile_size
 from ..fused.formulas import INF
 from ..launching import EntryPoint
@@ -23,12 +23,8 @@ _PANEL = tl.constexpr(16)
 
 # For each tile in float32, so that a thread holds 8 or 16 entries. float64 takes twice as many.
 WARPS = {16: 1, 32: 4, 64: 8}
-# Unfused arithmetic rounds alike on both sides of the diagonal. Loads must not be moved to an
-# earlier iteration of a loop, where they would pass a barrier.
-OPTIONS = {"enable_fp_fusion": False, "num_stages": 1}
-if torch.version.hip is None:
-    # Left to itself, NVIDIA's assembler spills a little in order to fit more programs at once.
-    OPTIONS["maxnreg"] = 255
+# Unfused arithmetic rounds alike on both sides of the diagonal.
+OPTIONS = launching.OPTIONS | {"enable_fp_fusion": False}
 
 
 class Block(NamedTuple):

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 
 from .. import rules
-from ..fused.formulas import INF, epsilon, sign_of
+from ..fused.formulas import INF, epsilon, gap_from_delta, sign_of
 from .block import (
     PENALTY,
     POINT,
@@ -79,9 +79,7 @@ def _gap_from_residual(block: Block, own: tl.tensor, offset: tl.tensor) -> tl.te
     # E's entries can be far larger than δ. Each is out by about eps·Θᵢᵢ, and the sum cancels.
     lost = largest(own) * tl.sqrt(tl.sum(residual * residual)) * epsilon(own.dtype) * _ROUNDING
     delta = tl.sqrt(tl.abs(total(residual * tl.trans(residual))) + lost) + rounding(own)
-    # −δ − log(1 − δ) = δ²/2 + δ³/3 + … is below this geometric series, which does not cancel.
-    series = delta * delta * (0.5 + delta / (3 * (1 - delta)))
-    return tl.where((delta < 1) & (slack < INF), series + slack, INF)
+    return tl.where(slack < INF, gap_from_delta(delta) + slack, INF)
 
 
 @triton.jit

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from .. import rules
-from ..fused.formulas import INF, constant, not_a_number
+from ..fused.formulas import INF, constant, not_a_number, usable_variance
 from .block import (
     OFFSET,
     PENALTY,
@@ -29,12 +29,6 @@ from .certificate import Answer
 from .primal import evaluate
 
 _FORCED_ZERO = tl.constexpr(rules.FORCED_ZERO)
-
-
-@triton.constexpr_function
-def _smallest_variance(dtype: tl.dtype) -> float:
-    """Θᵢᵢ is from 1 to 1 / eps times the reciprocal of Sᵢᵢ + Λᵢᵢ, and must not overflow."""
-    return 2.0 ** (1 - dtype.exponent_bias + dtype.fp_mantissa_width)
 
 
 @triton.jit
@@ -64,8 +58,7 @@ def enter_problem(
     variance = diagonal(block, S)
     # Θᵢᵢ is positive, so the diagonal's penalty is linear and merely adds to S.
     own = variance.to(tl.float64) + diagonal(block, PENALTY).to(tl.float64)
-    smallest = constant(_smallest_variance(given.dtype), own)
-    unusable = ~((own >= smallest) & (own * smallest <= 1))
+    unusable = ~usable_variance(own, given.dtype)
 
     # A constant variable has no scale of its own, so its asymmetry is measured on the largest.
     spread = tl.sqrt(tl.where(variance != 0, tl.abs(variance), largest(tl.abs(variance))))

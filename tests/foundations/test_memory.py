@@ -99,7 +99,7 @@ def test_the_estimate_is_near_the_peak_and_above_it(solver):
     S = torch.tensor(factor_model(60, 40, strength=1))
     with Memory() as memory:
         solver(S, torch.full_like(S, 0.2))
-    (engine, *_) = engines_for(Settings(solver=solver.__name__), in_cpp=False)
+    (engine, *_) = engines_for(Settings(solver=solver.__name__), False, torch.eye(1))
     estimate = (engine.copies + 2) * S.nbytes  # With the answer and the penalty.
     assert estimate / 2 < memory.peak <= estimate
 

@@ -44,4 +44,4 @@ def test_forcing_triton_where_it_cannot_run(monkeypatch):
 @pytest.mark.parametrize("name", ["pista", "gista", "obn", "alm", "dual_gradient"])
 def test_right_answers_pass_the_check_that_a_gpu_gets(name, dtype):
     like = torch.empty(0, dtype=dtype)
-    first_use._try_tiled(engines_for(Settings(solver=name), in_cpp=False), like)
+    first_use._try_tiled(engines_for(Settings(solver=name), False, like), like)

@@ -15,6 +15,7 @@ from .shortfall import warn_if_short
 
 RTOL = {torch.float64: 1e-7, torch.float32: 1e-4}
 MAX_STEPS = 2000
+NEAR_GAP = 1e-3  # A result with a larger gap is too far from the optimum for a gradient by sweeps.
 
 
 def solve_adjoint(

@@ -5,6 +5,7 @@ shows what its assembler made of a kernel. So each kernel first solves a few sma
 NumPy alone judges the answers. A set that fails is turned off, and the others stay on.
 """
 
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,6 +21,7 @@ from .._core.layout import whole_problems
 from .._core.problem import Problem
 from .._core.result import Result
 from .._core.settings import Settings
+from .._core.stepped import Stepped
 from .._foundations.arithmetic import full_precision
 from .._foundations.errors import warn
 from .._foundations.host import is_capturing, to_device, to_host
@@ -29,6 +31,8 @@ from .._kernels.exchange import LARGEST, tile_size
 from .._kernels.links import Link
 from .dual_point import LassoBlocks
 from .engines.single_kernel import SingleKernel, single_kernel_adjoint
+from .engines.sweeps import Sweeps
+from .engines.sweeps_adjoint import sweeps_adjoint
 
 _ALPHA = 0.15
 _MAX_ITER = 200
@@ -52,15 +56,27 @@ def single_kernel_adjoint_works(like: Tensor, size: int) -> bool:
     """Say the same of the backward pass's kernel."""
     tile = tile_size(size)
     variant = f"up to {tile} variables"
-    return _works(
-        Kernels.SINGLE_KERNEL_ADJOINT, variant, like, lambda: _try_adjoint(like, tile - 1)
+    trial = functools.partial(_try_adjoint, single_kernel_adjoint, like, _bands(_COUNT, tile - 1))
+    return _works(Kernels.SINGLE_KERNEL_ADJOINT, variant, like, trial)
+
+
+def sweeps_work(like: Tensor) -> bool:
+    """Say whether the sweeps engine serves this device and type."""
+    return _works(Kernels.SWEEPS, "any size", like, lambda: _try_sweeps(like))
+
+
+def sweeps_adjoint_works(like: Tensor) -> bool:
+    """Say the same of its backward pass, which begins with some forward sweeps."""
+    return sweeps_work(like) and _works(
+        Kernels.SWEEPS_ADJOINT, "any size", like, lambda: _try_adjoint(sweeps_adjoint, like, _hubs())
     )
 
 
 def tiled_kernels_work(chain: Chain, like: Tensor) -> bool:
-    """Leave the stepped engine on plain torch, unless the kernels of a chain work."""
-    name = chain[0].name  # refit's solver uses no Triton kernel.
-    return name == "refit" or _works(Kernels.TILED, name, like, lambda: _try_tiled(chain, like))
+    """Leave the stepped engine on plain torch, unless its kernels for a chain's methods work."""
+    own = [engine for engine in chain if isinstance(engine, Stepped)]
+    name = own[0].name if own else "refit"  # refit's solver uses no Triton kernel.
+    return name == "refit" or _works(Kernels.TILED, name, like, lambda: _try_tiled(own, like))
 
 
 def split_kernel_works(link: Link, like: Tensor) -> bool:
@@ -74,6 +90,8 @@ def check_every_engine(chain: Chain, like: Tensor) -> Iterator[tuple[Kernels, bo
     dtype, like = like.dtype, like.new_empty(0, 3, 0, 0)
     yield Kernels.SINGLE_KERNEL, single_kernel_works("pista", like, LARGEST[dtype])
     yield Kernels.SINGLE_KERNEL_ADJOINT, single_kernel_adjoint_works(like, LARGEST[dtype])
+    yield Kernels.SWEEPS, sweeps_work(like)
+    yield Kernels.SWEEPS_ADJOINT, sweeps_adjoint_works(like)
     yield Kernels.TILED, tiled_kernels_work(chain, like)
     yield Kernels.JOINT, all(split_kernel_works(link, like) for link in Link)
 
@@ -106,8 +124,8 @@ def _works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], Non
         except Exception as error:
             dispatch.give_up_on(kernels, device)
             warn(
-                f"The {subject} failed a check on {device}. In its place torchglasso uses its "
-                "stepped engine, which is slower, and waits for the device even with wait=False. "
+                f"The {subject} failed a check on {device}. In its place torchglasso uses an "
+                "engine that is slower, and waits for the device even with wait=False. "
                 "Set TORCHGLASSO_KERNELS=torch to do without Triton and this warning. "
                 f"{type(error).__name__}: {str(error)[-500:]}",
                 RuntimeWarning,
@@ -123,19 +141,44 @@ def _try_single_kernel(method: str, like: Tensor, size: int) -> None:
     _check_answers(S, result, settings.tolerance(like.dtype))
 
 
-def _try_adjoint(like: Tensor, size: int) -> None:
-    """Make problems from their answers, so that this trial needs no solver."""
-    lags = abs(np.arange(size) - np.arange(size)[:, None])
-    band = np.where(lags <= 2, (-0.3) ** lags, 0)
-    precision = band * np.linspace(1, 2, _COUNT)[:, None, None]
-    W, alpha = np.linalg.inv(precision), np.full((_COUNT, 1, 1), _ALPHA)
-    S, upstream = W - alpha * np.sign(precision), np.cos(7 * W)
-    sent: Any = [to_device(x, like.device, like.dtype) for x in (precision, S, alpha, upstream)]
-    sent.append(Settings())
-    solution, sign, _ = to_host(*single_kernel_adjoint(*sent))
+def _try_sweeps(like: Tensor) -> None:
+    """Solve from a cold start, and then a slightly different problem from that answer."""
+    precision, settings = _hubs(), _settings(like)
+    for factor in (1, 1.02):
+        S = factor * _covariances(precision)
+        settings.init, *_ = Sweeps(alone=True).solve_whole(Problem(S, _ALPHA, settings))
+        _check_answers(S, settings.init, settings.tolerance(like.dtype))
+
+
+def _try_adjoint(solve: Callable[..., Any], like: Tensor, precision: np.ndarray) -> None:
+    """The problems are made from their answers, so that this trial needs no solver."""
+    W, alpha = np.linalg.inv(precision), np.full((len(precision), 1, 1), _ALPHA)
+    upstream = np.cos(7 * W)
+    given = precision, _covariances(precision), alpha, upstream, W, 0 * alpha
+    sent = [to_device(x, like.device, like.dtype) for x in given]
+    # Without waiting, no other engine can stand in for a kernel that is wrong.
+    solution, sign = to_host(*solve(*sent[:4], Settings(wait=False), *sent[4:])[:2])
     residual = np.where(sign != 0, W @ solution @ W - upstream, solution)
     if not (np.abs(residual).max() < 0.05 and (sign == np.sign(precision)).all()):
         raise ArithmeticError("a gradient is wrong")
+
+
+def _bands(count: int, size: int) -> np.ndarray:
+    lags = abs(np.arange(size) - np.arange(size)[:, None])
+    return np.where(lags <= 2, (-0.3) ** lags, 0) * np.linspace(1, 2, count)[:, None, None]
+
+
+def _hubs() -> np.ndarray:
+    """Return a precision with a working set of each length that the sweeps have code for."""
+    precision = _bands(1, 135)
+    for hub, degree in enumerate((40, 80, 130)):
+        precision[0, hub, -degree:] = precision[0, -degree:, hub] = 0.02
+    return precision
+
+
+def _covariances(precision: np.ndarray) -> np.ndarray:
+    """Return the S of which these are the answers."""
+    return np.linalg.inv(precision) - _ALPHA * np.sign(precision)
 
 
 def _try_tiled(chain: Chain, like: Tensor) -> None:
@@ -168,9 +211,13 @@ def _problems(like: Tensor, size: int) -> tuple[np.ndarray, Settings]:
     """Return correlations of moving sums."""
     noise = np.random.default_rng(0).normal(size=(_COUNT, size + 1, 8 * size))
     S = np.stack([np.corrcoef(rows[1:] + 0.4 * rows[:-1]) for rows in noise])
+    return S, _settings(like)
+
+
+def _settings(like: Tensor) -> Settings:
     # In float64, this tolerance is out of reach of any arithmetic that was narrowed.
     tol = 1e-5 if like.dtype == torch.float32 else 1e-16
-    return S, Settings(tol=tol, max_iter=_MAX_ITER, device=like.device, dtype=like.dtype)
+    return Settings(tol=tol, max_iter=_MAX_ITER, device=like.device, dtype=like.dtype)
 
 
 def _check_answers(S: np.ndarray, result: Result, tol: float) -> None:

@@ -22,7 +22,7 @@ from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, is_tracked
 from .._foundations.host import moved
 from .._foundations.linalg import accurate_inverse
-from .._kernels.dispatch import takes_cpu_route
+from .._kernels.dispatch import Kernels, takes_cpu_route, uses_triton
 from .._kernels.reference import wide_dtype
 from .plan import adjoint_for
 from .stages import solve_lasso
@@ -33,7 +33,7 @@ class Lasso(Model):
         return solve_lasso(inputs[0], inputs[1], settings)
 
     def saves_dual(self, device: torch.device) -> bool:
-        return takes_cpu_route(device)
+        return takes_cpu_route(device) or uses_triton(Kernels.SWEEPS, device)
 
     def gradients(
         self,

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.engine import Chain, Engine
 from .._core.problem import Problem
 from .._core.result import Result
-from .._core.screening import group_overhead
+from .._core.screening import can_gain_by_splitting, group_overhead
 from .._core.settings import Settings
 from .._core.solver import Solver
 from .._core.stepped import Stepped
@@ -17,7 +17,7 @@ from .._foundations import memory
 from .._foundations.errors import warn
 from .._foundations.host import CPU
 from .._kernels import build
-from .._kernels.dispatch import Kernels, has_failed, takes_cpu_route
+from .._kernels.dispatch import Kernels, has_failed, takes_cpu_route, uses_triton
 from .._kernels.exchange import LARGEST, METHODS
 from .._kernels.reference import wide_dtype
 from .dense_adjoint import dense_adjoint
@@ -33,7 +33,9 @@ from .engines.native import (
     native_adjoint,
 )
 from .engines.single_kernel import SingleKernel, single_kernel_adjoint
-from .first_use import single_kernel_adjoint_works, single_kernel_works, tiled_kernels_work
+from .engines.sweeps import Sweeps
+from .engines.sweeps_adjoint import sweeps_adjoint
+from .first_use import single_kernel_adjoint_works, single_kernel_works, sweeps_adjoint_works, sweeps_work
 from .solvers import bursts
 from .solvers.alm import Alm
 from .solvers.dual_gradient import DualGradient, WideDualGradient
@@ -42,12 +44,13 @@ from .solvers.newton import Newton
 from .solvers.obn import Obn
 from .solvers.pista import Pista
 
-_DUAL, _WIDE_DUAL = (
-    Stepped(DualGradient, bursts.dual_gradient),
-    Stepped(WideDualGradient, bursts.dual_gradient),
-)
-_BY_SWEEPS: Chain = GLASSO, WIDE_GLASSO, CAUTIOUS_GLASSO, _DUAL, _WIDE_DUAL
+_DUAL = Stepped(DualGradient, bursts.dual_gradient)
+_WIDE_DUAL = Stepped(WideDualGradient, bursts.dual_gradient)
+
+# The fastest engines: on the CPU, on a GPU with Triton, and anywhere else.
 _BY_MATRICES: Chain = _DUAL, _WIDE_DUAL
+_IN_CPP: Chain = GLASSO, WIDE_GLASSO, CAUTIOUS_GLASSO, *_BY_MATRICES
+_IN_TRITON: Chain = Sweeps(), *_BY_MATRICES
 
 # A solver's own method, if it has one. What that leaves goes to the device's fastest engines.
 _OWN_METHODS: dict[str, Engine | None] = {
@@ -72,9 +75,8 @@ class Plan(NamedTuple):
     engines: Chain  # For each group of blocks.
     # Takes the batch as it came: it checks, screens and rescales for itself.
     whole: Callable[[Problem], tuple[Result, str | None, bool]] | None = None
-    small_blocks: SingleKernel | None = (
-        None  # Takes the blocks that fit it, in place of the engines.
-    )
+    resumes: bool = False  # Whether the other engines go on from what that leaves, or start anew.
+    small_blocks: SingleKernel | None = None  # Takes the blocks that fit it, in the engines' place.
     tries_sparse: bool = False  # Whether large blocks are first offered to the sparse engine.
     group_overhead: float = 0  # As in ``screening``.
 
@@ -92,47 +94,59 @@ def check_name(solver: str) -> None:
 def uses_cpp(settings: Settings, device: torch.device) -> bool:
     """Say whether C++ checks and finishes the solve. The matrices then go to the CPU."""
     if settings.solver in ("glasso", "pglasso", "dpglasso"):
-        return True
+        return settings.solver != "glasso" or not uses_triton(Kernels.SWEEPS, device)
     if settings.solver in MATRIX_METHODS:  # C++ knows no stopping rule but the gap.
         hands_over = settings.fallback and settings.stop == "gap"
         return hands_over and takes_cpu_route(device) and build.is_available()
     return settings.solver == "auto" and takes_cpu_route(device) and has_operators()
 
 
-def engines_for(settings: Settings, in_cpp: bool) -> Chain:
+def engines_for(settings: Settings, in_cpp: bool, like: Tensor) -> Chain:
+    """Return the solver's own method, and then the fastest engines for such matrices."""
     if settings.solver == "refit":
         return (_REFIT,)
-    fastest, own = _BY_SWEEPS if in_cpp else _BY_MATRICES, _OWN_METHODS.get(settings.solver)
-    chain = fastest if own is None else (own, *fastest)
-    if settings.fallback:
-        return chain
-    return alone(chain[0]) if isinstance(chain[0], Descent) else chain[:1]
+    own = _OWN_METHODS.get(settings.solver)
+    if own and not settings.fallback:
+        return alone(own) if isinstance(own, Descent) else (own,)
+    fastest = _BY_MATRICES
+    if in_cpp:
+        fastest = _IN_CPP if settings.fallback else alone(GLASSO)
+    elif settings.solver != "dual_gradient" and settings.stop == "gap" and sweeps_work(like):
+        fastest = _IN_TRITON if settings.fallback else (Sweeps(alone=True),)
+    elif not settings.fallback:
+        fastest = (_DUAL,)
+    if fastest[-1] is _WIDE_DUAL and like.dtype == wide_dtype(like):
+        fastest = fastest[:-1]
+    return fastest if own is None else (own, *fastest)
 
 
 def plan_for(problem: Problem) -> Plan:
-    settings, S, init = problem.settings, problem.S, problem.settings.init
+    settings, S = problem.settings, problem.S
     count, p, _ = S.shape
-    engines = engines_for(settings, problem.in_cpp)
-    first, name = engines[0], engines[0].name
+    name = "dual_gradient" if settings.solver == "auto" else settings.solver
     unobserved = settings.callback is None and not settings.progress and settings.stop == "gap"
-    small = SingleKernel(name, settings.fallback) if name in METHODS and unobserved else None
-    if small and _fits_single_kernel(small, S, p):
-        return Plan(small, (small,), small.solve_whole)
-    if not settings.wait and count:
-        _refuse_to_wait(name, problem)
+    small = None
+    if name in METHODS and unobserved and not problem.in_cpp:
+        small = SingleKernel(name, settings.fallback)
+        if _fits_single_kernel(small, S, p):
+            return Plan(small, (small,), small.solve_whole)
 
-    earlier = getattr(init, "_start", None)
-    if name in MATRIX_METHODS and earlier and earlier.stalled_method == name and engines[1:]:
-        engines = engines[1:] if earlier.stalled is None else engines
-    if engines[-1] is _WIDE_DUAL and S.dtype == wide_dtype(S):
-        engines = engines[:-1]
+    engines = engines_for(settings, problem.in_cpp, S)
+    first = engines[0]
+    if first.name in MATRIX_METHODS and engines[1:] and _skips_own_method(problem, engines):
+        engines = engines[1:]
+    own, is_whole = engines[0], unobserved and count > 0
+    if isinstance(own, Sweeps) and is_whole:
+        screens = settings.screen and settings.wait and can_gain_by_splitting(S, group_overhead(S))
+        if not screens:
+            return Plan(first, engines, own.solve_whole, resumes=True)
+    if not settings.wait and count:
+        _refuse_to_wait(first.name, problem)
     if not problem.in_cpp:
-        tiled_kernels_work(engines, S)
         return Plan(first, engines, small_blocks=small, group_overhead=group_overhead(S))
-    own = engines[0]
     if not (isinstance(own, Descent) and own.name == "glasso" and settings.callback is None):
         return Plan(first, engines)
-    if unobserved and count and p <= _LARGEST_WHOLE and memory.fits(5 * S.nbytes, CPU):
+    if is_whole and p <= _LARGEST_WHOLE and memory.fits(5 * S.nbytes, CPU):
         return Plan(first, engines, own.solve_whole)
     large = p >= sparse.SMALLEST or not memory.fits((1 + Solver.copies) * S.nbytes, CPU)
     return Plan(first, engines, tries_sparse=large and settings.screen)
@@ -143,8 +157,9 @@ def adjoint_for(settings: Settings, precision: Tensor) -> Callable[..., tuple[An
     if takes_cpu_route(precision.device):
         return native_adjoint if build.is_available() else dense_adjoint
     p = precision.shape[-1]
-    fits = p <= LARGEST[precision.dtype] and single_kernel_adjoint_works(precision, p)
-    return single_kernel_adjoint if fits else dense_adjoint
+    if p <= LARGEST[precision.dtype] and single_kernel_adjoint_works(precision, p):
+        return single_kernel_adjoint
+    return sweeps_adjoint if sweeps_adjoint_works(precision) else dense_adjoint
 
 
 def has_operators(library: str = "operators") -> bool:
@@ -164,13 +179,20 @@ def _fits_single_kernel(engine: SingleKernel, like: Tensor, size: int) -> bool:
     return fits and single_kernel_works(engine.name, like, size)
 
 
+def _skips_own_method(problem: Problem, engines: Chain) -> bool:
+    """A matrix method would stall again on a problem like the start's, and must wait for a GPU."""
+    if not problem.settings.wait and isinstance(engines[1], Sweeps):
+        return engines[0].name in METHODS
+    earlier = getattr(problem.settings.init, "_start", None)
+    return bool(earlier and earlier.stalled_method == engines[0].name and earlier.stalled is None)
+
+
 def _refuse_to_wait(name: str, problem: Problem) -> None:
     """The CPU has no queue to wait for. Where Triton has failed, the user has been warned."""
-    home = problem.home
-    if not (takes_cpu_route(home) or has_failed(Kernels.SINGLE_KERNEL, problem.S.device)):
+    home, needed = problem.home, (Kernels.SINGLE_KERNEL, Kernels.SWEEPS)
+    if not (takes_cpu_route(home) or any(has_failed(x, home) for x in needed)):
         raise ValueError(
-            f"wait=False needs the single-kernel engine, but {name} would wait for {home} here. "
-            f"That engine runs {', '.join(METHODS)} with stop='gap', by Triton on CUDA, for up to "
-            f"{LARGEST[torch.float32]} variables in float32 and {LARGEST[torch.float64]} in "
-            "float64. Drop wait=False."
+            f"wait=False needs Triton on CUDA, and {name} would wait for {home} here. At any size "
+            "it works with solve, glasso, and pista or gista with their fallback and stop='gap'. "
+            "Call one of those, or drop wait=False."
         )

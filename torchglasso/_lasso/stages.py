@@ -23,6 +23,7 @@ from .._foundations.host import some
 from .._foundations.linalg import factorise, invert_definite
 from .dual_point import LassoBlocks
 from .engines.sparse import solve_sparsely
+from .first_use import tiled_kernels_work
 from .footprint import too_large
 from .plan import MATRIX_METHODS, Plan, plan_for, uses_cpp
 
@@ -40,7 +41,7 @@ def solve_lasso(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Res
     result, complaint, is_final = plan.whole(problem)
     if not is_final:
         solved = result.converged.cpu().numpy().ravel()
-        rest, complaint = _solve_in_stages(problem, plan, solved)
+        rest, complaint = _solve_in_stages(problem, plan, solved, result if plan.resumes else None)
         return _merged(result, rest) if some(solved) else rest, complaint
     if plan.first.name != plan.engines[0].name and result._start:  # It stalled on the start's.
         result._start.stalled_method = plan.first.name
@@ -49,12 +50,21 @@ def solve_lasso(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Res
 
 
 def _solve_in_stages(
-    problem: Problem, plan: Plan, solved: np.ndarray | None = None
+    problem: Problem, plan: Plan, solved: np.ndarray | None = None, earlier: Result | None = None
 ) -> tuple[Result, str | None]:
-    """Problems that are already ``solved`` get placeholders, which raise no warning."""
-    S, settings = problem.check().S, problem.settings
+    """Problems that are already ``solved`` get placeholders, which raise no warning.
+
+    The others go on from an ``earlier`` result of the plan's first engine, if there is one.
+    """
+    S, settings, ran, spent = problem.check().S, problem.settings, [], None
+    if earlier is not None:
+        problem.settings, ran = replace(settings, init=earlier), [earlier.solver]
+        problem.valid &= ~earlier.gap.isnan().cpu().numpy().ravel()
+        plan, spent = plan._replace(engines=plan.engines[1:]), earlier.n_iter.cpu().numpy().ravel()
+    if not problem.in_cpp:
+        tiled_kernels_work(plan.engines, S)
     with full_precision(S):
-        start = None if settings.init is None else checked_start(problem)
+        start = checked_start(problem)
         wanted = problem.valid if solved is None else problem.valid & ~solved
         # The subgradient rule is about the whole matrix, so it rules screening out.
         screened = settings.screen and settings.stop == "gap"
@@ -76,8 +86,13 @@ def _solve_in_stages(
             raise too_large(problem, layouts, copies, needed, screened)
         for layout in layouts:
             answers = Answers(LassoBlocks(problem, layout), settings, plan.first.default_max_iter)
+            if spent is not None:
+                answers.n_iter += spent[layout.owner]
+                answers.solvers += ran
             groups[answers] = plan.engines_at(S, answers.blocks.size)
-        return solve_groups(problem, groups, start, plan.first)
+        # "auto" asks for no method, so the largest blocks' names the result.
+        chain = next(iter(groups.values()), ()) if settings.solver == "auto" and not ran else ()
+        return solve_groups(problem, groups, start, chain[0] if chain else plan.first)
 
 
 def _inverse(problem: Problem) -> Tensor | None:
@@ -92,6 +107,6 @@ def _merged(first: Any, rest: Any) -> Result:
     """Take from the first result the problems that have converged there."""
     for name in Result._TENSORS:
         getattr(rest, name)[first.converged] = getattr(first, name)[first.converged]
-    solved, dual = first.converged.cpu()[..., None, None], rest._start.dense_dual()
-    dual = first._start.dual.where(solved, 0 if dual is None else dual)
+    own, dual = first._start.dual, rest._start.dense_dual()
+    dual = own.where(first.converged.to(own.device)[..., None, None], 0 if dual is None else dual)
     return replace(rest, _start=WarmStart(rest.precision, dual))

@@ -157,10 +157,11 @@ class _Run:
         warn_of_constants(columns.constant, columns.labels)
 
         self.in_cpp = uses_cpp(settings, columns.device)
-        first = engines_for(settings, self.in_cpp)[0]
+        first = engines_for(settings, self.in_cpp, columns.variance.to(columns.dtype))[0]
         self.capacity = Capacity(columns, first.copies, CPU if self.in_cpp else columns.device)
         fits = self.capacity.fits(columns.p)
-        self.may_be_sparse = first.name == "glasso" and is_large(columns.p, fits)
+        on_the_cpu = self.in_cpp or settings.solver == "glasso"  # The sparse engine is in C++.
+        self.may_be_sparse = first.name == "glasso" and on_the_cpu and is_large(columns.p, fits)
 
     def diagonal(self, alpha: float) -> np.ndarray:
         return self.variance + (alpha if self.settings.penalize_diagonal else 0)

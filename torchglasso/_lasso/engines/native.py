@@ -29,8 +29,6 @@ from ..._kernels.native import Algorithm
 from ..._kernels.reference import outer, wide_dtype
 from ..dense_adjoint import dense_adjoint
 
-# A result with a larger gap per variable is too far from the optimum for the sweeps' gradient.
-_NEAR_GAP = 1e-3
 _FOR_EVER = 2**31 - 1
 _NARROW_FROM = 17  # Smaller blocks gain nothing from float32.
 _ALLOWANCE = (8 * torch.finfo(torch.float32).eps) ** 2 / 2  # For each variable of a block.
@@ -183,7 +181,7 @@ def native_adjoint(
         (precision, *forward, upstream),
         penalize_diagonal=settings.penalize_diagonal,
         accuracy=accuracy,
-        max_gap=_NEAR_GAP,
+        max_gap=adjoint.NEAR_GAP,
         max_sweeps=adjoint.MAX_STEPS,
         patience=CAUTIOUS_GLASSO.patience,
     )

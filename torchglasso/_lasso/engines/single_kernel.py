@@ -21,6 +21,7 @@ from ..._foundations import memory
 from ..._foundations.host import some, to_host
 from ..._kernels import dispatch
 from ..._kernels.exchange import Report
+from .reports import record, result_of, share_of_tolerance
 
 
 @dataclass(frozen=True)
@@ -31,45 +32,23 @@ class SingleKernel(Engine):
     fallback: bool = True
 
     def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
-        index, blocks = np.flatnonzero(mask), answers.blocks.take(mask)
-        # Padding must not add to a block's share of the tolerance.
-        tol = answers.tol * blocks.layout.size.min() / blocks.size
-        options = Settings(tol=tol, max_iter=answers.max_iter)
+        blocks = answers.blocks.take(mask)
+        options = Settings(tol=share_of_tolerance(answers, blocks), max_iter=answers.max_iter)
         precision, dual, table = self._queue(blocks.S, blocks.penalty, answers.start(mask), options)
-        rows, allowance = to_host(table, rounding(precision))
-        report = Report(*rows)
-        numbers = report.linear, report.objective, report.gap * blocks.size, allowance
-        unbounded = report.unbounded >= 0
-        answers.record(index, Outcome(precision, dual, *numbers, unbounded, report.unbounded))
-        answers.n_iter[index] += report.n_iter.astype(np.int64)
+        report = record(answers, mask, precision, dual, table)
+        answers.n_iter[mask] += report.n_iter.astype(np.int64)
         answers.solvers += ["dual_gradient"] * some(report.fell_back)
         yield float(np.nanmax(report.gap, initial=0))
 
     def solve_whole(self, problem: Problem) -> tuple[Result, str | None, bool]:
         """The host waits once, at the end, and only in order to raise or to warn."""
-        S, labels, settings = problem.S, problem.labels, problem.settings
-        start = None if settings.init is None else read_start(settings.init, S, labels)
+        S, settings = problem.S, problem.settings
+        start = None if settings.init is None else read_start(settings.init, S, problem.labels)
         precision, dual, table = self._queue(S, problem.penalty, start, settings, problem.asymmetry)
-        report, shape = Report(*table), labels.batch_shape
-        precision, dual = precision.view(*shape, *S.shape[1:]), dual.view(*shape, *S.shape[1:])
-        solver, complaint = self.name, None
-        if settings.wait:
-            seen = Report(*to_host(table)[0])
-            if settings.on_error == "raise" and some(np.isnan(seen.gap)):
-                _explain_failure(problem, seen)
-            solver += "+dual_gradient" * some(seen.fell_back)
-            numbers = seen.gap, seen.converged, seen.n_iter, settings.budget(self.default_max_iter)
-            complaint = shortfall(labels, settings, S.dtype, *numbers)
-        result = Result(
-            precision=precision,
-            gap=report.gap.to(S.dtype, copy=True).view(shape),
-            converged=report.converged.bool().view(shape),
-            n_iter=report.n_iter.long().view(shape),
-            solver=solver,
-            names=labels.names,
-            _linear=report.linear.clone().view(shape),
-            _start=WarmStart(precision, dual, stalled_method=self.name, stalled=report.fell_back),
-        )
+        seen = Report(*to_host(table)[0]) if settings.wait else None
+        result, complaint = result_of(self, problem, precision, dual, table, seen)
+        assert result._start is not None
+        result._start.stalled_method, result._start.stalled = self.name, Report(*table).fell_back
         return result, complaint, True
 
     def _queue(
@@ -99,21 +78,6 @@ class SingleKernel(Engine):
             max_iter=settings.budget(self.default_max_iter),
             asymmetry=asymmetry,
         )
-
-
-def _explain_failure(problem: Problem, report: Report) -> None:
-    """The kernel says only that an input is invalid. The host's checks find why, and raise."""
-    checked_start(problem.check())
-    problem.reject(
-        np.isnan(report.gap) & (report.unbounded < 0),
-        lambda k: ValueError(
-            f"The input{problem.labels.in_member(k)} is on the very edge of being valid: make S "
-            "exactly symmetric, and init, if there is one, clearly positive definite."
-        ),
-    )
-    problem.reject(
-        report.unbounded >= 0, lambda k: no_solution(problem, k, int(report.unbounded[k]))
-    )
 
 
 def single_kernel_adjoint(

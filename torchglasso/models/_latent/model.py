@@ -41,7 +41,7 @@ class Latent(Model):
             settings = replace(settings, init=replace(init, precision=init._graph, _start=None))
         problem = LatentProblem(inputs[0], inputs[1], inputs[2], settings)
         S, p, engine = problem.S, problem.S.shape[-1], Stepped(LatentGradient)
-        engine.name = engines_for(settings, uses_cpp(settings, S.device))[0].name
+        engine.name = engines_for(settings, uses_cpp(settings, S.device), S)[0].name
         memory.require(
             8 * engine.copies * S.numel(),
             S.device,
@@ -54,7 +54,7 @@ class Latent(Model):
             blocks = [LatentBlocks(problem, x) for x in whole_problems(problem.valid, p)]
             groups = {Answers(x, settings, engine.default_max_iter): [engine] for x in blocks}
             result, complaint = solve_groups(problem, groups, start, engine)
-        sparse, low_rank = (part.contiguous() for part in result.precision.unbind(-3))
+        sparse, low_rank = (part.clone() for part in result.precision.unbind(-3))
         fields = vars(replace(result, precision=sparse - low_rank, _start=None))
         return LatentResult(**fields, sparse=sparse, low_rank=low_rank), complaint
 
@@ -66,7 +66,7 @@ def _reject_unbounded(problem: LatentProblem) -> None:
         blocks = LassoBlocks(problem, layout)
         if np.isinf(to_host(best_offset(blocks, None)[1])[0]).any():
             answers = Answers(blocks, rough, LatentGradient.default_max_iter)
-            drive(problem, {answers: engines_for(rough, False)[:1]}, lambda _: False)
+            drive(problem, {answers: engines_for(rough, False, problem.S)[:1]}, lambda _: False)
 
 
 LATENT = Latent("latent")

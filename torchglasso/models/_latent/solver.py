@@ -52,7 +52,7 @@ class LatentGradient(Solver):
         inner = Settings(
             False, tol, _ITERATIONS, start, on_error="nan", progress=False, solver=solver
         )
-        if engines_for(inner, uses_cpp(inner, S.device))[0].name.endswith("glasso"):
+        if engines_for(inner, uses_cpp(inner, S.device), S)[0].name.endswith("glasso"):
             # Where sweeps break down, a shorter step is the cheaper remedy.
             inner.max_iter, inner.fallback = _SWEEPS, False
         return LASSO.solve((S, penalty), inner)[0].precision

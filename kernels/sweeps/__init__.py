@@ -1,0 +1,9 @@
+"""GLASSO's column sweeps in Triton, for any size: the solve, its certificate and its adjoint.
+
+The columns are dealt into interleaved panels. One launch solves the lassos of a panel's columns,
+in every problem of the batch, against a fixed W. The next writes their rows and columns into W.
+"""
+
+from . import adjoint, certificate, columns, problem, state
+
+__all__ = ["adjoint", "certificate", "columns", "problem", "state"]

@@ -1,0 +1,151 @@
+"""The backward pass's system (WVW)_A = G_A, for V on the support A, by sweeps like GLASSO's.
+
+Keep D ≈ WVW: equal to G on A, and at first zero off it. The system says that VW = ΘD. Row j of
+that, where V is zero off a = {i : (i, j) ∈ A}, gives V's row and a correction to D's:
+
+    u = Θ[j, a] D[a, :]     V[j, a] = W[a, a]⁻¹ u[a]     D[j, :] += ω (V[j, a] W[a, :] − u) / Θⱼⱼ
+
+This is the linearisation of GLASSO's update, and converges at its rate. D too lies in a box, whose
+centre is G and whose radius is 0 on A and infinite elsewhere, so the same kernel commits it.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .. import rules
+from ..fused.formulas import INF, epsilon
+from ..launching import EntryPoint
+from .certificate import is_stalled
+from .columns import commit_kernel, in_same_panel, relaxation
+from .descent import descend
+from .rows import append, combination, combine_into, list_values, store_values
+from .state import (
+    CENTRE,
+    CHUNK,
+    DEGREE,
+    GAP,
+    MILESTONE,
+    NORM,
+    PANELS,
+    PROPOSAL,
+    RADIUS,
+    RATE,
+    RUNNING,
+    STEP,
+    SOLUTION,
+    SQUARE,
+    Place,
+    State,
+    chunk,
+    is_running,
+    locate,
+    row,
+    row_in,
+    scratch,
+    share,
+    total_of,
+    zeros,
+)
+
+_GAIN = tl.constexpr(1e-3)
+
+
+def is_settled(state: State, gap: float, densest: float) -> Tensor:
+    """Say which problems the forward sweeps brought within a gap per variable, and kept."""
+    is_sparse = state.vector(DEGREE).mean(-1) <= densest
+    return (state.number(GAP) <= gap * state.p) & is_sparse
+
+
+def support(state: State) -> Tensor:
+    """Return A. An unpenalised entry is free to move, even if it happens to be zero."""
+    return (state.precision != 0) | (state.matrix(RADIUS) == 0)
+
+
+def begin(state: State, support: Tensor, rhs: Tensor, wanted: Tensor) -> None:
+    """Take a state whose Θ and W are each other's inverse. ``rhs`` is zero off A, and becomes D."""
+    state.matrix(CENTRE).copy_(rhs)
+    state.matrix(RADIUS).fill_(rules.FORCED_ZERO).masked_fill_(support, 0)
+    state.matrix(SOLUTION).zero_()
+    state.numbers.zero_()
+    state.number(RUNNING).copy_(wanted)
+    for slot in (STEP, MILESTONE):
+        state.number(slot).fill_(torch.inf)
+
+
+def sweep(state: State, iterate: Tensor, rtol: float, patience: int) -> None:
+    for panel in range(rules.PANELS):
+        state.for_each_group(column_kernel, iterate, panel, fused=True)
+        state.for_each_group(commit_kernel, iterate, panel)
+    state.for_each_problem(judge_kernel, rtol, patience)
+
+
+def solution(state: State) -> tuple[Tensor, Tensor]:
+    """Return each row's own V, which is symmetric only in the limit, and the relative errors."""
+    return state.matrix(SOLUTION), state.number(GAP)
+
+
+@EntryPoint
+def column_kernel(
+    workspace: tl.tensor,
+    dual: tl.tensor,
+    precision: tl.tensor,
+    numbers: tl.tensor,
+    p: tl.int32,
+    iterate: tl.tensor,
+    panel: tl.int32,
+) -> None:
+    here = locate(workspace, dual, precision, numbers, p, PANELS, panel)
+    if is_running(here):
+        iterate += here.problem * p * p
+        theta, u = row_in(here, here.precision, here.j), scratch(here, PROPOSAL)
+        count, coupling = 0, zeros(here)
+        for first in range(0, p, CHUNK):
+            i, inside = chunk(here, first)
+            value = tl.load(theta + i, inside, 0.0)
+            coupling += tl.where(in_same_panel(here, i), tl.abs(value), 0.0)
+            count = append(here, count, i, value, tl.load(row(here, RADIUS) + i, inside, 1.0) == 0)
+        combine_into(here, u, iterate, count)
+
+        list_values(here, row(here, SOLUTION), count)
+        descend(here, u, count, _GAIN, False)
+        change, norm = store_values(here, row(here, SOLUTION), count)
+        share(here, SQUARE, change)
+        share(here, NORM, norm)
+
+        own = tl.load(theta + here.j)
+        step = relaxation(tl.sum(coupling) / own - 1) / own
+        for first in range(0, p, CHUNK):
+            i, inside = chunk(here, first)
+            move = combination(here, here.dual, count, first) - tl.load(u + i, inside)
+            old = tl.load(row_in(here, iterate, here.j) + i, inside)
+            tl.debug_barrier()
+            tl.store(u + i, old + step * move, inside)
+
+
+@EntryPoint
+def judge_kernel(
+    workspace: tl.tensor,
+    dual: tl.tensor,
+    precision: tl.tensor,
+    numbers: tl.tensor,
+    p: tl.int32,
+    rtol: tl.float64,
+    patience: tl.int32,
+) -> None:
+    """The error is what is left of a geometric series, at the worse of the last two rates."""
+    here = locate(workspace, dual, precision, numbers, p, p)
+    if is_running(here):
+        step = tl.sqrt(total_of(here, SQUARE) / total_of(here, NORM))
+        own_rate = step / tl.load(here.numbers + STEP)
+        rate = tl.maximum(own_rate, tl.load(here.numbers + RATE))
+        error = tl.where((rate > 0) & (rate < 1), step * rate / (1 - rate), INF)
+        # Where rounding has stopped the series, the error is of the size of a step.
+        at_rest = (own_rate >= 1) | (step < 2 * epsilon(workspace.dtype.element_ty))
+        error = tl.where(at_rest, step, error)
+        done = is_stalled(here, step * step, 1, patience) | (error <= rtol)
+        tl.store(here.numbers + STEP, step)
+        tl.store(here.numbers + RATE, own_rate)
+        tl.store(here.numbers + GAP, error)
+        tl.store(here.numbers + RUNNING, tl.where(done, 0.0, 1.0))
