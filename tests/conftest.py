@@ -15,7 +15,7 @@ import torchglasso as tg
 from torchglasso._kernels import dispatch
 
 from . import emulator
-from .problems import ON_CHIP, SOLVERS
+from .problems import SINGLE_KERNEL, SOLVERS
 
 os.environ["MPLBACKEND"] = "agg"
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -39,7 +39,7 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=[*ON_CHIP, "solve"] if emulator.CAPABILITY else SOLVERS)
+@pytest.fixture(params=[*SINGLE_KERNEL, "glasso", "solve"] if emulator.CAPABILITY else SOLVERS)
 def solver(request, device):
     return functools.partial(getattr(tg, request.param), device=device)
 

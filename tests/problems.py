@@ -20,7 +20,7 @@ SOLVERS = [
     "dpglasso",
     "solve",
 ]
-ON_CHIP = ["pista", "gista", "dual_gradient"]
+SINGLE_KERNEL = ["pista", "gista", "dual_gradient"]
 
 
 def array(tensor):

@@ -10,7 +10,6 @@ centre is G and whose radius is 0 on A and infinite elsewhere, so the same kerne
 """
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -28,15 +27,16 @@ from .state import (
     GAP,
     MILESTONE,
     NORM,
+    OMEGA,
     PANELS,
     PROPOSAL,
     RADIUS,
     RATE,
     RUNNING,
-    STEP,
     SOLUTION,
     SQUARE,
-    Place,
+    STEP,
+    SWEEPS,
     State,
     chunk,
     is_running,
@@ -49,7 +49,7 @@ from .state import (
     zeros,
 )
 
-_GAIN = tl.constexpr(1e-3)
+_GAIN = tl.constexpr(1e-2)  # Of a column's ‖residual‖², in each sweep.
 
 
 def is_settled(state: State, gap: float, densest: float) -> Tensor:
@@ -68,7 +68,7 @@ def begin(state: State, support: Tensor, rhs: Tensor, wanted: Tensor) -> None:
     state.matrix(CENTRE).copy_(rhs)
     state.matrix(RADIUS).fill_(rules.FORCED_ZERO).masked_fill_(support, 0)
     state.matrix(SOLUTION).zero_()
-    state.numbers.zero_()
+    state.numbers[:, : OMEGA.value].zero_()  # The forward sweeps have found a good ω.
     state.number(RUNNING).copy_(wanted)
     for slot in (STEP, MILESTONE):
         state.number(slot).fill_(torch.inf)
@@ -115,7 +115,9 @@ def column_kernel(
         share(here, NORM, norm)
 
         own = tl.load(theta + here.j)
-        step = relaxation(tl.sum(coupling) / own - 1) / own
+        step = (
+            relaxation(here, tl.load(here.numbers + SWEEPS) > 0, tl.sum(coupling) / own - 1) / own
+        )
         for first in range(0, p, CHUNK):
             i, inside = chunk(here, first)
             move = combination(here, here.dual, count, first) - tl.load(u + i, inside)

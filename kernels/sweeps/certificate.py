@@ -12,11 +12,10 @@ from torch import Tensor
 
 from .. import rules
 from ..exchange import Report, Rule
-from ..fused.formulas import INF, epsilon, gap_from_delta, not_a_number, sign_of
+from ..fused.formulas import INF, constant, epsilon, gap_from_delta, not_a_number, sign_of
 from ..launching import EntryPoint
 from .rows import append, combine_into
 from .state import (
-    CENTRE,
     CHOICE,
     CHUNK,
     DEGREE,
@@ -25,16 +24,17 @@ from .state import (
     MARGIN,
     MILESTONE,
     NORM,
+    OMEGA,
     OWN,
     PANELS,
     PLATEAU,
-    RADIUS,
     RUNNING,
     SCALE,
     SLACK,
     SOLUTION,
     SQUARE,
     START_LINEAR,
+    STEP,
     SWEEPS,
     VALID,
     Place,
@@ -56,6 +56,7 @@ from .state import (
 
 _ROUNDING = tl.constexpr(rules.ROUNDING)
 _UNBOUNDED = tl.constexpr(rules.UNBOUNDED)
+_LARGEST_OMEGA = tl.constexpr(1.55)
 # The precisions that a problem may end with. The first is NaN.
 _INVALID, _SWEPT, _START, _DIAGONAL = map(tl.constexpr, range(4))
 
@@ -83,10 +84,11 @@ def conclude(
     return report
 
 
-def write_answers(state: State, start: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Return the chosen precisions and the dual points in the user's units. This ends the sweeps."""
-    state.for_each_row(write_kernel, state.dual if start is None else start.contiguous())
-    return state.precision, state.dual
+def write_answers(state: State, start: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the chosen Θ, W and W − S in the user's units. This ends the sweeps."""
+    offset = torch.empty_like(state.dual)
+    state.for_each_row(write_kernel, offset if start is None else start.contiguous(), offset)
+    return state.precision, state.dual, offset
 
 
 @EntryPoint
@@ -182,18 +184,37 @@ def judge_kernel(
         lost = largest * tl.sqrt(total_of(here, NORM)) * eps * _ROUNDING
         delta, allowance = tl.sqrt(square), trace * eps * _ROUNDING
         gap = gap_from_delta(tl.sqrt(square + lost) + allowance) + slack
-        done = gap <= _goal(here, tol)
+        done, rate = gap <= _goal(here, tol), _steer(here, delta, sweeps)
         if settles != 0:
             # An entry within its error of changing sides may be on the wrong one. That hardly moves
-            # Θ, but it puts a whole entry of the gradient wrong, so two more digits are sought.
+            # Θ, but it puts a whole entry of the gradient wrong, so two more digits are sought,
+            # or as many as rounding allows.
             sure = delta * tl.minimum(1.0, 10 / p) <= summarise(here, MARGIN)[1]
-            done = square / 2 <= tol * p * tl.where(sure, 1.0, 1e-4)
+            done = square / 2 <= tol * p * tl.where(sure | (rate > 0.75), 1, constant(1e-4, tol))
 
         estimate = square / 2 + slack
         stalled = is_stalled(here, estimate, sweeps, patience) | (delta + slack < allowance / 4)
         too_dense = total_of(here, DEGREE) > densest * p
         tl.store(here.numbers + GAP, tl.where(gap == gap, gap, INF))
         tl.store(here.numbers + RUNNING, tl.where(done | stalled | too_dense, 0.0, 1.0))
+
+
+@triton.jit
+def _steer(here: Place, delta: tl.tensor, sweeps: tl.tensor) -> tl.tensor:
+    """Return the factor by which δ falls in a sweep, and move ω towards its best.
+
+    That follows from Young's relation between the plain and the over-relaxed rate.
+    """
+    omega, rate = tl.load(here.numbers + OMEGA), delta / tl.load(here.numbers + STEP)
+    rate = tl.where(sweeps == 2, tl.sqrt(rate), rate)
+    plain = tl.minimum((rate + omega - 1) * (rate + omega - 1) / (rate * omega * omega), 1.0)
+    best = tl.minimum(2 / (1 + tl.sqrt(1 - plain)), omega + constant(0.1, omega))
+    best = tl.minimum(best, constant(_LARGEST_OMEGA, omega))
+    tl.debug_barrier()
+    tl.store(here.numbers + STEP, delta)
+    if (sweeps <= 2) & (rate > omega - 1):
+        tl.store(here.numbers + OMEGA, tl.where(rate > 1, (1 + omega) / 2, best))
+    return rate
 
 
 @triton.jit
@@ -308,18 +329,25 @@ def write_kernel(
     numbers: tl.tensor,
     p: tl.int32,
     start: tl.tensor,
+    offset: tl.tensor,
 ) -> None:
     here = locate(workspace, dual, precision, numbers, p, 1)
     choice, own_scale = tl.load(here.numbers + CHOICE), tl.load(vector(here, SCALE) + here.j)
     blank = tl.where(choice == _INVALID, not_a_number(own_scale), 0.0)
-    start = row_in(here, start + here.problem * p * p, here.j)
+    first_entry = (here.problem * p + here.j) * p
+    start, offset = start + first_entry, offset + first_entry
     precision, dual = row_in(here, here.precision, here.j), row_in(here, here.dual, here.j)
     for first in range(0, p, CHUNK):
         i, inside = chunk(here, first)
         units = tl.load(vector(here, SCALE) + i, inside, 1.0) * own_scale
-        value = tl.where(choice == _SWEPT, tl.load(precision + i, inside), tl.where(i == here.j, 1, 0))
-        value = tl.where(choice == _START, tl.load(start + i, inside & (choice == _START)), value * units)
-        W = tl.load(dual + i, inside) / units
+        value = tl.where(
+            choice == _SWEPT, tl.load(precision + i, inside), tl.where(i == here.j, 1, 0)
+        )
+        value = tl.where(
+            choice == _START, tl.load(start + i, inside & (choice == _START)), value * units
+        )
+        W = tl.load(dual + i, inside) + blank
         tl.debug_barrier()
         tl.store(precision + i, value + blank, inside)
-        tl.store(dual + i, W + blank, inside)
+        tl.store(dual + i, W / units, inside)
+        tl.store(offset + i, (W - box(here, i, inside)[0]) / units, inside)

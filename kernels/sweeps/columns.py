@@ -16,6 +16,7 @@ from .rows import append, combine_into, store_values
 from .state import (
     CENTRE,
     CHUNK,
+    OMEGA,
     OWN,
     PANELS,
     PROPOSAL,
@@ -36,14 +37,15 @@ from .state import (
 )
 
 _ROUNDS = tl.constexpr(2)  # Of admitting violators and descending.
-_GAIN = tl.constexpr(1e-3)
-_RELAXATION = tl.constexpr(1.2)
+_GAIN = tl.constexpr(3e-3)  # Of a column's ‖residual‖², in each descent.
+_NEGLIGIBLE = tl.constexpr(1e-2)
 _STABLE = tl.constexpr(1.9)
 
 
-def sweep(state: State) -> None:
+def sweep(state: State, oversteps: bool) -> None:
+    """Queue a sweep. A first one does better if it is plain, with ω = 1."""
     for panel in range(rules.PANELS):
-        state.for_each_group(lasso_kernel, panel, fused=True)
+        state.for_each_group(lasso_kernel, panel, int(oversteps), fused=True)
         state.for_each_group(commit_kernel, state.dual, panel)
 
 
@@ -55,6 +57,7 @@ def lasso_kernel(
     numbers: tl.tensor,
     p: tl.int32,
     panel: tl.int32,
+    oversteps: tl.int32,
 ) -> None:
     here = locate(workspace, dual, precision, numbers, p, PANELS, panel)
     if is_running(here):
@@ -62,18 +65,16 @@ def lasso_kernel(
         cut = tl.full((), INF, workspace.dtype.element_ty)
         while going:
             count = _list_working_set(here, cut)
-            left = cut
-            if rounds > 0:
-                left = descend(here, row(here, CENTRE), count, _GAIN, True)
-                store_values(here, row(here, SOLUTION), count)
+            first_size = descend(here, row(here, CENTRE), count, _GAIN, True)
+            store_values(here, row(here, SOLUTION), count)
             combine_into(here, scratch(here, PROPOSAL), here.dual, count)
             going = rounds < _ROUNDS
             if going:
                 worst, cut = _survey_violators(here, count)
-                # A second round is for a descent that was cut short, or for a violator that matters.
-                going = (left == INF) | (worst * worst > 10 * _GAIN * left)
+                # A violation that is small beside what the descent has just mended can wait.
+                going = (first_size == INF) | (worst * worst > _NEGLIGIBLE * first_size)
             rounds += 1
-        _propose(here)
+        _propose(here, oversteps != 0)
 
 
 @triton.jit
@@ -114,7 +115,7 @@ def _list_working_set(here: Place, cut: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _propose(here: Place) -> None:
+def _propose(here: Place, oversteps: tl.tensor) -> None:
     """Turn βW into the new row of W, and store Θⱼⱼ."""
     proposal, explained, coupling = scratch(here, PROPOSAL), zeros(here), zeros(here)
     for first in range(0, here.p, CHUNK):
@@ -125,7 +126,7 @@ def _propose(here: Place) -> None:
     unexplained = 1 - tl.sum(explained)
     if unexplained > 0:
         share(here, OWN, 1 / unexplained)
-    factor = relaxation(tl.sum(coupling))
+    factor = relaxation(here, oversteps, tl.sum(coupling))
 
     tl.debug_barrier()
     for first in range(0, here.p, CHUNK):
@@ -145,12 +146,14 @@ def in_same_panel(here: Place, i: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def relaxation(coupling: tl.tensor) -> tl.tensor:
+def relaxation(here: Place, oversteps: tl.tensor, coupling: tl.tensor) -> tl.tensor:
     """Return ω, from Σ|Θⱼᵢ|/Θⱼⱼ over the other columns that move at the same time.
 
     Together they cannot overshoot while ω(1 + coupling) < 2, by Gershgorin's theorem.
     """
-    return tl.minimum(_RELAXATION, _STABLE / (1 + coupling))
+    return tl.minimum(
+        tl.load(here.numbers + OMEGA, oversteps, 1.0).to(coupling.dtype), _STABLE / (1 + coupling)
+    )
 
 
 @EntryPoint

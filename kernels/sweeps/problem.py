@@ -19,6 +19,7 @@ from .state import (
     DETOUR,
     GAP,
     MILESTONE,
+    OMEGA,
     OWN,
     PLATEAU,
     RADIUS,
@@ -27,9 +28,9 @@ from .state import (
     SCALE,
     SOLUTION,
     START_LINEAR,
+    STEP,
     SWEEPS,
     VALID,
-    Place,
     State,
     box,
     chunk,
@@ -45,6 +46,7 @@ from .state import (
 )
 
 _FORCED_ZERO = tl.constexpr(rules.FORCED_ZERO)
+_FIRST_OMEGA = tl.constexpr(1.3)
 
 
 class _Strided(NamedTuple):
@@ -55,7 +57,9 @@ class _Strided(NamedTuple):
     across: tl.tensor
 
 
-def enter(state: State, S: Tensor, alpha: Tensor, penalize_diagonal: bool, asymmetry: float) -> None:
+def enter(
+    state: State, S: Tensor, alpha: Tensor, penalize_diagonal: bool, asymmetry: float
+) -> None:
     """``alpha`` may be ``(B, 1, 1)``. Sᵢⱼ and Sⱼᵢ may differ by ``asymmetry`` times √(SᵢᵢSⱼⱼ)."""
     arguments = S, *S.stride(), alpha, *alpha.expand_as(S).stride()
     state.for_each_row(enter_kernel, *arguments, int(penalize_diagonal), float(asymmetry))
@@ -72,12 +76,14 @@ def start_cold(state: State, unless: Tensor | None = None) -> None:
     That is positive definite if S is semidefinite and Λ has no zeros. A problem keeps its warm
     start where ``unless``, the log-determinant of that W, is finite.
     """
-    state.for_each_row(cold_kernel, state.numbers if unless is None else unless, int(unless is not None))
+    state.for_each_row(
+        cold_kernel, state.numbers if unless is None else unless, int(unless is not None)
+    )
 
 
-def start_warm(state: State, precision: Tensor, dual: Tensor) -> None:
-    """Start from an earlier answer, in the user's units. Its W may not be definite in this box."""
-    state.for_each_row(warm_kernel, precision.contiguous(), dual.contiguous())
+def start_warm(state: State, precision: Tensor, earlier: Tensor, is_offset: bool) -> None:
+    """Start from an earlier Θ, and its W or W − S, in the user's units. W may end up indefinite."""
+    state.for_each_row(warm_kernel, precision.contiguous(), earlier.contiguous(), int(is_offset))
 
 
 @EntryPoint
@@ -181,6 +187,8 @@ def cold_kernel(
         tl.store(here.numbers + PLATEAU, 0.0)
         tl.store(here.numbers + GAP, INF)
         tl.store(here.numbers + MILESTONE, INF)
+        tl.store(here.numbers + STEP, INF)
+        tl.store(here.numbers + OMEGA, constant(_FIRST_OMEGA, valid))
 
 
 @EntryPoint
@@ -192,6 +200,7 @@ def warm_kernel(
     p: tl.int32,
     start: tl.tensor,
     earlier: tl.tensor,
+    is_offset: tl.int32,
 ) -> None:
     """Take β from the start's Θ. Its W goes to the box's faces on the support, and is clipped.
 
@@ -214,7 +223,7 @@ def warm_kernel(
 
         # Reading one triangle keeps W exactly symmetric.
         upper = row_in(here, earlier, tl.minimum(i, here.j)) + tl.maximum(i, here.j)
-        given = tl.load(upper, inside, 0.0) * units
+        given = tl.load(upper, inside, 0.0) * units + tl.where(is_offset != 0, centre, 0.0)
         W = tl.where(value != 0, centre + sign_of(value) * radius, into_box(given, centre, radius))
         tl.store(row_in(here, here.dual, here.j) + i, W, inside)
         cold = tl.abs(into_box(zeros(here), centre, radius))

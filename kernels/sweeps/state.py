@@ -27,7 +27,7 @@ DETOUR, SQUARE, NORM, _VECTORS = map(tl.constexpr, range(8, 12))
 INDEX, VALUE, DIRECTION, PROPOSAL, _SCRATCH = map(tl.constexpr, range(5))
 # A problem's numbers, and those that follow its progress.
 VALID, RUNNING, SWEEPS, GAP, CHOICE = map(tl.constexpr, range(5))
-MILESTONE, PLATEAU, STEP, RATE, _NUMBERS = map(tl.constexpr, range(5, 10))
+MILESTONE, PLATEAU, STEP, RATE, OMEGA, _NUMBERS = map(tl.constexpr, range(5, 11))
 
 
 class State:

@@ -14,7 +14,7 @@ import torchglasso as tg
 
 from ..interpreter import INTERPRETED, hasten, watching_for_races
 from ..lasso.test_gradients import probe
-from ..problems import ON_CHIP, factor_model
+from ..problems import SINGLE_KERNEL, factor_model
 
 if not INTERPRETED:
     pytest.skip("needs the interpreter of make test-kernels", allow_module_level=True)
@@ -27,7 +27,7 @@ def forced(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
-@pytest.mark.parametrize("name", ON_CHIP)
+@pytest.mark.parametrize("name", SINGLE_KERNEL)
 def test_every_exchange_through_memory_has_its_barrier(name, dtype):
     solver = getattr(tg, name)
     S = torch.tensor(np.stack([factor_model(4, 3), factor_model(4, 9)]), dtype=dtype)

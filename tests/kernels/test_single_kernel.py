@@ -12,8 +12,8 @@ from torchglasso._lasso.engines.single_kernel import SingleKernel
 from ..lasso.test_gradients import SMALL, assert_matches_differences, gradients_of, probe
 from ..lasso.test_matrix_solvers import algorithm_4_1, chain_problem
 from ..problems import (
-    ON_CHIP,
     PROBLEMS,
+    SINGLE_KERNEL,
     array,
     assert_certified,
     factor_model,
@@ -24,7 +24,7 @@ from ..problems import (
 quiet = pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
 
 
-@pytest.fixture(params=ON_CHIP)
+@pytest.fixture(params=SINGLE_KERNEL)
 def solver(request, device):
     return lambda *args, **options: getattr(tg, request.param)(*args, device=device, **options)
 

@@ -8,7 +8,7 @@ import torchglasso as tg
 from torchglasso._kernels import dispatch, reference
 from torchglasso._lasso import plan
 
-from ..problems import ON_CHIP, PROBLEMS, assert_valid, factor_model
+from ..problems import PROBLEMS, SINGLE_KERNEL, assert_valid, factor_model
 
 KERNELS = ["subgradient", "pair_terms", "pista_direction", "dual_curvature"]
 STEPS = ["pista_step", "gista_step", "dual_step"]
@@ -71,7 +71,7 @@ def test_further_trials_halve_the_step(name, dtype, device):
 
 
 @pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
-@pytest.mark.parametrize("name", ON_CHIP)
+@pytest.mark.parametrize("name", SINGLE_KERNEL)
 def test_a_burst_takes_the_steps_of_plain_torch(name, device, plain):
     # The last member backtracks further than one round of trials reaches.
     S = np.stack([factor_model(20, 30, seed, strength) for seed, strength in enumerate([1, 2, 9])])
@@ -83,7 +83,7 @@ def test_a_burst_takes_the_steps_of_plain_torch(name, device, plain):
     torch.testing.assert_close(result.precision, expected.precision, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", [*ON_CHIP, "obn"])
+@pytest.mark.parametrize("name", [*SINGLE_KERNEL, "obn"])
 @pytest.mark.parametrize("problem", ["strong", "per edge", "singular with free edges"])
 def test_a_whole_solve_matches_plain_torch(name, problem, dtype, device, plain):
     S, alpha, penalize_diagonal = PROBLEMS[problem]
@@ -95,7 +95,7 @@ def test_a_whole_solve_matches_plain_torch(name, problem, dtype, device, plain):
     assert abs(result.objective - expected.objective) / len(S) <= 2 * max(result.gap, expected.gap)
 
 
-@pytest.mark.parametrize("name", ON_CHIP)
+@pytest.mark.parametrize("name", SINGLE_KERNEL)
 def test_bursts_end_where_no_progress_can_be_made(name, device):
     solver = getattr(tg, name)
     with pytest.warns(tg.ConvergenceWarning, match="Rounding"):

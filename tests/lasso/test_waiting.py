@@ -6,12 +6,12 @@ import torch
 
 import torchglasso as tg
 
-from ..problems import ON_CHIP, factor_model
+from ..problems import SINGLE_KERNEL, factor_model
 
 S = np.stack([factor_model(4, 20, seed) for seed in range(3)])
 
 
-@pytest.mark.parametrize("name", [*ON_CHIP, "solve"])
+@pytest.mark.parametrize("name", [*SINGLE_KERNEL, "solve"])
 def test_nothing_raises_or_warns(name, device):
     spoilt = S.copy()
     spoilt[1, 0, 1] = np.nan

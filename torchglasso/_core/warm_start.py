@@ -32,6 +32,8 @@ class WarmStart(Batch):
     # A method that stalled on the start's problem would stall again on one so like it.
     stalled_method: str | None = None
     stalled: Tensor | None = None  # A float64 for each problem: 1 if it stalled. None means all.
+    # W′ − S, if the engine keeps it. When S drifts, the new S plus this is nearer than the old W′.
+    offset: Tensor | None = None
 
     def dense_dual(self) -> Tensor | None:
         """Return the dual points in the user's units, shaped like the precisions."""
@@ -74,7 +76,7 @@ def read_start(init: ArrayLike, like: Tensor, labels: Labels) -> WarmStart:
             return flat_batch(matrices, shape[:-2], shape[-1], like.device, dtype).contiguous()
 
     stalled = None if init.stalled is None else init.stalled.view(*own[:-2], 1, 1)
-    known = init.trusted, init.stalled_method, flat(stalled, torch.float64)
+    known = init.trusted, init.stalled_method, flat(stalled, torch.float64), flat(init.offset)
     return WarmStart(flat(init.precision), flat(init.dense_dual()), (), *known)
 
 

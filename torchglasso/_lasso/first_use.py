@@ -68,7 +68,10 @@ def sweeps_work(like: Tensor) -> bool:
 def sweeps_adjoint_works(like: Tensor) -> bool:
     """Say the same of its backward pass, which begins with some forward sweeps."""
     return sweeps_work(like) and _works(
-        Kernels.SWEEPS_ADJOINT, "any size", like, lambda: _try_adjoint(sweeps_adjoint, like, _hubs())
+        Kernels.SWEEPS_ADJOINT,
+        "any size",
+        like,
+        lambda: _try_adjoint(sweeps_adjoint, like, _hubs()),
     )
 
 

@@ -21,7 +21,7 @@ from .._kernels.dispatch import Kernels, has_failed, takes_cpu_route, uses_trito
 from .._kernels.exchange import LARGEST, METHODS
 from .._kernels.reference import wide_dtype
 from .dense_adjoint import dense_adjoint
-from .engines import sparse
+from .engines import sparse, sweeps
 from .engines.native import (
     CAUTIOUS_GLASSO,
     DPGLASSO,
@@ -35,7 +35,12 @@ from .engines.native import (
 from .engines.single_kernel import SingleKernel, single_kernel_adjoint
 from .engines.sweeps import Sweeps
 from .engines.sweeps_adjoint import sweeps_adjoint
-from .first_use import single_kernel_adjoint_works, single_kernel_works, sweeps_adjoint_works, sweeps_work
+from .first_use import (
+    single_kernel_adjoint_works,
+    single_kernel_works,
+    sweeps_adjoint_works,
+    sweeps_work,
+)
 from .solvers import bursts
 from .solvers.alm import Alm
 from .solvers.dual_gradient import DualGradient, WideDualGradient
@@ -136,14 +141,17 @@ def plan_for(problem: Problem) -> Plan:
     if first.name in MATRIX_METHODS and engines[1:] and _skips_own_method(problem, engines):
         engines = engines[1:]
     own, is_whole = engines[0], unobserved and count > 0
+    overhead = group_overhead(S)
+    if isinstance(own, Sweeps) and memory.fits(own.copies * S.nbytes, S.device):
+        overhead = sweeps.GROUP_OVERHEAD
     if isinstance(own, Sweeps) and is_whole:
-        screens = settings.screen and settings.wait and can_gain_by_splitting(S, group_overhead(S))
+        screens = settings.screen and settings.wait and can_gain_by_splitting(S, overhead)
         if not screens:
             return Plan(first, engines, own.solve_whole, resumes=True)
     if not settings.wait and count:
         _refuse_to_wait(first.name, problem)
     if not problem.in_cpp:
-        return Plan(first, engines, small_blocks=small, group_overhead=group_overhead(S))
+        return Plan(first, engines, small_blocks=small, group_overhead=overhead)
     if not (isinstance(own, Descent) and own.name == "glasso" and settings.callback is None):
         return Plan(first, engines)
     if is_whole and p <= _LARGEST_WHOLE and memory.fits(5 * S.nbytes, CPU):

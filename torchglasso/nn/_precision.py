@@ -26,6 +26,7 @@ from .._foundations.tables import Names
 from .._lasso import check_name, solve
 from ._base import Layer, metadata_in
 from ._reruns import Journal, is_rerun
+from ._static import StaticStarts
 
 
 class SparsePrecision(Layer):
@@ -39,7 +40,8 @@ class SparsePrecision(Layer):
         Learn a positive factor for each entry of ``alpha``, as ``exp(log_factor)``. Entries that
         are 0 or inf stay so.
     warm_start : bool
-        Start from the last call's result, if it has the same shape.
+        Start from the last call's result, if it has the same shape. With ``wait=False`` the start
+        is also kept in static buffers, so that each replay of a CUDA graph starts from the last.
     device, dtype : optional
         Where, and in what type, the layer is made and solves, until ``to`` changes them. By default
         it solves as its input is.
@@ -88,7 +90,7 @@ class SparsePrecision(Layer):
         if dtype is not None:
             self.options["dtype"] = dtype
         self.last_result: Result | None = None
-        self._first_alpha, self._starts = first, Journal()
+        self._first_alpha, self._starts, self._static = first, Journal(), StaticStarts()
 
     @property
     def alpha(self) -> Tensor:
@@ -119,18 +121,25 @@ class SparsePrecision(Layer):
         alpha = self.penalty(strength)
         if self.names is not None:
             alpha = reordered(alpha, self.names, column_names(S), "alpha")
-        # A CUDA graph would go on reading the start that it was captured with, after it is freed.
-        if not can_read_values() or is_capturing(home_device(S, self.options.get("device"))):
+        if not can_read_values():
             return self.solve_from(None, S, alpha)
+        if is_capturing(home_device(S, self.options.get("device"))):
+            start = self._static.find(S, alpha) if self.warm_start else None
+            result = self.solve_from(start, S, alpha)
+            if start is not None and not is_rerun():
+                self._static.keep(S, alpha, result)
+            return result
         if is_rerun():
             return self.solve_from(self._starts.recall(S), S, alpha)
 
-        start, last = None, self.last_result
-        if self.warm_start and last is not None and _fits(last, S, alpha):
-            start = last
+        last = self.last_result
+        if not (self.warm_start and last is not None and _fits(last, S, alpha)):
+            last = None
         if self.warm_start:
-            self._starts.record(S, start)
-        result = self.solve_from(start, S, alpha)
+            self._starts.record(S, last)
+        result = self.solve_from(last, S, alpha)
+        if self.warm_start and not self.waits:
+            self._static.keep(S, alpha, result)
         self.last_result = replace(
             result, precision=result.precision.detach(), _linear=result._linear.detach()
         )
@@ -198,11 +207,13 @@ class SparsePrecision(Layer):
             self._first_alpha = self.base_alpha.to(CPU, copy=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"last_result": self._next_start(), "_starts": None}
+        own = {"last_result": self._next_start(), "_starts": None, "_static": None}
+        return super().__getstate__() | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.last_result, self._starts = _restored(state["last_result"]), Journal()
+        self._static = StaticStarts()
         if "_first_alpha" not in state:  # Format 1.
             self._first_alpha = self.base_alpha.to(CPU, copy=True)
 
@@ -212,13 +223,15 @@ def _saved(result: Result) -> dict[str, Any]:
     start, fields = result._warm_start(), (*Result._TENSORS, "solver")
     dual = start.dense_dual()
     known = None if dual is None else (dual, start.stalled_method, start.stalled)
-    return {name: getattr(result, name) for name in fields} | {"_duals": known}
+    saved = {name: getattr(result, name) for name in fields} | {"_duals": known}
+    return saved if start.offset is None else saved | {"_offset": start.offset}
 
 
 def _restored(saved: dict[str, Any] | None) -> Result | None:
     if saved is None:
         return None
     fields, start = dict(saved), WarmStart(saved["precision"])
+    start.offset = fields.pop("_offset", None)
     if known := fields.pop("_duals"):
         dual, start.stalled_method, start.stalled = known
         start.dual = dual.view(start.precision.shape)

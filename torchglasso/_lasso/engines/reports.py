@@ -35,15 +35,17 @@ def record(
 def result_of(
     engine: Engine,
     problem: Problem,
-    precision: Tensor,
-    dual: Tensor,
     table: Tensor,
     seen: Report | None,
+    *matrices: Tensor,
 ) -> tuple[Result, str | None]:
-    """Return a whole batch's result. If the host has ``seen`` the report, raise or warn by it."""
+    """Return a whole batch's result. If the host has ``seen`` the report, raise or warn by it.
+
+    The matrices are the precisions, the dual points, and perhaps their offsets from S.
+    """
     S, labels, settings = problem.S, problem.labels, problem.settings
     report, shape = Report(*table), labels.batch_shape
-    precision, dual = precision.view(*shape, *S.shape[1:]), dual.view(*shape, *S.shape[1:])
+    precision, dual, *offset = (x.view(*shape, *S.shape[1:]) for x in matrices)
     solver, complaint = engine.name, None
     if seen is not None:
         if settings.on_error == "raise" and some(np.isnan(seen.gap)):
@@ -59,7 +61,7 @@ def result_of(
         solver=solver,
         names=labels.names,
         _linear=report.linear.clone().view(shape),
-        _start=WarmStart(precision, dual),
+        _start=WarmStart(precision, dual, offset=offset[0] if offset else None),
     ), complaint
 
 

@@ -9,14 +9,12 @@ from torch import Tensor
 
 from ..._core import adjoint
 from ..._core.adjoint import RTOL
-from ..._core.answers import Answers, Outcome
-from ..._core.certificate import rounding
+from ..._core.answers import Answers
 from ..._core.engine import Engine
 from ..._core.problem import Problem
 from ..._core.result import Result
 from ..._core.settings import Settings
-from ..._core.shortfall import no_solution, shortfall
-from ..._core.warm_start import WarmStart, checked_start, read_start
+from ..._core.warm_start import WarmStart, read_start
 from ..._foundations import memory
 from ..._foundations.host import some, to_host
 from ..._kernels import dispatch
@@ -46,7 +44,7 @@ class SingleKernel(Engine):
         start = None if settings.init is None else read_start(settings.init, S, problem.labels)
         precision, dual, table = self._queue(S, problem.penalty, start, settings, problem.asymmetry)
         seen = Report(*to_host(table)[0]) if settings.wait else None
-        result, complaint = result_of(self, problem, precision, dual, table, seen)
+        result, complaint = result_of(self, problem, table, seen, precision, dual)
         assert result._start is not None
         result._start.stalled_method, result._start.stalled = self.name, Report(*table).fell_back
         return result, complaint, True

@@ -32,6 +32,9 @@ _LONGEST_BURST = 12
 # A column with k neighbours costs about 40k² + 4kp a sweep. From this share of p, that is more than
 # the ten p² that the same progress costs dual_gradient, which uses the device better.
 _DENSE_SHARE = 0.45
+# Sweeps follow a sparse graph whether or not it is split into blocks, so screening saves little but
+# the factorisation. A group's launches take as long as that of this much b·m³, by estimate.
+GROUP_OVERHEAD = 2**33
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Sweeps(Engine):
         budget = answers.max_iter - int(before.max())
         for table, seen, is_over in run.bursts(budget, stepwise=watched or bool(settings.progress)):
             if is_over or watched:
-                record(answers, mask, *run.answers(keep=not is_over), table)
+                record(answers, mask, *run.answers(keep=not is_over)[:2], table)
                 answers.n_iter[mask] = before + seen.n_iter.astype(np.int64)
             yield float(np.nanmax(seen.gap, initial=0))
 
@@ -67,13 +70,13 @@ class Sweeps(Engine):
         run = Run(S, problem.penalty, settings.penalize_diagonal, problem.asymmetry)
         run.begin(start, rule)
         if not settings.wait:
-            run.sweep(settings.budget(BUDGET))
+            run.advance(settings.budget(BUDGET))
             table = run.conclude(thoroughly=True)
-            return *result_of(self, problem, *run.answers(), table, None), True
+            return *result_of(self, problem, table, None, *run.answers()), True
         budget = settings.budget(self.default_max_iter)
         *_, (table, seen, _) = run.bursts(budget)
         left = (seen.converged == 0) & ~np.isnan(seen.gap) & (seen.n_iter < budget)
-        return *result_of(self, problem, *run.answers(), table, seen), self.alone or not some(left)
+        return *result_of(self, problem, table, seen, *run.answers()), self.alone or not some(left)
 
 
 def rule_for(tol: float, p: int, is_last: bool) -> Rule:
@@ -93,15 +96,18 @@ class Run:
             f"Sweeping {len(S):,} problem(s) of {S.shape[-1]:,} variables",
             "Take a part of the batch at a time." if len(S) > 1 else memory.USE_STING,
         )
+        self._start: Tensor | None = None
+        self._start_logdet: Tensor | None = None
         self.state, self.sweeps = self.kernels.state.State(S), 0
         self.kernels.problem.enter(self.state, S, alpha, penalize_diagonal, asymmetry)
 
     def begin(self, start: WarmStart | None, rule: Rule) -> None:
-        self.rule, self._start, self._start_logdet = rule, None, None
+        self.rule = rule
         state, problem = self.state, self.kernels.problem
         if start is None:
             return problem.start_cold(state)
-        self._start, dual = start.precision, start.dual
+        is_offset = start.offset is not None
+        self._start, dual = start.precision, start.offset if is_offset else start.dual
         if not start.trusted:
             self._start = symmetric_part(start.precision)
         if dual is None or not start.trusted:
@@ -109,23 +115,24 @@ class Run:
                 dual, self._start_logdet = invert_definite(self._start)
             if not start.trusted:
                 problem.exclude(state, self._start_logdet.isinf())
-        problem.start_warm(state, self._start, dual)
+        problem.start_warm(state, self._start, dual, is_offset)
         del dual
         problem.start_cold(state, unless=factorise(state.dual)[1])
-        self.kernels.certificate.judge(state, rule, 0)
 
     def sweep(self, count: int) -> None:
-        """Queue so many sweeps. A cold start's first is seldom worth judging."""
-        unjudged, is_cold = 0, self._start is None and self.sweeps == 0
-        for number in range(count):
-            self.kernels.columns.sweep(self.state)
-            unjudged += 1
-            if not (is_cold and number == 0 and count > 1):
-                self.kernels.certificate.judge(self.state, self.rule, unjudged)
-                unjudged = 0
-        if is_cold and count == 0:
-            self.kernels.certificate.judge(self.state, self.rule, 0)
+        """Queue so many sweeps, and then a certificate, which costs about a third of one."""
+        for number in range(self.sweeps, self.sweeps + count):
+            self.kernels.columns.sweep(self.state, oversteps=number > 0 or self.rule.settles)
+        self.kernels.certificate.judge(self.state, self.rule, count)
         self.sweeps += count
+
+    def advance(self, count: int) -> None:
+        """Queue so many sweeps, and stop each problem after the one that finishes it."""
+        if self.sweeps == 0:  # A warm start may be the answer. A cold one's first sweep seldom is.
+            self.sweep(first := min(count, 2 if self._start is None else 0))
+            count -= first
+        for _ in range(count):
+            self.sweep(1)
 
     def bursts(self, budget: int, stepwise: bool = False) -> Iterator[tuple[Tensor, Report, bool]]:
         """Sweep, and yield the table, its copy on the host, and whether every problem has stopped.
@@ -135,7 +142,7 @@ class Run:
         digits = -math.log10(max(self.rule.tol, 1e-16))
         count = round(digits * (1.2 if self._start is None else 0.6))
         while True:
-            self.sweep(min(1 if stepwise else max(count, 1), max(budget - self.sweeps, 0)))
+            self.advance(min(1 if stepwise else max(count, 1), max(budget - self.sweeps, 0)))
             table = self.conclude(thoroughly=stepwise)
             rows, running = to_host(table, self.state.running)
             seen, is_over = Report(*rows), self.sweeps >= budget or not some(running)
@@ -161,7 +168,7 @@ class Run:
             logdets[1:] = factorise(self.state.dual)[1], self._start_logdet
         return self.kernels.certificate.conclude(self.state, self.rule.tol, *logdets)
 
-    def answers(self, keep: bool = False) -> tuple[Tensor, Tensor]:
-        """Return the precisions and dual points. Unless told to ``keep`` it, this ends the run."""
+    def answers(self, keep: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Return Θ, W and W − S. Unless told to ``keep`` it, this ends the run."""
         state = self.state.fork() if keep else self.state
         return self.kernels.certificate.write_answers(state, self._start)

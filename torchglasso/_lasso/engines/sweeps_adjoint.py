@@ -17,8 +17,6 @@ from ..._kernels.reference import outer
 from ..dense_adjoint import dense_adjoint
 from .sweeps import BUDGET, Run, rule_for
 
-_BURST = 5
-
 
 def sweeps_adjoint(
     precision: Tensor,
@@ -45,7 +43,8 @@ def sweeps_adjoint(
     run.kernels.problem.exclude(state, ~(gap.flatten() <= NEAR_GAP) if wait else ~valid)
     rule = rule_for(rtol**2 / 2, p, not wait)._replace(settles=True)
     run.begin(WarmStart(precision, dual if dual.shape == precision.shape else None), rule)
-    _repeat(lambda: run.sweep(1), state.running, None if wait else -(-budget // 2))
+    run.sweep(min(budget, 4))  # Fewer are seldom enough.
+    _repeat(lambda: run.sweep(2), state.running, None if wait else budget // 8, 2)
 
     units, settled = outer(state.scale), kernels.is_settled(state, NEAR_GAP, rule.densest)
     if not wait:
@@ -61,7 +60,12 @@ def sweeps_adjoint(
     size = torch.linalg.vector_norm(rhs, math.inf, (-2, -1), keepdim=True)
     kernels.begin(state, support, rhs.div_(size), size.flatten() > 0)
     patience = 2 * rules.PATIENCE["glasso"] if wait else budget
-    _repeat(lambda: kernels.sweep(state, rhs, rtol, patience), state.running, None if wait else budget)
+    _repeat(
+        lambda: kernels.sweep(state, rhs, rtol, patience),
+        state.running,
+        None if wait else budget,
+        5,
+    )
 
     own, error = kernels.solution(state)
     # A NaN upstream makes the size NaN, and so reaches the gradient as it would for any operation.
@@ -80,9 +84,9 @@ def sweeps_adjoint(
     return put(solution, index, found[0]), put(sign, index, found[1]), errors
 
 
-def _repeat(sweep: Callable[[], None], running: Tensor, count: int | None) -> None:
+def _repeat(sweep: Callable[[], None], running: Tensor, count: int | None, burst: int) -> None:
     """Queue so many sweeps, or with no count, bursts of them until every problem has stopped."""
     for number in range(1, 1 + (MAX_STEPS if count is None else count)):
         sweep()
-        if count is None and number % _BURST == 0 and every(to_host(running)[0] == 0):
+        if count is None and number % burst == 0 and every(to_host(running)[0] == 0):
             return
