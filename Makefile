@@ -25,7 +25,8 @@ test-slow: $(VENV)/.test
 
 # The Triton kernels: compiled, run on the emulated GPU, and watched in Triton's interpreter.
 test-kernels: $(VENV)/.test
-	EMULATE_SM=80 $(PYTEST) tests/kernels tests/lasso/test_contract*.py $(ARGS)
+	EMULATE_SM=80 $(PYTEST) tests/kernels tests/lasso/test_contract*.py \
+	    tests/lasso/test_properties.py $(ARGS)
 	EMULATE_SM=90 $(PYTEST) tests/kernels/test_emulator.py tests/kernels/test_real_data.py \
 	    -k 'not (gista or library or unknown)'
 	TRITON_INTERPRET=1 $(PYTEST) tests/kernels/test_interpreted.py

@@ -1,8 +1,8 @@
 """Each GPU against the CPU, on generated problems: ``python -m benchmarks.devices``.
 
 Seconds in float32 at the default tolerance, with S on the device. The first table is of solves, in
-which the CPU's ``solve`` is C++ and the others run the same algorithm on every device. The second
-is of training steps, forward and backward, each against the C++ step.
+which ``solve`` is GLASSO, in C++ or in Triton, above 64 variables, beside ``dual_gradient``.
+The second is of training steps, forward and backward, each against the C++ step.
 """
 
 import functools
@@ -11,8 +11,7 @@ from collections.abc import Callable
 import torch
 
 import torchglasso as tg
-from torchglasso._kernels.dispatch import uses_triton
-from torchglasso._kernels.exchange import LARGEST
+from torchglasso._kernels.dispatch import Kernels, uses_triton
 
 from .versus import best_time, print_row
 
@@ -24,6 +23,8 @@ STEPS = [
     (16, 64, 128, 0.1),
     (128, 64, 128, 0.1),
     (16, 256, 512, 0.1),
+    (1, 384, 512, 0.1),
+    (1, 1024, 2048, 0.1),
 ]
 
 
@@ -90,12 +91,10 @@ def steps(gpus: dict[str, str], cpu: str) -> None:
             print_row(count, p, "", *cells(ours, []))
             continue
         for solver in ("pista", "solve"):
-            for manner in ("waits", "wait=False", "CUDA graph")[
-                : 3 if p <= LARGEST[S.dtype] else 1
-            ]:
+            for manner in ("waits", "wait=False", "CUDA graph"):
                 times = [
                     step_seconds(solver, S.to(device), alpha, manner)
-                    if manner == "waits" or uses_triton(torch.device(device))
+                    if manner == "waits" or uses_triton(Kernels.SWEEPS, torch.device(device))
                     else None
                     for device in gpus
                 ]

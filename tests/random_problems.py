@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import torchglasso as tg
 
+from . import emulator
 from .problems import SOLVERS, array, objective, penalty_matrix
 
 EXAMPLES = int(os.environ.get("TORCHGLASSO_EXAMPLES", 0))
@@ -82,7 +83,7 @@ class Problem(NamedTuple):
 
 problems = st.builds(
     Problem,
-    solver=st.sampled_from(SOLVERS),
+    solver=st.sampled_from(["glasso", "solve"] if emulator.CAPABILITY else SOLVERS),
     batch=st.sampled_from([(), (), (1,), (3,), (2, 2), (0,)]),
     p=st.integers(1, 12) | st.sampled_from([17, 33, 66]),
     n=st.integers(1, 8) | st.just(100),

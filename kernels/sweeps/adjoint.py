@@ -115,9 +115,8 @@ def column_kernel(
         share(here, NORM, norm)
 
         own = tl.load(theta + here.j)
-        step = (
-            relaxation(here, tl.load(here.numbers + SWEEPS) > 0, tl.sum(coupling) / own - 1) / own
-        )
+        oversteps = tl.load(here.numbers + SWEEPS) > 0
+        step = relaxation(here, oversteps, tl.sum(coupling) / own - 1) / own
         for first in range(0, p, CHUNK):
             i, inside = chunk(here, first)
             move = combination(here, here.dual, count, first) - tl.load(u + i, inside)
@@ -150,4 +149,4 @@ def judge_kernel(
         tl.store(here.numbers + STEP, step)
         tl.store(here.numbers + RATE, own_rate)
         tl.store(here.numbers + GAP, error)
-        tl.store(here.numbers + RUNNING, tl.where(done, 0.0, 1.0))
+        tl.store(here.numbers + RUNNING, (~done).to(tl.float64))

@@ -154,7 +154,7 @@ def trace_kernel(
         square, norm = zeros(here), zeros(here)
         for first in range(0, p, CHUNK):
             i, inside = chunk(here, first)
-            identity = tl.where(i == here.j, 1.0, 0.0)
+            identity = (i == here.j).to(product.dtype.element_ty)
             entry = tl.load(row_in(here, product, here.j) + i, inside, 0.0) - identity
             square += entry * (tl.load(row_in(here, product, i) + here.j, inside, 0.0) - identity)
             norm += entry * entry
@@ -189,14 +189,14 @@ def judge_kernel(
             # An entry within its error of changing sides may be on the wrong one. That hardly moves
             # Θ, but it puts a whole entry of the gradient wrong, so two more digits are sought,
             # or as many as rounding allows.
-            sure = delta * tl.minimum(1.0, 10 / p) <= summarise(here, MARGIN)[1]
+            sure = delta * 10 / tl.maximum(p, 10).to(tl.float64) <= summarise(here, MARGIN)[1]
             done = square / 2 <= tol * p * tl.where(sure | (rate > 0.75), 1, constant(1e-4, tol))
 
         estimate = square / 2 + slack
         stalled = is_stalled(here, estimate, sweeps, patience) | (delta + slack < allowance / 4)
         too_dense = total_of(here, DEGREE) > densest * p
         tl.store(here.numbers + GAP, tl.where(gap == gap, gap, INF))
-        tl.store(here.numbers + RUNNING, tl.where(done | stalled | too_dense, 0.0, 1.0))
+        tl.store(here.numbers + RUNNING, (~(done | stalled | too_dense)).to(tl.float64))
 
 
 @triton.jit
@@ -340,12 +340,11 @@ def write_kernel(
     for first in range(0, p, CHUNK):
         i, inside = chunk(here, first)
         units = tl.load(vector(here, SCALE) + i, inside, 1.0) * own_scale
-        value = tl.where(
-            choice == _SWEPT, tl.load(precision + i, inside), tl.where(i == here.j, 1, 0)
-        )
-        value = tl.where(
-            choice == _START, tl.load(start + i, inside & (choice == _START)), value * units
-        )
+        value = tl.where(i == here.j, units, 0.0)
+        if choice == _SWEPT:
+            value = tl.load(precision + i, inside) * units
+        elif choice == _START:
+            value = tl.load(start + i, inside)
         W = tl.load(dual + i, inside) + blank
         tl.debug_barrier()
         tl.store(precision + i, value + blank, inside)

@@ -151,9 +151,8 @@ def relaxation(here: Place, oversteps: tl.tensor, coupling: tl.tensor) -> tl.ten
 
     Together they cannot overshoot while ω(1 + coupling) < 2, by Gershgorin's theorem.
     """
-    return tl.minimum(
-        tl.load(here.numbers + OMEGA, oversteps, 1.0).to(coupling.dtype), _STABLE / (1 + coupling)
-    )
+    omega = tl.load(here.numbers + OMEGA, oversteps, 1.0).to(coupling.dtype)
+    return tl.minimum(omega, _STABLE / (1 + coupling))
 
 
 @EntryPoint

@@ -7,7 +7,7 @@ start afresh. Coordinate descent would be serial, and crawls where W[a, a] is il
 import triton
 import triton.language as tl
 
-from ..fused.formulas import INF, epsilon
+from ..fused.formulas import INF, epsilon, sign_of
 from .rows import weighted_rows
 from .state import DIRECTION, RADIUS, VALUE, Place, row, row_in, scratch, working_set
 
@@ -62,8 +62,8 @@ def _descend(
     if PENALISED:
         penalty = tl.load(row(here, RADIUS) + a, used, 0.0)
         moving = (x != 0) | (used & (tl.abs(residual) > penalty))
-        sign = tl.where(tl.where(x != 0, x, residual) > 0, 1.0, -1.0)
-        sign = tl.where(penalty > 0, sign, 0.0)  # An unpenalised entry may cross zero.
+        # An unpenalised entry has no sign, and may cross zero.
+        sign = tl.where(penalty > 0, sign_of(tl.where(x != 0, x, residual)), 0.0)
         residual -= penalty * sign
     residual = tl.where(moving, residual, 0.0)
 

@@ -3,15 +3,17 @@
 It needs only the package and Triton, so ``make installs`` runs it on each release of Triton.
 """
 
+import inspect
 import os
 import pkgutil
+import re
 import warnings
 
 import torch
 import triton
 
 import torchglasso as tg
-from torchglasso._kernels import fused, single_kernel
+from torchglasso._kernels import fused, single_kernel, sweeps
 
 from . import gpu
 
@@ -41,6 +43,7 @@ JOBS = {
     "pista on 80 variables": solving(tg.pista, 80),
     "gista on 80 variables": solving(tg.gista, 80),
     "solve on 80 variables": solving(tg.solve, 80),
+    "dual_gradient on 80 variables": solving(tg.dual_gradient, 80),
     "a training step of the mixture": training,
     "two joint graphs": lambda: [tg.models.joint(tg.correlation(samples(12)), 0.1, 0.1).precision],
 }
@@ -48,10 +51,10 @@ JOBS = {
 
 def every_kernel():
     """Yield the names that the library's kernels have on the emulator's record."""
-    for package in (fused, single_kernel):
+    for package in (fused, single_kernel, sweeps):
         for found in pkgutil.iter_modules(package.__path__):
             module = pkgutil.resolve_name(f"{package.__name__}.{found.name}")
-            for name in filter(lambda name: name.endswith("kernel"), vars(module)):
+            for name in re.findall(r"^def (\w*kernel)\(", inspect.getsource(module), re.MULTILINE):
                 yield f"{module.__name__.rpartition('_kernels.')[2]}.{name}"
 
 

@@ -20,7 +20,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torchglasso._kernels.exchange import LARGEST, METHODS
+from torchglasso._kernels.exchange import LARGEST, METHODS, Rule
 from torchglasso._kernels.links import Link
 
 TYPES = [torch.float32, torch.float64]
@@ -78,7 +78,27 @@ def _launch_tiled(dtype, every):
     decisions.choose_step(wide, step, *[wide] * 5)
 
 
-CALLS = {"single-kernel": single_kernel_calls, "tiled": tiled_calls}
+def sweeps_calls(every):
+    for dtype in TYPES if every else TYPES[:1]:
+        yield dtype, functools.partial(_launch_sweeps, dtype)
+
+
+def _launch_sweeps(dtype):
+    from torchglasso._kernels.sweeps import adjoint, certificate, columns, problem, state
+
+    S = torch.zeros(2, 100, 100, dtype=dtype)
+    own, logdet = state.State(S), torch.zeros(2, dtype=torch.float64)
+    problem.enter(own, S, S, True, 0)
+    problem.start_warm(own, S, S, False)
+    problem.start_cold(own)
+    columns.sweep(own, True)
+    certificate.judge(own, Rule(1e-5, 9, 64), 1)
+    certificate.conclude(own, 1e-5, logdet, None, None)
+    certificate.write_answers(own, None)
+    adjoint.sweep(own, S, 1e-4, 9)
+
+
+CALLS = {"single-kernel": single_kernel_calls, "sweeps": sweeps_calls, "tiled": tiled_calls}
 
 
 def install_driver(arch):

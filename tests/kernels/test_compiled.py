@@ -27,11 +27,18 @@ def variants_of(kernels, target):
 
 
 @each_target
-def test_the_single_kernel_kernels(target):
+def test_the_single_kernels(target):
     variants = variants_of("single-kernel", target)
     assert len(variants) == (4 * 5 if target == "80" else 3)
     if target in ("80", "90"):
         assert [v for v in variants if v["spilled"] and "float32" in v["name"]] == []
+
+
+@each_target
+def test_the_sweeps(target):
+    variants = variants_of("sweeps", target)
+    assert len(variants) == 12 * (2 if target == "80" else 1)
+    assert [v for v in variants if v["spilled"] and "float32" in v["name"]] == []
 
 
 @each_target

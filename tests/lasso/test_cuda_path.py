@@ -22,6 +22,7 @@ from torchglasso._core.dual_ascent import DualAscent
 from torchglasso._core.settings import Settings
 from torchglasso._foundations import host
 from torchglasso._kernels import build
+from torchglasso._lasso import first_use
 from torchglasso._lasso.model import LASSO
 from torchglasso._lasso.solvers.gista import Gista
 from torchglasso._lasso.solvers.pista import Pista
@@ -156,3 +157,28 @@ def test_an_argument_on_the_host_is_pinned_and_cannot_be_captured(monkeypatch):
     monkeypatch.setattr(host, "is_capturing", lambda _: True)
     with pytest.raises(ValueError, match="Move it to cuda before the capture"):
         host.moved(torch.ones(3, 3), cuda, torch.float64)
+
+
+def test_a_step_on_384_features_never_waits(monkeypatch):
+    """Fake tensors have no addresses, so the kernels are not launched. The emulator runs them."""
+    launching, launched = pytest.importorskip("torchglasso._kernels.launching"), []
+
+    def launch(kernel, programs, arguments, *_, **__):
+        assert all(x.is_cuda for x in arguments if isinstance(x, torch.Tensor))
+        launched.append(kernel.kernel.__name__)
+
+    monkeypatch.delenv("TORCHGLASSO_KERNELS", raising=False)
+    monkeypatch.setattr(launching.EntryPoint, "launch", launch)
+    monkeypatch.setattr(first_use, "_works", lambda *_: True)
+    layer = tg.nn.FeaturePrecision(384, 0.1, wait=False, warm_start=True)
+    with FakeTensorMode(allow_non_fake_inputs=True), WithoutDriver(), Waits() as waits:
+        layer._apply(lambda x: torch.empty(x.shape, dtype=x.dtype, device="cuda"))
+        for _ in range(2):
+            S = layer(torch.empty(512, 384, device="cuda"))
+        # A CPU build of torch cannot run autograd's engine on CUDA, so this calls what it would.
+        settings, gap = Settings(wait=False), S.new_empty(())
+        solve = functools.partial(solve_adjoint, LASSO, settings, False)
+        gradients = LASSO.gradients((S, gap, gap, S, S, gap), (S, gap), (1, 1), settings, solve)
+    assert {x.device.type for x in (S, *gradients)} == {"cuda"}
+    assert {"lasso_kernel", "column_kernel"} <= set(launched)
+    assert waits.found == []

@@ -10,6 +10,7 @@ from torchglasso._core.settings import Settings
 from torchglasso._lasso import plan
 
 SWEEPS = "glasso, glasso, glasso, dual_gradient, dual_gradient"
+IN_TRITON = "glasso, dual_gradient, dual_gradient"
 ROUTES = [
     ("cpu", 20, {}, f"whole: {SWEEPS}"),
     ("cpu", 300, {}, f"in stages: {SWEEPS}"),
@@ -27,8 +28,13 @@ ROUTES = [
     ("cpu", 20, {"solver": "refit"}, "in stages: refit"),
     ("gpu", 64, {}, "whole: dual_gradient"),
     ("gpu", 64, {"solver": "pista"}, "whole: pista"),
-    ("gpu", 65, {}, "in stages: dual_gradient, dual_gradient"),
-    ("gpu", 65, {"solver": "pista"}, "in stages: pista, dual_gradient, dual_gradient"),
+    ("gpu", 65, {}, f"whole: {IN_TRITON}"),
+    ("gpu", 20, {"solver": "glasso"}, f"whole: {IN_TRITON}"),
+    ("gpu", 2100, {}, f"in stages: {IN_TRITON}"),
+    ("gpu", 2100, {"wait": False}, f"whole: {IN_TRITON}"),
+    ("gpu", 65, {"solver": "pista"}, f"in stages: pista, {IN_TRITON}"),
+    ("gpu", 65, {"solver": "pista", "wait": False}, f"whole: {IN_TRITON}"),
+    ("gpu", 65, {"solver": "dual_gradient"}, "in stages: dual_gradient, dual_gradient"),
     ("gpu without Triton", 20, {}, "in stages: dual_gradient, dual_gradient"),
     ("gpu without Triton", 20, {"solver": "glasso"}, f"whole: {SWEEPS}"),
 ]
@@ -37,7 +43,7 @@ ROUTES = [
 @pytest.mark.parametrize(("device", "p", "options", "expected"), ROUTES)
 def test_the_table_of_routes(device, p, options, expected, monkeypatch):
     monkeypatch.setattr(plan, "takes_cpu_route", lambda _: device == "cpu")
-    for name in filter(lambda name: name.endswith(("_work", "_works")), vars(plan)):
+    for name in filter(lambda name: name.endswith(("_work", "_works", "_triton")), vars(plan)):
         monkeypatch.setattr(plan, name, lambda *_: device == "gpu")
     settings, S = Settings(**options), torch.eye(p)
     found = plan.plan_for(Problem(S, 0.1, settings, plan.uses_cpp(settings, S.device)))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import torchglasso as tg
 
+from .. import emulator
 from ..problems import SOLVERS, array, assert_valid
 from ..random_problems import Problem, assert_consistent, campaign, problems
 
@@ -72,7 +73,7 @@ def test_any_earlier_result_is_a_start(problem, ratio, device):
     assert_consistent(problem, S, alpha, warm, problem.solve(S, alpha, device))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ["glasso"] if emulator.CAPABILITY else SOLVERS)
 @pytest.mark.parametrize(
     "fields",
     [

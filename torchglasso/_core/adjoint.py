@@ -1,5 +1,6 @@
 """A model's adjoint as a torch operation, so that it can be mapped, compiled and differentiated."""
 
+import math
 from typing import Any
 
 import torch
@@ -16,6 +17,13 @@ from .shortfall import warn_if_short
 RTOL = {torch.float64: 1e-7, torch.float32: 1e-4}
 MAX_STEPS = 2000
 NEAR_GAP = 1e-3  # A result with a larger gap is too far from the optimum for a gradient by sweeps.
+
+
+def gradient_rtol(settings: Settings, dtype: torch.dtype) -> float:
+    """A gap of tol leaves Θ right to about √tol. A gradient is taken a hundred times further."""
+    if dtype == torch.float32:
+        return RTOL[dtype]
+    return min(max(math.sqrt(settings.tolerance(dtype)) / 100, 1e-10), RTOL[dtype])
 
 
 def solve_adjoint(

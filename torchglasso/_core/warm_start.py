@@ -14,6 +14,7 @@ from .._foundations.host import Batch, to_device, to_host
 from .._foundations.linalg import factorise, symmetric_part
 from .._foundations.matching import as_matrix, is_permutation
 from .._kernels import build, native
+from .._kernels.dispatch import takes_cpu_route
 from .._kernels.reference import outer
 from .layout import Layout
 from .problem import Problem, flat_batch
@@ -42,7 +43,7 @@ class WarmStart(Batch):
         like, rank = self.precision, self.pieces[0][2].ndim - 1
         dense = memory.zeros(like.shape, like.dtype, like.device).view(-1, *like.shape[-rank:])
         for layout, factor, dual in self.pieces:
-            if like.is_cpu and rank == 2 and build.is_loaded():
+            if takes_cpu_route(like.device) and rank == 2 and build.is_loaded():
                 native.paste_covariances(dual, layout.rows, factor, dense)
             else:
                 units = outer(to_device(factor, like.device, like.dtype).reciprocal())

@@ -1,7 +1,6 @@
 """The dense C++ engine: coordinate descent, whose states and steps are in kernels/cpp."""
 
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -169,11 +168,10 @@ def native_adjoint(
     memory.require(
         5 * precision.nbytes, CPU, "The backward pass", "Use a smaller batch, or float32."
     )
-    # A gap of tol leaves Θ right to about √tol. The gradient is taken a hundred times further.
     rtol, tol = RTOL[precision.dtype], settings.tolerance(precision.dtype)
     accuracy: tuple[int, float, float, float] = 0, rtol, rtol, 1
     if precision.dtype == torch.float64:
-        wide = min(max(math.sqrt(tol) / 100, 1e-10), rtol)
+        wide = adjoint.gradient_rtol(settings, precision.dtype)
         accuracy = _NARROW_FROM if tol >= 1e-8 else _FOR_EVER, 1e-6, wide, rtol / wide
     solution, sign, solved = native.adjoint(
         S,

@@ -75,7 +75,8 @@ class Sweeps(Engine):
             return *result_of(self, problem, table, None, *run.answers()), True
         budget = settings.budget(self.default_max_iter)
         *_, (table, seen, _) = run.bursts(budget)
-        left = (seen.converged == 0) & ~np.isnan(seen.gap) & (seen.n_iter < budget)
+        left = (seen.converged == 0) & ~np.isnan(seen.gap)
+        left &= (seen.n_iter < budget) | np.isinf(seen.gap)  # The next engine may find a bound.
         return *result_of(self, problem, table, seen, *run.answers()), self.alone or not some(left)
 
 
