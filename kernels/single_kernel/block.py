@@ -10,10 +10,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import launching
 from ..exchange import tile_size
 from ..fused.formulas import INF
-from ..launching import EntryPoint
+from ..launching import OPTIONS, EntryPoint
 
 # The problem, its units, the best precision so far, and the latest dual point's offset U.
 S, PENALTY, UNITS, PRECISION, OFFSET = map(tl.constexpr, range(5))
@@ -23,8 +22,6 @@ _PANEL = tl.constexpr(16)
 
 # For each tile in float32, so that a thread holds 8 or 16 entries. float64 takes twice as many.
 WARPS = {16: 1, 32: 4, 64: 8}
-# Unfused arithmetic rounds alike on both sides of the diagonal.
-OPTIONS = launching.OPTIONS | {"enable_fp_fusion": False}
 
 
 class Block(NamedTuple):

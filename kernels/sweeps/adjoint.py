@@ -76,7 +76,7 @@ def begin(state: State, support: Tensor, rhs: Tensor, wanted: Tensor) -> None:
 
 def sweep(state: State, iterate: Tensor, rtol: float, patience: int) -> None:
     for panel in range(rules.PANELS):
-        state.for_each_group(column_kernel, iterate, panel, fused=True)
+        state.for_each_group(column_kernel, iterate, panel)
         state.for_each_group(commit_kernel, iterate, panel)
     state.for_each_problem(judge_kernel, rtol, patience)
 

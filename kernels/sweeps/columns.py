@@ -45,7 +45,7 @@ _STABLE = tl.constexpr(1.9)
 def sweep(state: State, oversteps: bool) -> None:
     """Queue a sweep. A first one does better if it is plain, with ω = 1."""
     for panel in range(rules.PANELS):
-        state.for_each_group(lasso_kernel, panel, int(oversteps), fused=True)
+        state.for_each_group(lasso_kernel, panel, int(oversteps))
         state.for_each_group(commit_kernel, state.dual, panel)
 
 

@@ -36,7 +36,7 @@ def weighted_rows(
             listed = first + step < count
             own = row_in(here, matrix, tl.load(rows + first + step, listed, 0))
             weight = tl.load(weights + first + step, listed, 0.0)
-            total += weight * tl.load(own + columns, wanted, 0.0)
+            total = tl.fma(weight, tl.load(own + columns, wanted, 0.0), total)
     return total
 
 

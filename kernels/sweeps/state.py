@@ -68,19 +68,13 @@ class State:
     def for_each_row(self, kernel: EntryPoint, *arguments: object) -> None:
         self._launch(kernel, self.p, arguments)
 
-    def for_each_group(self, kernel: EntryPoint, *arguments: object, fused: bool = False) -> None:
-        """A group is consecutive rows, one from each panel. Only it has a program's own rows.
+    def for_each_group(self, kernel: EntryPoint, *arguments: object) -> None:
+        """A group is consecutive rows, one from each panel. Only it has a program's own rows."""
+        self._launch(kernel, -(-self.p // rules.PANELS), arguments)
 
-        Multiplications are ``fused`` with additions only where no symmetry depends on rounding.
-        """
-        self._launch(kernel, -(-self.p // rules.PANELS), arguments, fused)
-
-    def _launch(
-        self, kernel: EntryPoint, programs: int, arguments: tuple[object, ...], fused: bool = False
-    ) -> None:
+    def _launch(self, kernel: EntryPoint, programs: int, arguments: tuple[object, ...]) -> None:
         shared = [self.workspace, self.dual, self.precision, self.numbers, self.p]
-        options = OPTIONS | {"num_warps": 1, "enable_fp_fusion": fused}
-        kernel.launch(self.count * programs, [*shared, *arguments], (), **options)
+        kernel.launch(self.count * programs, [*shared, *arguments], (), num_warps=1, **OPTIONS)
 
 
 def bytes_for(like: Tensor) -> int:

@@ -55,7 +55,8 @@ def invert(factor: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹, exactly symmetric and contiguous."""
     p = factor.shape[-1]
     by_lapack = factor.numel() == p * p or p > _SMALL
-    if by_lapack and takes_cpu_route(factor.device) and not is_tracked(factor):
+    on_cpu = factor.is_cpu if torch.compiler.is_compiling() else takes_cpu_route(factor.device)
+    if by_lapack and on_cpu and not is_tracked(factor):
         return torch.cholesky_inverse(factor).mT.contiguous()
     # On CUDA, cholesky_inverse would wait for the device, and torch 2.13 gets its tangent wrong.
     # From p = 64, torch solves a batch of up to eight there with one launch for each matrix.

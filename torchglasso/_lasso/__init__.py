@@ -2,7 +2,7 @@
 
 from .api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
 from .model import LASSO
-from .plan import check_name, engines_for, uses_cpp
+from .plan import check_name, engines_for, first_engine, uses_cpp
 
 __all__ = [
     "LASSO",
@@ -11,6 +11,7 @@ __all__ = [
     "dpglasso",
     "dual_gradient",
     "engines_for",
+    "first_engine",
     "gista",
     "glasso",
     "obn",

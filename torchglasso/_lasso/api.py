@@ -52,7 +52,8 @@ callback : callable, optional
 wait : bool
     With False, never wait for the device, so that the call can be queued ahead or captured in a
     CUDA graph. An invalid member then gets NaN, and nothing warns: look at ``converged``. On a GPU
-    this needs the single-kernel engine.
+    this needs Triton. Above 64 variables (32 in float64) it queues ``max_iter`` sweeps of
+    ``glasso``, by default 16.
 
 Returns
 -------
@@ -91,7 +92,8 @@ def solve(
 ) -> Result:
     """Solve the graphical lasso with the solver that suits the device, or the one named.
 
-    On the CPU that is ``glasso``. On a GPU, or with no C++ compiler, it is ``dual_gradient``.
+    That is ``glasso``, in C++ or in Triton. It is ``dual_gradient`` for a small problem on a GPU,
+    and where there is neither a C++ compiler nor Triton.
     """
     check_name(solver)
     return run(LASSO, (S, alpha), Settings.of(options, solver=solver))
@@ -181,10 +183,11 @@ def dual_gradient(S: ArrayLike, alpha: ArrayLike, **options: Unpack[Options]) ->
 
 @_solver
 def glasso(S: ArrayLike, alpha: ArrayLike, **options: Unpack[Options]) -> Result:
-    """Solve the graphical lasso by GLASSO (Friedman et al., 2008), in C++ on the CPU.
+    """Solve the graphical lasso by GLASSO (Friedman et al., 2008), in C++ or in Triton.
 
     This is block coordinate ascent on the dual, with working sets, and an iteration is one sweep
     over the columns. A problem with no positive definite start at hand goes to ``dual_gradient``.
+    On a GPU without Triton, this computes on the CPU.
     """
     return run(LASSO, (S, alpha), Settings.of(options, solver="glasso"))
 

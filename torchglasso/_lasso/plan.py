@@ -160,6 +160,12 @@ def plan_for(problem: Problem) -> Plan:
     return Plan(first, engines, tries_sparse=large and settings.screen)
 
 
+def first_engine(solver: str, like: Tensor) -> Engine:
+    """Return the engine with which a solver begins on a batch like this."""
+    settings = Settings(solver=solver)
+    return plan_for(Problem(like[:1], 0.0, settings, uses_cpp(settings, like.device))).first
+
+
 def adjoint_for(settings: Settings, precision: Tensor) -> Callable[..., tuple[Any, ...]]:
     """Return the solver of the backward pass's system, for ``(B, p, p)`` precisions."""
     if takes_cpu_route(precision.device):

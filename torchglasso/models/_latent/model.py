@@ -19,7 +19,7 @@ from ..._foundations import memory
 from ..._foundations.arithmetic import full_precision
 from ..._foundations.arrays import ArrayLike
 from ..._foundations.host import to_host
-from ..._lasso import engines_for, uses_cpp
+from ..._lasso import engines_for, first_engine
 from ..._lasso.dual_point import LassoBlocks, best_offset
 from .problem import LatentBlocks, LatentProblem
 from .result import LatentResult
@@ -41,7 +41,7 @@ class Latent(Model):
             settings = replace(settings, init=replace(init, precision=init._graph, _start=None))
         problem = LatentProblem(inputs[0], inputs[1], inputs[2], settings)
         S, p, engine = problem.S, problem.S.shape[-1], Stepped(LatentGradient)
-        engine.name = engines_for(settings, uses_cpp(settings, S.device), S)[0].name
+        engine.name = first_engine(settings.solver, S).name
         memory.require(
             8 * engine.copies * S.numel(),
             S.device,

@@ -20,7 +20,7 @@ from ..._core.warm_start import WarmStart
 from ..._foundations.host import put, to_host
 from ..._foundations.linalg import diagonal
 from ..._kernels.reference import outer, subgradient, total
-from ..._lasso import LASSO, engines_for, uses_cpp
+from ..._lasso import LASSO, first_engine
 from .problem import LatentBlocks, Profile, certify_profile, widest
 
 _ATTEMPTS = 25
@@ -52,7 +52,7 @@ class LatentGradient(Solver):
         inner = Settings(
             False, tol, _ITERATIONS, start, on_error="nan", progress=False, solver=solver
         )
-        if engines_for(inner, uses_cpp(inner, S.device), S)[0].name.endswith("glasso"):
+        if first_engine(solver, S).name.endswith("glasso"):
             # Where sweeps break down, a shorter step is the cheaper remedy.
             inner.max_iter, inner.fallback = _SWEEPS, False
         return LASSO.solve((S, penalty), inner)[0].precision
