@@ -34,6 +34,7 @@ from .state import (
     SOLUTION,
     SQUARE,
     START_LINEAR,
+    START_OWN,
     STEP,
     SWEEPS,
     VALID,
@@ -268,17 +269,20 @@ def conclude_kernel(
     gap, choice = tl.where(definite, tl.load(here.numbers + GAP), INF), _SWEPT.value
 
     if ~(gap <= _goal(here, tol)):
-        # The bound for a precision also holds for a better one.
-        if (objective > p) | ~definite:
-            choice, linear, objective = _DIAGONAL.value, p.to(tl.float64), p.to(tl.float64)
+        # The bound for a precision also holds for one that is better by more than rounding.
+        allowance = tl.where(definite, trace * eps * _ROUNDING, 0.0)
+        size = p.to(tl.float64)
+        if size + allowance < objective:
+            choice, linear, objective = _DIAGONAL.value, size, size
+            allowance = size * eps * _ROUNDING
         if has_start != 0:
             own = total_of(here, START_LINEAR)
+            own_allowance = total_of(here, START_OWN) * eps * _ROUNDING
             value = own - tl.load(logdet_start + here.problem) + 2 * _log_scale(here)
-            if value < objective:
-                choice, linear, objective = _START.value, own, value
+            if value + own_allowance + allowance < objective:
+                choice, linear, objective, allowance = _START.value, own, value, own_allowance
         # W may be far worse conditioned than Θ, but only by as much as the gap itself is large.
         excess = objective - tl.load(logdet_dual + here.problem, has_dual != 0, -INF) - p
-        allowance = tl.where(definite, tl.maximum(trace, p), p) * eps * _ROUNDING
         gap = tl.minimum(gap, tl.maximum(excess, 0.0) * 1.01 + allowance)
 
     converged = gap <= _goal(here, tol)

@@ -28,6 +28,7 @@ from .state import (
     SCALE,
     SOLUTION,
     START_LINEAR,
+    START_OWN,
     STEP,
     SWEEPS,
     VALID,
@@ -229,5 +230,6 @@ def warm_kernel(
         cold = tl.abs(into_box(zeros(here), centre, radius))
         detour += tl.where(i != here.j, 2 * tl.abs(W - given) - cold, 0.0)
     share(here, OWN, tl.where(usable, own, 1.0))
+    share(here, START_OWN, own)
     share(here, DETOUR, tl.sum(detour))
     share(here, START_LINEAR, tl.sum(linear))

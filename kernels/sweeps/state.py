@@ -22,7 +22,7 @@ CHUNK = tl.constexpr(128)  # The entries of a row that a program holds at a time
 CENTRE, RADIUS, SOLUTION, _MATRICES = map(tl.constexpr, range(4))
 # Vectors, with a number for each row: its scale, its Θⱼⱼ, and its share of several sums.
 SCALE, OWN, REACH, START_LINEAR, LINEAR, SLACK, DEGREE, MARGIN = map(tl.constexpr, range(8))
-DETOUR, SQUARE, NORM, _VECTORS = map(tl.constexpr, range(8, 12))
+START_OWN, DETOUR, SQUARE, NORM, _VECTORS = map(tl.constexpr, range(8, 13))
 # A running program's own rows: its working set, two lists of values on that, and its new row of W.
 INDEX, VALUE, DIRECTION, PROPOSAL, _SCRATCH = map(tl.constexpr, range(5))
 # A problem's numbers, and those that follow its progress.

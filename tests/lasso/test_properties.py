@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchglasso as tg
@@ -92,6 +92,11 @@ def test_float32_certificates_near_the_rounding_floor(solver, fields, device):
 
 
 @campaign
+@example(
+    problem=Problem("glasso", (), 7, 9, "none", "scalar", 0, 0, 0, False, torch.float32, 1, 0),
+    weakest=1e-4,
+    error=0.03,
+)
 @given(
     problem=problems,
     weakest=st.sampled_from([1e-2, 1e-3, 1e-4, 3e-5]),
