@@ -15,9 +15,9 @@ import triton
 from torch import Tensor
 from triton.runtime.cache import get_cache_manager
 
-# Loads must not be moved to an earlier iteration of a loop, where they would pass a barrier. Unfused
-# arithmetic rounds alike on both sides of the diagonal, and in every thread: fused, the threads'
-# copies of a sum of products can differ in the last bit, and then branch apart.
+# Loads must not be moved to an earlier iteration of a loop, where they would pass a barrier.
+# Unfused arithmetic rounds alike on both sides of the diagonal, and in every thread. Fused, the
+# threads' copies of a sum of products can differ in the last bit, and then branch apart.
 OPTIONS: dict[str, object] = {"num_stages": 1, "enable_fp_fusion": False}
 if torch.version.hip is None:
     # Left to itself, NVIDIA's assembler spills a little in order to fit more programs at once.

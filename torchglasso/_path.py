@@ -7,9 +7,10 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ._core.grid import AlongGrid, default_grid, given_grid, walk, weighted
-from ._core.operation import run_quietly
+from ._core.operation import adjusted, run_quietly
 from ._core.problem import Problem
 from ._core.result import Result
+from ._core.scaling import Scale, Shrinkage
 from ._core.settings import Options, Settings
 from ._foundations.arrays import ArrayLike, as_tensor, column_names, placement
 from ._foundations.host import moved
@@ -46,17 +47,32 @@ class Path(AlongGrid[Result]):
         return {"alphas": "alphas", "results": "_answers"}
 
 
-def alpha_max(S: ArrayLike, *, weights: ArrayLike = None) -> Tensor:
+def alpha_max(
+    S: ArrayLike,
+    *,
+    weights: ArrayLike = None,
+    scale: Scale = "absolute",
+    shrinkage: Shrinkage = 0.0,
+) -> Tensor:
     """Return, for each ``(p, p)`` matrix, the least α whose solution has no edge: max |Sᵢⱼ|, i ≠ j.
 
-    With ``weights``, the penalty is α·weights, and the edges of weight 0 do not count.
+    With ``weights``, the penalty is α·weights, and the edges of weight 0 do not count. ``scale``
+    and ``shrinkage`` are as for ``solve``.
     """
-    return _alpha_max(S, weights, Settings())
+    return _alpha_max(S, weights, Settings(scale=scale, shrinkage=shrinkage))
 
 
 def _alpha_max(S: ArrayLike, weights: ArrayLike, settings: Settings) -> Tensor:
     weights = as_matrix(weights, "weights", column_names(S))
-    return largest_alpha(Problem(S, 1.0 if weights is None else weights, settings).check_entries())
+    return largest_alpha(
+        problem_of(S, 1.0 if weights is None else weights, settings).check_entries()
+    )
+
+
+def problem_of(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Problem:
+    """Return the problem that a solve with these settings would be given."""
+    inputs, settings = adjusted(LASSO, (S, alpha), settings)
+    return Problem(inputs[0], inputs[1], settings)
 
 
 def largest_alpha(problem: Problem) -> Tensor:

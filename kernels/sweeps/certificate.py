@@ -104,10 +104,12 @@ def residual_kernel(
     """Form a group's rows of Θ and of ΘW."""
     group = locate(workspace, dual, precision, numbers, p, PANELS)
     if is_running(group):
-        for j in range(group.j, tl.minimum(group.j + PANELS, p)):
-            here = at_row(group, j)
+        for step in range(tl.minimum(p - group.j, PANELS)):
+            here = at_row(group, group.j + step)
             count = _assemble(here)
-            combine_into(here, row_in(here, product + here.problem * p * p, j), here.dual, count)
+            combine_into(
+                here, row_in(here, product + here.problem * p * p, here.j), here.dual, count
+            )
 
 
 @triton.jit

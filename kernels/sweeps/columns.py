@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 
 from .. import rules
-from ..fused.formulas import INF, sign_of
+from ..fused.formulas import INF, constant, sign_of
 from ..launching import EntryPoint
 from .descent import descend
 from .rows import append, combine_into, store_values
@@ -72,7 +72,7 @@ def lasso_kernel(
             if going:
                 worst, cut = _survey_violators(here, count)
                 # A violation that is small beside what the descent has just mended can wait.
-                going = (first_size == INF) | (worst * worst > _NEGLIGIBLE * first_size)
+                going = (first_size == INF) | (worst * worst > first_size * _NEGLIGIBLE)
             rounds += 1
         _propose(here, oversteps != 0)
 
@@ -152,7 +152,7 @@ def relaxation(here: Place, oversteps: tl.tensor, coupling: tl.tensor) -> tl.ten
     Together they cannot overshoot while ω(1 + coupling) < 2, by Gershgorin's theorem.
     """
     omega = tl.load(here.numbers + OMEGA, oversteps, 1.0).to(coupling.dtype)
-    return tl.minimum(omega, _STABLE / (1 + coupling))
+    return tl.minimum(omega, constant(_STABLE, coupling) / (1 + coupling))
 
 
 @EntryPoint

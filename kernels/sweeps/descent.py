@@ -68,7 +68,7 @@ def _descend(
     residual = tl.where(moving, residual, 0.0)
 
     direction, size, steps = residual, tl.sum(residual * residual), 0
-    first_size, goal = size, tl.maximum(gain * size, epsilon(x.dtype) ** 2 / 16)
+    first_size, goal = size, tl.maximum(size * gain, epsilon(x.dtype) ** 2 / 16)
     while (steps < _MAX_STEPS) & (size > goal):
         if IS_HELD:
             image = tl.sum(gram * direction[:, None], 0)

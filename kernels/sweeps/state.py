@@ -112,7 +112,7 @@ def locate(
     """Return this program's place, where a problem has programs at rows first, first + step, …"""
     programs = tl.cdiv(p, step)
     problem, j = (tl.program_id(0) // programs).to(tl.int64), tl.program_id(0) % programs * step
-    height = _MATRICES * p + _VECTORS + _SCRATCH * tl.cdiv(p, PANELS)
+    height = p * _MATRICES + _VECTORS + tl.cdiv(p, PANELS) * _SCRATCH
     workspace, before = workspace + problem * height * p, problem * p * p
     numbers += problem * _NUMBERS
     return Place(workspace, dual + before, precision + before, numbers, p, problem, j + first)
@@ -136,22 +136,22 @@ def row_in(here: Place, matrix: tl.tensor, j: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def matrix(here: Place, slot: tl.constexpr) -> tl.tensor:
-    return row_in(here, here.workspace, slot * here.p)
+    return row_in(here, here.workspace, here.p * slot)
 
 
 @triton.jit
 def row(here: Place, slot: tl.constexpr) -> tl.tensor:
-    return row_in(here, here.workspace, slot * here.p + here.j)
+    return row_in(here, here.workspace, here.p * slot + here.j)
 
 
 @triton.jit
 def vector(here: Place, slot: tl.constexpr) -> tl.tensor:
-    return row_in(here, here.workspace, _MATRICES * here.p + slot)
+    return row_in(here, here.workspace, here.p * _MATRICES + slot)
 
 
 @triton.jit
 def scratch(here: Place, slot: tl.constexpr) -> tl.tensor:
-    first = _MATRICES * here.p + _VECTORS + here.j // PANELS * _SCRATCH
+    first = here.p * _MATRICES + _VECTORS + here.j // PANELS * _SCRATCH
     return row_in(here, here.workspace, first + slot)
 
 

@@ -60,8 +60,8 @@ def test_gradients():
 def test_it_factorises_once(tracked):
     result = tg.solve(S[0].clone().requires_grad_(tracked), 0.1)
     with Work(6) as work:
-        result.log_prob(X[0, :0]), result.mahalanobis(X[0, :0]), result.log_prob(X[0, :0])
-    assert work.products == pytest.approx(1 / 6)
+        result.log_prob(X[0, :1]), result.mahalanobis(X[0, :1]), result.log_prob(X[0, :1])
+    assert work.products == pytest.approx(1 / 6 + 3 / 6)  # A point costs a sixth of a product.
 
 
 def test_a_kept_factor_never_costs_a_gradient():

@@ -31,7 +31,7 @@ SOLVERS = [tg.glasso, tg.pglasso, tg.dpglasso]
 @pytest.fixture
 def unaided(monkeypatch):
     """Take the fallbacks away, which would otherwise hide a fault in the fast form."""
-    monkeypatch.setattr(plan, "_BY_SWEEPS", (GLASSO,))
+    monkeypatch.setattr(plan, "_IN_CPP", (GLASSO,))
 
 
 def excess(result, S, penalty, best):
@@ -69,7 +69,7 @@ def test_each_primal_sweep_descends(solver):
 
 @pytest.mark.parametrize("name", ["strong", "large"])
 def test_the_cautious_form_converges_from_a_checked_start(name, monkeypatch):
-    monkeypatch.setattr(plan, "_BY_SWEEPS", (CAUTIOUS_GLASSO,))
+    monkeypatch.setattr(plan, "_IN_CPP", (CAUTIOUS_GLASSO,))
     S, alpha, _ = PROBLEMS[name]
     result = tg.glasso(S, alpha, init=np.eye(len(S)))
     assert_certified(result, S, penalty_matrix(S, alpha), known_optimum(name))

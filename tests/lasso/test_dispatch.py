@@ -26,7 +26,7 @@ print(results[0]._start.stalled is not None)
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
 
 
-def test_the_interpreter_takes_the_single_kernel_route():
+def test_the_interpreter_takes_the_route_of_a_gpu():
     output = python("-W", "error", "-c", STEP, TRITON_INTERPRET="1", TORCHGLASSO_KERNELS="triton")
     assert output == "True\n"
 

@@ -103,6 +103,7 @@ def test_training_without_responsibilities_follows_the_data():
 
 
 @pytest.mark.parametrize(("solver", "steps"), [("auto", 1000), ("pista", 30)])
+@pytest.mark.filterwarnings("ignore::torchglasso.nn.NoEdgesWarning")  # The encoder collapses.
 def test_training_with_few_samples_dead_features_and_an_empty_component(solver, steps, device):
     torch.manual_seed(0)
     encoder = torch.nn.Linear(20, 16 + 2).to(device)
@@ -257,7 +258,7 @@ def test_refusals():
         (lambda: model.fit(X[:2]), "a sample for each"),
         (lambda: model.fit(X * np.nan), "row 0 of variable 0"),
         (lambda: model.log_prob(X[:, :3]), r"must be \(n, 8\)"),
-        (lambda: model(X, X[:, :2]), "responsibilities, not"),
+        (lambda: model(X, X[:, :2]), "integer labels, not"),
         (lambda: model(X, X[:, :3]), "not logits"),
         (lambda: model.load_state_dict(newer), "newer torchglasso"),
     ]:

@@ -133,7 +133,7 @@ def test_scores_and_gradients_under_a_default_device():
 def test_what_would_wait_for_the_device_refuses_not_to():
     with second_device() as device:
         for solver in (tg.obn, tg.glasso, tg.pista):
-            with pytest.raises(ValueError, match=r"wait=False needs the single-kernel engine.* 64"):
+            with pytest.raises(ValueError, match="wait=False needs Triton on CUDA"):
                 solver(tg.correlation(X.to(device)), 0.3, wait=False)
 
 

@@ -160,6 +160,7 @@ def test_masked_and_null_are_missing(kind):
 
 
 @each_sample_taker
+@pytest.mark.filterwarnings("ignore::torchglasso.nn.NoEdgesWarning")
 def test_a_covariance_given_as_samples_warns(call):
     with pytest.warns(UserWarning, match="square and symmetric"):
         call(S)

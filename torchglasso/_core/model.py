@@ -10,6 +10,7 @@ from torch import Tensor
 from .._foundations.arrays import ArrayLike
 from .problem import broadcast_batch
 from .result import Result
+from .scaling import scaled
 from .settings import Settings
 
 Tensors: TypeAlias = Sequence[Tensor]
@@ -51,6 +52,10 @@ class Model(ABC):
     def shape(self, shapes: Sequence[torch.Size]) -> tuple[int, ...]:
         """Return the precisions' shape, from those of the inputs."""
         return *broadcast_batch(shapes[0], shapes[1]), *shapes[0][-2:]
+
+    def scaled(self, penalties: Tensors, units: Tensor) -> Tensors:
+        """Return the inputs after S, in the units that ``scale`` has found for each matrix of S."""
+        return [scaled(penalty, units) for penalty in penalties]
 
     def own_fields(self, precision: Tensor) -> dict[str, Any]:
         """Return the fields that its result adds to ``Result``'s, with tensors that are empty."""

@@ -22,6 +22,7 @@ from .._foundations.arrays import (
     column_names,
     is_tracked,
     placement,
+    with_names,
 )
 from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
 from .._foundations.host import CPU, moved
@@ -30,6 +31,7 @@ from .._kernels.reference import wide_dtype
 from .adjoint import solve_adjoint
 from .model import Model, Optionals, Tensors, as_operator
 from .result import Result
+from .scaling import shrunk
 from .settings import Settings
 from .shortfall import warn_if_short
 
@@ -39,6 +41,7 @@ _PRECISION, _OBJECTIVE = map(Result._TENSORS.index, ("precision", "_linear"))
 def run(model: Model, inputs: Sequence[ArrayLike], settings: Settings) -> Any:
     """Solve, and warn if that ends above the tolerance."""
     if torch.compiler.is_compiling():
+        inputs, settings = adjusted(model, inputs, settings)
         if in_forward_mode():  # torch would give an operator a tangent of zero, and say nothing.
             return torch.compiler.disable(run)(model, inputs, settings)
         return _run_traced(model, inputs, settings)
@@ -52,6 +55,7 @@ def run_quietly(
     model: Model, inputs: Sequence[ArrayLike], settings: Settings
 ) -> tuple[Any, str | None]:
     """Return the result, and the text of the warning that it calls for."""
+    inputs, settings = adjusted(model, inputs, settings)
     transformed = not can_read_values()
     if not (transformed or any(map(_wants_derivative, inputs))):
         return model.solve(inputs, settings)
@@ -76,6 +80,26 @@ def run_quietly(
     return type(result)(
         **vars(result) | fields | {"names": column_names(S), "_start": start}
     ), complaint
+
+
+def adjusted(
+    model: Model, inputs: Sequence[ArrayLike], settings: Settings, n_samples: Any = None
+) -> tuple[Sequence[ArrayLike], Settings]:
+    """Apply ``scale`` and ``shrinkage``. Return the inputs, and settings that have neither."""
+    if not settings.adjusts:
+        return inputs, settings
+    n_samples = getattr(inputs[0], "n_samples", None) if n_samples is None else n_samples
+    S = as_matrix(inputs[0], "S")
+    pairs = zip((S, *inputs[1:]), model.inputs, strict=True)
+    names, (S, *others) = column_names(S), [read_input(x, name, S, settings) for x, name in pairs]
+    model.shape([x.shape for x in (S, *others)])
+    # A float32 S keeps its type, since that says how much asymmetry is rounding.
+    if S.dtype not in (torch.float32, torch.float64):
+        S = S.to(placement(S, CPU, settings.dtype)[1])
+    options = settings.scale, settings.shrinkage, n_samples, settings.on_error == "raise"
+    S, units = shrunk(S, *options)
+    inputs = with_names(S, names), *(others if units is None else model.scaled(others, units))
+    return inputs, replace(settings, scale="absolute", shrinkage=0.0)
 
 
 def read_input(value: ArrayLike, name: str, S: Tensor, settings: Settings) -> Tensor:

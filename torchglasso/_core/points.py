@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, in_order
+from .._foundations.arrays import ArrayLike, can_read_values, in_order
+from .._foundations.errors import warn
+from .._foundations.gaussian import is_shared
 from .._foundations.host import moved
 from .._foundations.tables import Names
 from .._kernels.reference import wide_dtype
@@ -34,8 +36,8 @@ def read_mean(
 
 def read_points(
     X: ArrayLike, mean: ArrayLike, precision: Tensor, names: Names
-) -> tuple[Tensor, bool]:
-    """Return X − mean as ``(..., n, p)``, and whether X was one point with no dimension n."""
+) -> tuple[Tensor, Tensor | None, bool]:
+    """Return ``(..., n, p)`` points, their means if any, and whether X had no dimension n."""
     points = _placed(in_order(X, "X", names), precision)
     centre = read_mean(mean, precision, names, points.dtype)
     p, batch = precision.shape[-1], tuple(precision.shape[:-2])
@@ -47,13 +49,22 @@ def read_points(
         )
     single = points.ndim == 1
     points = points.unsqueeze(0) if single else points
+    if batch and centre.shape[:-1] == (*batch, 1) and can_read_values():
+        warn(
+            f"mean has shape {tuple(centre.shape)}, so every mean is tried with every member of "
+            f"the batch. For one mean each, pass {(*batch, p)}: drop keepdim=True.",
+            UserWarning,
+        )
+    scores = math.prod(shape) * points.shape[-2]
+    vectors = scores // shape[-1] if is_shared(points, centre, precision) else scores
     memory.require(
-        3 * math.prod(shape) * points.shape[-2] * p * points.element_size(),
+        3 * (vectors * p + 2 * scores) * points.element_size(),
         points.device,
         "Scoring these points",
         "Score a part of them at a time.",
     )
-    return points if mean is None else points - centre.unsqueeze(-2), single
+    dtype = torch.promote_types(points.dtype, centre.dtype)
+    return points.to(dtype), None if mean is None else centre.to(dtype), single
 
 
 def _placed(values: Tensor, precision: Tensor) -> Tensor:

@@ -109,7 +109,12 @@ class Problem(Validity):
         def explain(k: int) -> ValueError:
             i = int(usable[k].argmin())
             subject, variance = labels.variable(i) + labels.in_member(k), float(self.S[k, i, i])
-            return diagonal_fault(subject, variance, self.diagonal[k, i], self.S.dtype)
+            error = diagonal_fault(subject, variance, self.diagonal[k, i], self.S.dtype)
+            if self.diagonal[k, i] == variance == 0:
+                error.args = (
+                    f'{error} Or pass scale="variance", which gives it a small variance.',
+                )
+            return error
 
         self.reject(np.asarray(~usable.all(axis=1)), explain)
         return self

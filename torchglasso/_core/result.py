@@ -16,7 +16,14 @@ from torch.utils import _pytree
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, is_tracked, with_names
 from .._foundations.export import as_frame, as_networkx, strongest_first
-from .._foundations.gaussian import Factor, log_density
+from .._foundations.gaussian import (
+    Factor,
+    check_df,
+    log_density,
+    plain_distances,
+    plain_logdet,
+    refuse_student,
+)
 from .._foundations.linalg import accurate_inverse, diagonal, factorise, nonzero_entries
 from .._foundations.matching import as_matrix, is_permutation, reordered
 from .._foundations.stored import Stored
@@ -94,7 +101,7 @@ class Result(Stored):
     n_iter : Tensor, ``(...)``
         The iterations taken by the problem's slowest block.
     solver : str
-        The solvers that ran, such as ``"pista"`` or ``"pista+dual_gradient"``.
+        The solvers that ran, such as ``"pista"`` or ``"pista+glasso"``.
     names : tuple or None
         The variables' names, if ``S`` was a DataFrame.
     """
@@ -161,26 +168,46 @@ class Result(Stored):
         Tensor, ``(..., n)``
             Differentiable in ``X``, ``mean`` and the precision. NaN for an invalid member.
         """
-        centred, single = read_points(X, mean, self.precision, self.names)
-        distances, _ = self._distances_and_logdet(centred)
+        points, means, single = read_points(X, mean, self.precision, self.names)
+        distances = self._distances(points, means)
         return distances.squeeze(-1) if single else distances
 
-    def log_prob(self, X: ArrayLike, mean: ArrayLike = None) -> Tensor:
-        """Return the log-density of N(mean, Θ⁻¹). The shapes are as for ``mahalanobis``."""
-        centred, single = read_points(X, mean, self.precision, self.names)
-        densities = log_density(*self._distances_and_logdet(centred), centred.shape[-1])
+    def log_prob(self, X: ArrayLike, mean: ArrayLike = None, *, df: float | None = None) -> Tensor:
+        """Return the log-density of N(mean, Θ⁻¹). The shapes are as for ``mahalanobis``.
+
+        With ``df``, it is that of Student's t with so many degrees of freedom and the scale matrix
+        Θ⁻¹, whose heavier tails usually suit real features better.
+        """
+        check_df(df)
+        points, means, single = read_points(X, mean, self.precision, self.names)
+        distances = self._distances(points, means)
+        densities = log_density(distances, self._log_determinant(), points.shape[-1], df)
         return densities.squeeze(-1) if single else densities
 
-    def to_distribution(self, mean: ArrayLike = None) -> MultivariateNormal:
-        """Return N(mean, Θ⁻¹) as a torch distribution, whose ``rsample`` is differentiable."""
+    def to_distribution(
+        self, mean: ArrayLike = None, *, df: float | None = None
+    ) -> MultivariateNormal:
+        """Return N(mean, Θ⁻¹) as a torch distribution, whose ``rsample`` is differentiable.
+
+        torch has no multivariate Student's t, so a ``df`` is refused.
+        """
+        refuse_student(df)
         mean = read_mean(mean, self.precision, self.names)
         return self._factor().distribution(mean, self.precision)
 
-    def _distances_and_logdet(self, centred: Tensor) -> tuple[Tensor, Tensor]:
-        factor = self._factor()
-        return factor.squared_distances(centred), factor.logdet
+    def _distances(self, points: Tensor, means: Tensor | None) -> Tensor:
+        plain = plain_distances(points, means, self.precision)
+        return self._factor().squared_distances(points, means) if plain is None else plain
+
+    def _log_determinant(self) -> Tensor:
+        looks = self.precision.is_cpu and can_read_values()
+        logdet = self._kept("logdet", plain_logdet) if looks else None
+        return self._factor().logdet if logdet is None else logdet
 
     def _factor(self) -> Factor:
+        return self._kept("factor", Factor.of)
+
+    def _kept(self, name: str, factorise: Callable[[Tensor], Any]) -> Any:
         """Factorise once for each mode of autograd, and again once a backward pass has used it."""
         precision = self.precision
         memory.require(
@@ -190,13 +217,14 @@ class Result(Stored):
             "Take one member at a time.",
         )
         if not can_read_values():
-            return Factor.of(precision)
-        key = f"_factor{is_tracked(precision), torch.is_inference_mode_enabled()}"
+            return factorise(precision)
+        key = f"_{name}{is_tracked(precision), torch.is_inference_mode_enabled()}"
         if key not in vars(self):
-            vars(self)[key] = factor = Factor.of(precision)
+            vars(self)[key] = found = factorise(precision)
             forget = functools.partial(_forget, weakref.ref(self), key)
-            for part in filter(lambda part: part.requires_grad, factor):
-                part.register_hook(forget)
+            for part in _pytree.tree_leaves(found):
+                if part is not None and part.requires_grad:
+                    part.register_hook(forget)
         return vars(self)[key]
 
     def edges(self) -> list[Edge]:
@@ -252,7 +280,7 @@ class Result(Stored):
         return f"{self._TITLE}({', '.join(parts)})"
 
     def _details(self) -> list[str]:
-        return []
+        return [f"scale={vars(self)['_scale']!r}"] if "_scale" in vars(self) else []
 
     def _stored(self) -> dict[str, str]:
         return {name: name for name in self._TENSORS + self._METADATA}

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._foundations.arrays import ArrayLike, DeviceLike
 from .._foundations.errors import check_count
+from .scaling import Scale, Shrinkage, check_scaling
 
 Stop: TypeAlias = Literal["gap", "subgradient"]
 _REALS = float, numbers.Real  # The first is far quicker to check.
@@ -36,6 +37,8 @@ class LayerOptions(TypedDict, total=False):
     progress: bool | None
     callback: Callable[[Progress], object] | None
     wait: bool
+    scale: Scale
+    shrinkage: Shrinkage
 
 
 class Options(LayerOptions, total=False):
@@ -71,6 +74,8 @@ class Settings:
     solver: str = "auto"
     fallback: bool = True
     stop: Stop = "gap"
+    scale: Scale = "absolute"
+    shrinkage: Shrinkage = 0.0
 
     @classmethod
     def of(cls, options: LayerOptions, **fixed: Any) -> "Settings":
@@ -95,12 +100,23 @@ class Settings:
             raise ValueError(f"stop is {self.stop!r}: use 'gap' or 'subgradient'")
         if self.callback is not None and not callable(self.callback):
             raise ValueError(f"callback is {self.callback!r}: use a function of one argument")
+        if self.adjusts:
+            check_scaling(self.scale, self.shrinkage)
         if not self.wait:
             if self.callback is not None or self.progress:
                 raise ValueError(
                     "A callback or progress bar has to wait for the device: drop it, or wait=False."
                 )
             self.on_error = "nan"
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether ``scale`` or ``shrinkage`` has yet to change the problem."""
+        return (
+            self.scale != "absolute"
+            or not isinstance(self.shrinkage, _REALS)
+            or self.shrinkage != 0
+        )
 
     def require_waiting(self, subject: str) -> None:
         """Refuse ``wait=False`` in a function that takes its own decisions on the host."""

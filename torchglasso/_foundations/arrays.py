@@ -96,6 +96,9 @@ def _check_copy(name: str, size: int, device: torch.device = CPU) -> None:
 def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     if value is None:
         raise ValueError(f"{name} is None: pass numbers")
+    if isinstance(value, str):
+        choosing = " To have it chosen from the data, call select.ebic or select.cross_validate."
+        raise ValueError(f"{name} is {value!r}: pass numbers." + choosing * ("alpha" in name))
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     elif tables.is_table(value):

@@ -1,6 +1,7 @@
 """Match the arguments that carry labels to the data, by name."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -73,8 +74,36 @@ def _check_rows(rows: Names, columns: Names, matrix: Tensor, name: str) -> None:
     )
 
 
+def classes_of(y: ArrayLike, X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return the classes, and each row's place among them. A Categorical may give their order."""
+    y, n = by_rows(y, "y", X), np.shape(X)[0] if not tables.is_table(X) else len(X)
+    labels = np.asarray(y.cpu() if isinstance(y, Tensor) else y)
+    try:
+        classes, places = np.unique(labels, return_inverse=True)
+        is_valid = labels.shape == (n,) and not (classes != classes).any()
+    except TypeError:
+        is_valid = False
+    if not is_valid:
+        raise ValueError(f"y must give the class of each of the {n} rows of X, with none missing.")
+    if (levels := tables.ordered_levels(y)) is not None:
+        order = np.argsort([levels.index(label) for label in classes.tolist()])
+        classes, places = classes[order], order.argsort()[places]
+    return classes, places
+
+
+def group_members(groups: ArrayLike) -> tuple[list[Any] | None, ArrayLike]:
+    """Return the keys and the members of a dict or a groupby. Anything else has no keys."""
+    if isinstance(groups, Mapping):
+        return list(groups), list(groups.values())
+    if not type(groups).__name__.endswith("GroupBy"):
+        return None, groups
+    keys, members = zip(*groups, strict=True)
+    return list(keys), [tables.without_keys(member, groups) for member in members]
+
+
 def as_groups(groups: ArrayLike, name: str, titles: Sequence[str] = ()) -> list[Tensor]:
     """Read tables of any lengths as named tensors, with the first table's order of columns."""
+    _, groups = group_members(groups)
     if not isinstance(groups, SEQUENCES):
         whole = as_tensor(groups, name)
         groups = whole.unbind() if whole.ndim == 3 else ()

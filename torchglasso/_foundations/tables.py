@@ -76,6 +76,23 @@ def numbers_in(table: Any, name: str) -> np.ndarray:
     return values[:, 0] if titles is None else values
 
 
+def ordered_levels(column: Any) -> list[Any] | None:
+    """Return the categories of an ordered Categorical or an Enum, from the lowest."""
+    kind = getattr(column, "dtype", None)
+    if getattr(kind, "ordered", type(kind).__name__ == "Enum"):
+        return list(kind.categories)  # type: ignore[union-attr]
+    return None
+
+
+def without_keys(member: Any, grouped: Any) -> Any:
+    """Drop from one of a groupby's tables the columns that it was grouped by."""
+    if hasattr(member, "iloc"):
+        keys = grouped.keys if isinstance(grouped.keys, list) else [grouped.keys]
+        return member.drop(columns=[x for x in keys if isinstance(x, Hashable) and x in member])
+    keys = [key for part in grouped.by for key in (part if isinstance(part, list) else [part])]
+    return member.drop([key for key in keys if isinstance(key, str)])
+
+
 def fault_in(cells: list[Any], rows: list[Any], subject: str) -> str | None:
     """Describe a column that is not all numbers, by the cell that is to blame."""
     odd = [place for place, cell in enumerate(cells) if not isinstance(cell, _NUMBERS)]

@@ -16,7 +16,7 @@ from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor, column_names
 from .._foundations.matching import as_matrix
 from .model import LASSO
-from .plan import check_name
+from .plan import MATRIX_METHODS, check_name
 
 _COMMON = """
 Minimises ``−logdet Θ + tr(SΘ) + Σᵢⱼ Λᵢⱼ|Θᵢⱼ|`` over positive definite Θ.
@@ -28,6 +28,12 @@ S : array-like, ``(..., p, p)``
 alpha : float or array-like
     The penalty Λ: a number, ``(p, p)`` per edge, or ``(B, 1, 1)`` per problem. Only its symmetric
     part counts. ``inf`` off the diagonal forces a zero, and 0 leaves an entry free.
+scale : {"absolute", "mean", "variance"}
+    The units of alpha: those of S; the mean variance; or for each edge √(SᵢᵢSⱼⱼ), which gives the
+    correlation's graph in the units of the data. The last also copes with constant variables.
+shrinkage : float, Tensor or "oas"
+    First move S this far towards the mean variance times I, or under ``scale="variance"`` towards
+    its own diagonal. "oas" chooses the share from the number of samples.
 penalize_diagonal : bool
     True as in the papers and R. scikit-learn's convention is False.
 tol : float, optional
@@ -88,15 +94,26 @@ def _solver(function: Function) -> Function:
 
 @_solver
 def solve(
-    S: ArrayLike, alpha: ArrayLike, *, solver: str = "auto", **options: Unpack[Options]
+    S: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    solver: str = "auto",
+    fallback: bool = True,
+    stop: Stop = "gap",
+    **options: Unpack[Options],
 ) -> Result:
     """Solve the graphical lasso with the solver that suits the device, or the one named.
 
     That is ``glasso``, in C++ or in Triton. It is ``dual_gradient`` for a small problem on a GPU,
-    and where there is neither a C++ compiler nor Triton.
+    and where there is neither a C++ compiler nor Triton. ``fallback`` and ``stop`` go to a named
+    solver that has them.
     """
     check_name(solver)
-    return run(LASSO, (S, alpha), Settings.of(options, solver=solver))
+    if solver not in MATRIX_METHODS and stop != "gap":
+        raise ValueError(f"stop={stop!r} needs solver= one of {', '.join(MATRIX_METHODS)}.")
+    if solver in ("auto", "glasso", "dual_gradient") and not fallback:
+        raise ValueError(f"solver={solver!r} hands over to no other method: drop fallback=False.")
+    return run(LASSO, (S, alpha), Settings.of(options, solver=solver, fallback=fallback, stop=stop))
 
 
 @_solver

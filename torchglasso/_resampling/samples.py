@@ -22,6 +22,7 @@ from .._samples.covariance import (
 )
 from .._samples.em import em_covariance
 from .._samples.gaps import row_shares
+from .._samples.origin import with_origin
 
 _BY_MOMENTS = "pearson", "clr"
 
@@ -43,7 +44,8 @@ class Samples:
         self.n, self.p = self.X.shape
         self._method, self._standardize = method, standardize
         self._missing: Missing = "raise" if missing == "drop" else missing
-        self.S = with_names(self._matrix(self.X), labels.names)
+        S = with_origin(self._matrix(self.X), self.X, method, standardize, missing != "raise")
+        self.S = with_names(S, labels.names)
         self.shares = row_shares(self.X, missing)
         self.n_samples = float(self.shares.sum())  # As ``correlation`` counts them.
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._core.grid import default_grid, descending, given_grid, weighted
 from .._core.operation import run, run_quietly
-from .._core.problem import Problem
 from .._core.result import Result
 from .._core.settings import Settings, check_options
 from .._core.shortfall import warn_of_many
@@ -23,7 +22,7 @@ from .._foundations.matching import as_matrix
 from .._foundations.progress import progress_bar
 from .._kernels.reference import wide_dtype
 from .._lasso import LASSO, check_name
-from .._path import largest_alpha
+from .._path import largest_alpha, problem_of
 
 _CHUNK_ENTRIES = 2**22  # Of a chunk's matrices and samples. A solve holds about twenty times that.
 # Up to this many entries, a call costs more than a warm start saves, so the grid joins the batch.
@@ -107,7 +106,7 @@ class Search:
     ) -> None:
         check_choice("early_stop", early_stop, (None, True, False))
         weights = as_matrix(weights, "weights", column_names(S))
-        problem = Problem(S, 1.0 if weights is None else weights, settings).check_entries()
+        problem = problem_of(S, 1.0 if weights is None else weights, settings).check_entries()
         if problem.labels.batch_shape:
             raise ValueError(
                 f"This takes one problem, but was given a batch of {problem.labels.batch_shape}. "
@@ -121,7 +120,7 @@ class Search:
             self.alphas = given_grid(alphas).detach().cpu().double()
             if self.alphas.ndim != 1:
                 raise ValueError(f"alphas has shape {tuple(self.alphas.shape)}: use one list.")
-        Problem(S, self.penalty(int(self.alphas.argmax())), settings).check()
+        problem_of(S, self.penalty(int(self.alphas.argmax())), settings).check()
         self.complaints: list[str | None] = []
         self.worst_gap = 0.0
         self.is_default = alphas is None
@@ -219,11 +218,11 @@ class Search:
 
     def blame(self) -> str | None:
         """Name the variables that have been constant, if that rules out a solution."""
-        if not self._constant.any() or self.settings.penalize_diagonal:
+        if not self._constant.any() or self.settings.penalize_diagonal or self.settings.adjusts:
             return None
         return (
             f"{self.constants()} had no variance in some of the rows that were fitted. Drop such "
-            "columns, or use penalize_diagonal=True."
+            "columns, or use penalize_diagonal=True, or where it is offered scale='variance'."
         )
 
     def constants(self) -> str:

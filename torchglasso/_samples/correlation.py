@@ -23,10 +23,10 @@ from .covariance import (
     standardised,
     unit_diagonal,
     warn_of_constants,
-    with_sample_size,
 )
 from .em import em_covariance
 from .gaps import effective_size, overlaps, without_gaps
+from .origin import with_origin, with_sample_size
 from .ranks import Ranks, kendall_by_products, normal_scores
 
 Method: TypeAlias = Literal["pearson", "spearman", "kendall", "nonparanormal", "clr"]
@@ -48,7 +48,8 @@ def correlation(
     Parameters
     ----------
     X : array-like
-        A table's column names go with the matrix to the solver that it is given to.
+        A table's column names go with the matrix to the solver that it is given to. ``.float()``
+        and ``.to()`` would lose them, so pass ``dtype`` and ``device`` here.
     method : {"pearson", "spearman", "kendall", "nonparanormal", "clr"}
         Tied ranks are averaged, and Kendall's is τ-b. The last two are Pearson's of what the
         functions of those names return. The rank methods have no gradient.
@@ -73,6 +74,8 @@ def correlation(
     traced = torch.compiler.is_compiling()
     with contextlib.nullcontext() if traced else progress_bar("correlation", None, "", progress):
         S = with_names(correlate(samples, method, dtype, missing), labels.names)
+    if wait:
+        S = with_origin(S, samples, method, standardized=True, gaps=missing != "raise")
     return with_sample_size(
         S, samples.shape[-2] if missing == "raise" else effective_size(samples, missing)
     )

@@ -26,6 +26,7 @@ from .._foundations.tiles import upper_tiles
 from .._kernels.reference import outer
 from .em import em_covariance
 from .gaps import effective_size, without_gaps
+from .origin import with_origin, with_sample_size
 
 _TILE = 256
 _WEIGHTS = "weights must be finite, at least 0, and not all 0 for any one problem."
@@ -80,9 +81,10 @@ def empirical_covariance(
         if wait and can_read_values() and not (mass > 0).all():
             raise ValueError(_WEIGHTS)
         shares = shares / mass
-    if not assume_centered:
-        samples = _centre(samples, shares)
-    S = second_moment(samples.to(dtype), None if shares is None else shares.to(dtype))
+    centred = samples if assume_centered else _centre(samples, shares)
+    S = second_moment(centred.to(dtype), None if shares is None else shares.to(dtype))
+    if wait and shares is None and not assume_centered:
+        S = with_origin(S, samples, "pearson", standardized=False, gaps=False)
     return with_sample_size(
         with_names(S, labels.names), samples.shape[-2] if shares is None else None
     )
@@ -95,14 +97,8 @@ def _despite_gaps(samples: Tensor, missing: str, labels: Labels, dtype: torch.dt
         complete = ~samples.isnan().any(-1, keepdim=True)
         shares = complete.to(samples.dtype) / complete.sum(-2, keepdim=True)
         _, S = weighted_moments(samples.where(complete, 0), shares)
-    return with_sample_size(with_names(S.to(dtype), labels.names), effective_size(samples, missing))
-
-
-def with_sample_size(S: Tensor, n: float | None) -> Tensor:
-    """Note on one matrix the number of samples behind it, which ``select.ebic`` needs."""
-    if n is not None and S.ndim == 2 and can_read_values():
-        vars(S)["n_samples"] = n
-    return S
+    S = with_origin(S.to(dtype), samples, "pearson", standardized=False, gaps=True)
+    return with_sample_size(with_names(S, labels.names), effective_size(samples, missing))
 
 
 def standardised(samples: Tensor, dtype: torch.dtype) -> Tensor:

@@ -16,7 +16,7 @@ from .._core.points import read_mean
 from .._core.result import Result, on_demand, register
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike
-from .._foundations.gaussian import Factor
+from .._foundations.gaussian import Factor, refuse_student
 from .._foundations.host import to_device
 from .._foundations.linalg import accurate_inverse, factorise
 from .._kernels import large
@@ -85,8 +85,11 @@ class SparseResult(Result):
         """−logdet Θ + tr(SΘ) + ΣΛ∘|Θ|, computed when first read."""
         return (self._linear - self._logdet).to(self.precision.dtype)
 
-    def to_distribution(self, mean: ArrayLike = None) -> MultivariateNormal:
+    def to_distribution(
+        self, mean: ArrayLike = None, *, df: float | None = None
+    ) -> MultivariateNormal:
         """Return N(mean, Θ⁻¹) as a torch distribution, which is dense."""
+        refuse_student(df)
         memory.require(
             48 * self.precision.shape[-1] ** 2,
             self.precision.device,
@@ -96,12 +99,16 @@ class SparseResult(Result):
         dense = self.precision.to_dense()
         return Factor.of(dense).distribution(read_mean(mean, dense, self.names), dense)
 
-    def _distances_and_logdet(self, centred: Tensor) -> tuple[Tensor, Tensor]:
+    def _distances(self, points: Tensor, means: Tensor | None) -> Tensor:
         """There is no factor, so the terms of xᵀΘx may cancel: sum them in the widest type."""
+        centred = points if means is None else points - means.unsqueeze(-2)
         wide = centred.reshape(-1, centred.shape[-1]).to(wide_dtype(centred))
         images = torch.sparse.mm(self.precision.to(wide.dtype), wide.T).T
         distances = (images * wide).sum(-1).clamp_min(0).to(centred.dtype)
-        return distances.view(centred.shape[:-1]), self._logdet
+        return distances.view(centred.shape[:-1])
+
+    def _log_determinant(self) -> Tensor:
+        return self._logdet
 
     @on_demand
     def _logdet(self) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.driver import joined_names
 from .._core.engine import Engine
-from .._core.operation import run_quietly
+from .._core.operation import adjusted, run_quietly
 from .._core.problem import Problem
 from .._core.result import Result, matrix_of
 from .._core.settings import Options, Settings
@@ -63,7 +63,8 @@ class _Batch:
 
     def __init__(self, S: ArrayLike, alpha: ArrayLike, solver: str, options: Options) -> None:
         check_name(solver)
-        self.settings = settings = Settings.of(options, solver=solver)
+        (S, alpha), settings = adjusted(LASSO, (S, alpha), Settings.of(options, solver=solver))
+        self.settings = settings
         settings.require_waiting("distributed.solve")
         self.problem = problem = Problem(S, alpha, settings).check()
         self.start = checked_start(problem)

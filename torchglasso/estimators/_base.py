@@ -16,8 +16,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 from torch.utils import _pytree
 
-from .._core.operation import run_quietly
+from .._core.operation import adjusted, run_quietly
 from .._core.result import Result, matrix_of
+from .._core.scaling import Scale, Shrinkage
 from .._core.settings import Progress, Settings
 from .._foundations.arrays import (
     ArrayLike,
@@ -35,6 +36,7 @@ from .._foundations.stored import check_format
 from .._foundations.tables import is_numbering, is_table
 from .._lasso import LASSO, check_name
 from .._samples.covariance import check_finite, empirical_covariance
+from .._samples.origin import with_sample_size
 
 _FORMAT = 2
 _TIGHTEST = 1e-20  # Of a gap per variable.
@@ -132,6 +134,8 @@ class Base(Solving, EmpiricalCovariance):
     """An estimator of one precision."""
 
     assume_centered: bool
+    scale: Scale = "absolute"  # For a pickle that has none.
+    shrinkage: Shrinkage = 0.0
 
     @property
     def costs_(self) -> list[tuple[float, float]]:
@@ -164,7 +168,7 @@ class Base(Solving, EmpiricalCovariance):
     def _read(self, X: ArrayLike, precomputed: bool = False) -> tuple[np.ndarray, Tensor]:
         """Check X. Return it as an array, and its covariance."""
         X = as_matrix(X, "X") if precomputed else X
-        names = column_names(X)
+        names, n = column_names(X), getattr(X, "n_samples", None)
         X = validated(self, X, ensure_min_features=2, ensure_min_samples=2)
         samples = as_tensor(X, "X")
         centred = precomputed or self.assume_centered
@@ -174,15 +178,19 @@ class Base(Solving, EmpiricalCovariance):
             if precomputed
             else empirical_covariance(samples, assume_centered=centred)
         )
-        return X, with_names(S, names)
+        return X, with_sample_size(with_names(S, names), n if precomputed else len(X))
 
-    def _solve(self, S: Tensor, alpha: ArrayLike) -> None:
-        """Solve, and set the attributes."""
+    def _solve(self, S: Tensor, alpha: ArrayLike, adjust: bool = True) -> None:
+        """Solve, and set the attributes. Unless told not to, apply ``scale`` and ``shrinkage``."""
         settings = self._settings(len(S), power=4 if len(S) <= _TINY else 2)
         settings = replace(settings, init=self._start_for(S))
         alpha = matrix_of(alpha, "alpha", column_names(S)).detach().cpu().clone()
         if alpha.ndim > 2:
             raise ValueError(f"alpha has shape {tuple(alpha.shape)}: use a number, or (p, p).")
+        if adjust:
+            (S, alpha), _ = adjusted(
+                LASSO, (S, alpha), Settings(scale=self.scale, shrinkage=self.shrinkage)
+            )
         if self.verbose:
             result, costs = _recorded(S, alpha, settings, True)
         else:

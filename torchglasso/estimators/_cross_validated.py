@@ -17,6 +17,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .._core.grid import weighted
+from .._core.scaling import Scale, Shrinkage, as_number
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
 from .._foundations.errors import check_count
 from .._resampling.search import Search, best_index
@@ -47,6 +48,8 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         Accepted, and of no effect: the threads are torch's.
     tol, enet_tol, max_iter, mode, verbose, eps, assume_centered, penalize_diagonal, solver, device
         As for ``GraphicalLasso``. Each fold gets the whole of ``max_iter``.
+    scale, shrinkage
+        As for ``torchglasso.solve``. Each fold takes its units from its own training rows.
     warm_start : bool
         Start the final fit from the last one.
     early_stop : bool, optional
@@ -78,6 +81,8 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         assume_centered: bool = False,
         weights: ArrayLike = None,
         penalize_diagonal: bool = False,
+        scale: Scale = "absolute",
+        shrinkage: Shrinkage = 0.0,
         solver: str = "auto",
         device: DeviceLike = None,
         warm_start: bool = False,
@@ -98,6 +103,7 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         )
         self.weights = weights
         self.penalize_diagonal = penalize_diagonal
+        self.scale, self.shrinkage = scale, shrinkage
         self.solver = solver
         self.device = device
         self.warm_start = warm_start
@@ -115,6 +121,8 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         folds = list(check_cv(self.cv, y, classifier=False).split(X, y, **params))
         settings = replace(self._settings(len(S)), progress=bool(self.verbose) or None)
         placed = on_scale(S, False, settings)
+        settings = replace(settings, scale=self.scale, shrinkage=self.shrinkage)
+        settings.shrinkage = as_number(self.shrinkage, placed, self.scale, len(X))
 
         few = min(len(test) for _, test in folds) < _FEWEST_ROWS
 

@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing_extensions import Self
 
 from .._core.problem import Problem
-from .._foundations.arrays import ArrayLike, DeviceLike
+from .._core.scaling import Scale, Shrinkage, check_scaling, scaled, shrunk
+from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names
+from .._foundations.matching import as_matrix
 from .._kernels.reference import outer
 from .._resampling.search import Search
 from ..select._ebic import minimise_ebic, on_scale
@@ -21,6 +23,8 @@ class GraphicalLassoEBIC(Base):
         As for ``select.ebic``.
     tol, max_iter, verbose, assume_centered, penalize_diagonal, solver, device, warm_start
         As for ``GraphicalLassoCV``.
+    scale, shrinkage
+        As for ``torchglasso.solve``. EBIC takes the shrunk matrix for the samples' own.
 
     Attributes
     ----------
@@ -47,6 +51,8 @@ class GraphicalLassoEBIC(Base):
         verbose: bool | int = False,
         assume_centered: bool = False,
         penalize_diagonal: bool = False,
+        scale: Scale = "absolute",
+        shrinkage: Shrinkage = 0.0,
         solver: str = "auto",
         device: DeviceLike = None,
         warm_start: bool = False,
@@ -63,6 +69,7 @@ class GraphicalLassoEBIC(Base):
         self.max_iter = max_iter
         self.verbose = verbose
         self.penalize_diagonal = penalize_diagonal
+        self.scale, self.shrinkage = scale, shrinkage
         self.solver = solver
         self.device = device
         self.warm_start = warm_start
@@ -72,16 +79,23 @@ class GraphicalLassoEBIC(Base):
         """Fit to ``(n, p)`` samples."""
         X, S = self._read(X)
         settings = replace(self._settings(len(S)), progress=bool(self.verbose) or None)
+        check_scaling(self.scale, self.shrinkage)
+        S, units = shrunk(S, self.scale, self.shrinkage, len(X))
+        weights = as_matrix(self.weights, "weights", column_names(S))
+        if units is not None and not self.standardize:
+            weights = units if weights is None else scaled(as_tensor(weights, "weights"), units)
         if self.standardize:  # A constant variable has no units to go back to.
             Problem(S, 0.0, replace(settings, device=None)).check()
         grid = self.alphas, self.n_alphas, self.min_ratio
         placed = on_scale(S, self.standardize, settings)
-        search = Search(placed, *grid, self.weights, settings, self.early_stop)
-        selection = minimise_ebic(search, len(X), self.gamma)
+        search = Search(placed, *grid, weights, settings, self.early_stop)
+        selection = minimise_ebic(search, len(X), self.gamma, S, self.standardize)
         self._warn_if_short(search.worst_gap * len(S), "The path")
         self.alpha_ = selection.alpha
         self.alphas_, self.ebic_ = selection.alphas.numpy(), selection.scores.numpy()
         self.skipped_ = selection.skipped.numpy()
         penalty = search.penalty(selection.index).cpu()
-        self._solve(S, penalty * outer(S.diagonal().sqrt()) if self.standardize else penalty)
+        self._solve(
+            S, penalty * outer(S.diagonal().sqrt()) if self.standardize else penalty, adjust=False
+        )
         return self

@@ -12,7 +12,7 @@ from typing_extensions import Self, Unpack
 
 from .. import select
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names, with_names
-from .._foundations.matching import as_groups, by_rows
+from .._foundations.matching import as_groups, classes_of, group_members
 from .._samples.covariance import empirical_covariance
 from ..models._joint import LinkName, joint_quietly
 from ..select._pairs import Criterion
@@ -29,16 +29,17 @@ class _Family(Solving):
         """Return each class's samples, and the classes' labels."""
         checks = {"ensure_min_samples": 2} if reset else {}
         if y is None:
+            keys, X = group_members(X)
             groups = as_groups(X, "X")
             arrays = [validated(self, group, reset, **checks) for group in groups]
-            names, classes = column_names(groups[0]), np.arange(len(groups))
+            names, classes = (
+                column_names(groups[0]),
+                np.arange(len(groups)) if keys is None else np.array(keys),
+            )
         else:
             names, rows = column_names(X), validated(self, X, reset, **checks)
-            labels = np.asarray(by_rows(y, "y", X))
-            if labels.shape != (len(rows),) or (labels != labels).any():
-                raise ValueError(f"y must give the class of each of the {len(rows)} rows of X.")
-            classes = np.unique(labels)
-            arrays = [rows[labels == label] for label in classes]
+            classes, labels = classes_of(y, X)
+            arrays = [rows[labels == k] for k in range(len(classes))]
             if reset and (lone := [k for k, own in enumerate(arrays) if len(own) < 2]):
                 raise ValueError(f"Class {classes.tolist()[lone[0]]!r} has 1 sample, and needs 2.")
         return [with_names(as_tensor(own, "X"), names) for own in arrays], classes
@@ -125,7 +126,8 @@ class JointGraphicalLasso(_Family):
     def fit(self, X: ArrayLike, y: ArrayLike = None) -> Self:
         """Fit to a list of ``(nₖ, p)`` tables, or to one table and each row's class ``y``.
 
-        The classes of ``y`` are taken in sorted order, which the sequence link follows.
+        The classes of ``y`` are taken in sorted order, or a Categorical's own, which the sequence
+        link follows. A dict or a groupby of tables keeps its order.
         """
         groups, self.classes_ = self._read(X, y, reset=True)
         sizes = np.array([len(own) for own in groups])

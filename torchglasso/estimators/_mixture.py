@@ -14,6 +14,7 @@ from typing_extensions import Self
 
 from .. import nn
 from .._core.result import Result
+from .._core.scaling import Scale, Shrinkage
 from .._foundations import errors
 from .._foundations.arrays import (
     ArrayLike,
@@ -25,7 +26,7 @@ from .._foundations.arrays import (
 )
 from .._foundations.errors import check_count, warn
 from .._foundations.linalg import accurate_inverse
-from .._foundations.matching import as_matrix, by_rows
+from .._foundations.matching import as_matrix, by_rows, classes_of
 from ..models._joint import LinkName
 from ..nn._objective import Rule
 from ._base import Formatted, validated
@@ -39,7 +40,12 @@ class SparseGaussianMixture(DensityMixin, Formatted):
     n_components, tol, reg_covar, max_iter, n_init, means_init, random_state, warm_start
         As in scikit-learn.
     alpha : float or array-like
-        The penalty, in the units of the covariance: standardise the data, or tune it.
+        The penalty, by default in the units of the covariance.
+    supervised : bool
+        Take the components to be the classes of ``y``, whatever ``n_components`` is. That makes
+        this a classifier: QDA, or LDA with ``pooling=1``. ``score`` is still the log-density.
+    scale, shrinkage, pooling, df
+        As for ``nn.SparseGaussianMixture``.
     verbose : bool
         Show a progress bar.
     penalize_diagonal, alpha_rule, coupling, link, debias, solver, device
@@ -49,6 +55,8 @@ class SparseGaussianMixture(DensityMixin, Formatted):
     ----------
     weights_, means_, covariances_, precisions_, converged_, n_iter_, lower_bound_, lower_bounds_
         As in scikit-learn. The bounds are values of the penalised objective.
+    classes_ : ndarray
+        If ``supervised``, each component's label.
     graphs_ : Result
         One for each component, with ``edges()``.
     module_ : nn.SparseGaussianMixture
@@ -60,6 +68,11 @@ class SparseGaussianMixture(DensityMixin, Formatted):
     module_: nn.SparseGaussianMixture
     coupling: float = 0.0  # For a pickle that has none.
     link: LinkName = "group"
+    scale: Scale = "absolute"
+    shrinkage: Shrinkage = 0.0
+    pooling: float = 0.0
+    df: float | None = None
+    supervised: bool = False
 
     def __init__(
         self,
@@ -79,6 +92,11 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         coupling: float = 0.0,
         link: LinkName = "group",
         debias: bool = False,
+        supervised: bool = False,
+        pooling: float = 0.0,
+        df: float | None = None,
+        scale: Scale = "absolute",
+        shrinkage: Shrinkage = 0.0,
         solver: str = "auto",
         device: DeviceLike = None,
     ) -> None:
@@ -97,12 +115,23 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         self.coupling = coupling
         self.link = link
         self.debias = debias
+        self.scale, self.shrinkage = scale, shrinkage
+        self.supervised, self.pooling, self.df = supervised, pooling, df
         self.solver = solver
         self.device = device
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None) -> Self:
-        """Fit to ``(n, p)`` samples. ``y`` is ignored."""
-        sample_weight = by_rows(sample_weight, "sample_weight", X)
+        """Fit to ``(n, p)`` samples. ``y`` is ignored, unless ``supervised``."""
+        sample_weight, count, labels = (
+            by_rows(sample_weight, "sample_weight", X),
+            self.n_components,
+            None,
+        )
+        if self.supervised:
+            if y is None:
+                raise ValueError("supervised=True needs each sample's class: call fit(X, y).")
+            self.classes_, labels = classes_of(y, X)
+            count = len(self.classes_)
         names, X = column_names(X), validated(self, X, ensure_min_samples=2)
         if sample_weight is not None:
             sample_weight = _check_sample_weight(
@@ -110,9 +139,13 @@ class SparseGaussianMixture(DensityMixin, Formatted):
             )
         narrow = home_device(None, self.device).type == "mps"
         module = nn.SparseGaussianMixture(
-            self.n_components,
+            count,
             X.shape[1],
             as_matrix(self.alpha, "alpha", names),
+            pooling=self.pooling,
+            df=self.df,
+            scale=self.scale,
+            shrinkage=self.shrinkage,
             alpha_rule=self.alpha_rule,
             coupling=self.coupling,
             link=self.link,
@@ -126,14 +159,17 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         resumes = self.warm_start and np.shape(getattr(self, "means_", ())) == module.means.shape
+        if resumes and labels is None:
+            labels = self.module_.predict_proba(X).numpy()
         with warnings.catch_warnings():  # scikit-learn's users filter its own kind, given below.
             warnings.filterwarnings("ignore", "EM did not settle", errors.ConvergenceWarning)
             module.fit(
                 with_names(as_tensor(X, "X").to(module.means.dtype), names),
                 weights=sample_weight,
-                labels=self.module_.predict_proba(X) if resumes else None,
-                means=None if resumes else self.means_init,
-                n_init=1 if resumes else self.n_init,
+                labels=labels,
+                means=self.means_init if labels is None else None,
+                supervised=self.supervised,
+                n_init=self.n_init if labels is None else 1,
                 max_iter=self.max_iter,
                 tol=self.tol,
                 debias=self.debias,
@@ -163,12 +199,13 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None
     ) -> np.ndarray:
         """Fit, and return each sample's most probable component."""
-        return self.fit(X, sample_weight=sample_weight).predict(X)
+        return self.fit(X, y, sample_weight=sample_weight).predict(X)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """Return each sample's most probable component."""
+        """Return each sample's most probable component, or if ``supervised`` its class."""
         X = self._read(X)
-        return self.module_.predict(X).numpy()
+        found = self.module_.predict(X).numpy()
+        return self.classes_[found] if self.supervised else found
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Return each sample's posterior over the components."""
@@ -203,7 +240,11 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         generator = check_random_state(self.random_state)
         counts = generator.multinomial(n_samples, self.weights_ / self.weights_.sum())
         draws = map(generator.multivariate_normal, self.means_, self.covariances_, counts)
-        return np.vstack(list(draws)), np.repeat(np.arange(len(counts)), counts)
+        points, labels = np.vstack(list(draws)), np.repeat(np.arange(len(counts)), counts)
+        if self.df is not None:
+            spread = np.sqrt(generator.chisquare(self.df, (n_samples, 1)) / self.df)
+            points = self.means_[labels] + (points - self.means_[labels]) / spread
+        return points, labels
 
     def _read(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)

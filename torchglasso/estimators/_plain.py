@@ -6,6 +6,7 @@ from typing import Any
 from sklearn import covariance as theirs
 from typing_extensions import Self
 
+from .._core.scaling import Scale, Shrinkage
 from .._foundations.arrays import ArrayLike, DeviceLike
 from ._base import Base
 
@@ -23,7 +24,7 @@ class GraphicalLasso(Base, theirs.GraphicalLasso):
         As in scikit-learn. The matrix solvers, and so GPUs, need a larger ``max_iter``.
     mode, enet_tol, eps
         Accepted, and of no effect.
-    penalize_diagonal, solver, device
+    penalize_diagonal, scale, shrinkage, solver, device
         As for ``torchglasso.solve``, but by default the diagonal is free.
     warm_start : bool
         Start each fit from the last.
@@ -52,6 +53,8 @@ class GraphicalLasso(Base, theirs.GraphicalLasso):
         eps: float = EPS,
         assume_centered: bool = False,
         penalize_diagonal: bool = False,
+        scale: Scale = "absolute",
+        shrinkage: Shrinkage = 0.0,
         solver: str = "auto",
         device: DeviceLike = None,
         warm_start: bool = False,
@@ -68,6 +71,7 @@ class GraphicalLasso(Base, theirs.GraphicalLasso):
             assume_centered=assume_centered,
         )
         self.penalize_diagonal = penalize_diagonal
+        self.scale, self.shrinkage = scale, shrinkage
         self.solver = solver
         self.device = device
         self.warm_start = warm_start
@@ -94,6 +98,8 @@ def graphical_lasso(
     eps: float = EPS,
     return_n_iter: bool = False,
     penalize_diagonal: bool = False,
+    scale: Scale = "absolute",
+    shrinkage: Shrinkage = 0.0,
     solver: str = "auto",
     device: DeviceLike = None,
 ) -> tuple[Any, ...]:
@@ -111,6 +117,8 @@ def graphical_lasso(
         verbose=verbose,
         eps=eps,
         penalize_diagonal=penalize_diagonal,
+        scale=scale,
+        shrinkage=shrinkage,
         solver=solver,
         device=device,
     ).fit(emp_cov)

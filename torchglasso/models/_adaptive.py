@@ -111,6 +111,8 @@ def adaptive(
     if not (isinstance(gamma, numbers.Real) and least < gamma < math.inf):
         raise ValueError(f"gamma is {gamma!r}: for {penalty!r}, use a number above {least}.")
     settings = Settings.of_model(options, solver)
+    if settings.scale != "absolute":
+        raise ValueError("adaptive compares |Θ| with alpha: drop scale, and pass a correlation.")
     return _reweighted(as_matrix(S, "S"), alpha, penalty, n_steps, gamma, settings)
 
 

@@ -2,6 +2,12 @@
 
 from ._features import FeaturePrecision
 from ._mixture import EmptyComponentWarning, SparseGaussianMixture
-from ._precision import SparsePrecision
+from ._precision import NoEdgesWarning, SparsePrecision
 
-__all__ = ["EmptyComponentWarning", "FeaturePrecision", "SparseGaussianMixture", "SparsePrecision"]
+__all__ = [
+    "EmptyComponentWarning",
+    "FeaturePrecision",
+    "NoEdgesWarning",
+    "SparseGaussianMixture",
+    "SparsePrecision",
+]

@@ -1,4 +1,4 @@
-"""The density of a Gaussian mixture. Nothing here holds state."""
+"""The density of a mixture. Nothing here holds state."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,27 @@ import torch
 from torch import Tensor
 
 from .._foundations.gaussian import Factor, log_density
-from ._statistics import pieces
 
 
 class Components(NamedTuple):
     weights: Tensor  # Exactly 0 for a component that has been dropped.
     means: Tensor
-    factor: Factor
+    factor: Factor  # Of K precisions, or of the one that they share.
+    df: float | None = None
 
-    def joint(self, X: Tensor) -> Tensor:
-        """Return log πₖ + log N(x | μₖ, Θₖ⁻¹), as ``(K, n)``."""
-        means, dropped = self.means.to(X.dtype).unsqueeze(1), self.weights == 0
-        parts = [self.factor.squared_distances(part - means) for part in pieces(X, 0, means)]
-        distances = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+    def distances(self, X: Tensor) -> Tensor:
+        """Return the ``(K, n)`` squared distances."""
+        return self.factor.squared_distances(X, self.means.to(X.dtype))
+
+    def joint(self, X: Tensor, distances: Tensor | None = None) -> Tensor:
+        """Return log πₖ + log f(x | μₖ, Θₖ), as ``(K, n)``."""
+        distances, dropped = (
+            self.distances(X) if distances is None else distances,
+            self.weights == 0,
+        )
         # The logarithm of 0 would make the gradient NaN.
         prior = self.weights.masked_fill(dropped, 1).log().masked_fill(dropped, -torch.inf)
-        return log_density(distances, self.factor.logdet + 2 * prior, X.shape[-1])
+        return log_density(distances, self.factor.logdet + 2 * prior, X.shape[-1], self.df)
 
 
 def without(weights: Tensor, dropped: Tensor) -> Tensor:

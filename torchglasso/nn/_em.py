@@ -12,7 +12,7 @@ from .._foundations.gaussian import Factor
 from .._lasso import refit
 from ._components import Components, without
 from ._objective import EMPTY, Objective, costs_of
-from ._statistics import Moments, moments
+from ._statistics import Moments, Tails, moments
 
 # A share so small that dropping its component does not show in the objective.
 _NEGLIGIBLE = 1e-8
@@ -36,26 +36,36 @@ class _Step(NamedTuple):
 class EM:
     """Runs EM on one data set, from any number of starts. The ``(n,)`` weights have mean 1."""
 
-    def __init__(self, X: Tensor, weights: Tensor, objective: Objective, debias: bool) -> None:
-        self.X, self.weights, self.objective, self.debias = X, weights, objective, debias
-        self.rates, self.alpha = objective.rates(X), objective.layer.penalty().to(X)
+    def __init__(
+        self, X: Tensor, weights: Tensor, n: Tensor, objective: Objective, debias: bool
+    ) -> None:
+        self.X, self.weights, self.n, self.objective, self.debias = X, weights, n, objective, debias
+        self.rates = objective.rates(X)
         self.last: Result | None = None
 
-    def run(self, responsibilities: Tensor, max_iter: int, tol: float, bar: Any) -> Fit:
-        """Start from ``(n, K)`` responsibilities."""
-        X, self.last = self.X, None
-        step, history, converged = None, [-math.inf], False
+    def run(
+        self, responsibilities: Tensor, max_iter: int, tol: float, bar: Any, supervised: bool
+    ) -> Fit:
+        """Start from ``(n, K)`` responsibilities, and if ``supervised``, keep them."""
+        X, df, self.last = self.X, self.objective.df, None
+        step, tails, history, converged = None, None, [-math.inf], False
         while len(history) <= max_iter and not converged:
-            stats = moments(X, responsibilities * self.weights.unsqueeze(1))
+            stats = moments(X, responsibilities * self.weights.unsqueeze(1), None, tails)
             step = self._maximise(stats, step)
             shares = without(stats.weights, stats.weights < _NEGLIGIBLE)
-            joint = Components(shares, stats.means, step.factor).joint(X)
-            terms = self.objective.charged(joint, step.costs)
-            likelihoods = terms.logsumexp(0)
-            responsibilities = terms.sub_(likelihoods).exp_().T
+            components = Components(shares, stats.means, step.factor, df)
+            distances = components.distances(X)
+            terms = self.objective.charged(components.joint(X, distances), step.costs)
+            if df is not None:
+                tails = Tails.of(distances, df, X.shape[1], self.objective.is_likelihood)
+            if supervised:
+                likelihoods = (terms * responsibilities.T).where(terms.isfinite(), 0).sum(0)
+            else:
+                likelihoods = terms.logsumexp(0)
+                responsibilities = terms.sub_(likelihoods).exp_().T
             tie = self.objective.tie(step.precisions) / (2 * len(shares))
             history.append(float((likelihoods * self.weights).cpu().double().mean()) - tie)
-            converged = abs(history[-1] - history[-2]) < tol
+            converged = abs(history[-1] - history[-2]) < tol or (supervised and df is None)
             bar.update()
         assert step is not None
         # One that is still on its way out holds no sample, and would only serve outliers.
@@ -63,17 +73,17 @@ class EM:
         return Fit(stats._replace(weights=shares), step.precisions, history[1:], converged)
 
     def _maximise(self, stats: Moments, old: _Step | None) -> _Step:
-        S, strength = self.objective.problem(stats)
-        alpha = self.alpha if strength is None else self.alpha * strength
+        S, alpha = self.objective.problem(stats, self.n)
+        strength = self.objective.strength(stats.weights)
         self.last = self.objective.solve(
-            self.last, S, alpha, stats.weights, wait=True, on_error="raise"
+            self.last, S, alpha.to(S), stats.weights, wait=True, on_error="raise"
         )
         precisions = self.last.precision.to(S.dtype)
         costs = costs_of(precisions, self.rates)
         if self.debias:
             precisions = _debiased(S, precisions)
         new = _Step(precisions, Factor.of(precisions), costs)
-        if old is None:
+        if old is None or not self.objective.is_likelihood:
             return new
         # An empty component, or a solve that its tolerance left behind, keeps its precision.
         keep = stats.weights < (_NEGLIGIBLE if strength is None else EMPTY / len(S))

@@ -9,9 +9,10 @@ from typing_extensions import Unpack
 from .._core.result import Result
 from .._core.settings import LayerOptions
 from .._foundations.arrays import ArrayLike, DeviceLike
+from .._foundations.gaussian import Factor
 from ._precision import SparsePrecision
-from ._running import RunningLayer
-from ._statistics import Moments, moments, pooled, track, with_ridge
+from ._running import RunningLayer, size_of
+from ._statistics import REWEIGHTINGS, Moments, Tails, moments, pooled, track, with_ridge
 
 
 class FeaturePrecision(RunningLayer):
@@ -27,8 +28,11 @@ class FeaturePrecision(RunningLayer):
     n_features : int
     alpha : float or array-like
         The penalty, as for ``solve``.
+    df : float, optional
+        Model the features by Student's t with so many degrees of freedom, and not a Gaussian. A
+        batch is then solved three times, with less weight on its outliers each time.
     reg_covar : float
-        Added to each covariance's diagonal.
+        Added to each covariance's diagonal, in the units that ``scale`` gives alpha.
     momentum : float or None
         A training batch's share of the running statistics. With None, all batches count alike.
     synchronize : bool
@@ -53,6 +57,7 @@ class FeaturePrecision(RunningLayer):
         n_features: int,
         alpha: ArrayLike,
         *,
+        df: float | None = None,
         reg_covar: float = 1e-6,
         momentum: float | None = 0.1,
         synchronize: bool = False,
@@ -73,7 +78,7 @@ class FeaturePrecision(RunningLayer):
             dtype=dtype,
             **options,
         )
-        super().__init__(1, n_features, layer, reg_covar, momentum, synchronize, process_group)
+        super().__init__(1, n_features, layer, reg_covar, momentum, synchronize, process_group, df)
         self._add_buffers(running_mean=(n_features,), running_covariance=(n_features, n_features))
 
     def forward(self, X: Tensor) -> Tensor:
@@ -95,14 +100,13 @@ class FeaturePrecision(RunningLayer):
         which counts as a batch, and otherwise under the running one.
         """
         if not self.training:
-            return self.running_result().log_prob(X, self.running_mean.clone())
+            return self.running_result().log_prob(X, self.running_mean.clone(), df=self.df)
         result, means = self._learn(X)
-        return result.log_prob(X, means)
+        return result.log_prob(X, means, df=self.df)
 
     def running_result(self) -> Result:
         """Return the running covariance's solution, which has no gradient."""
-        S = with_ridge(self.running_covariance, self.reg_covar)
-        return self._solved(S, self.layer.penalty())
+        return self._solved(*self._problem(self.running_covariance, self._running_samples))
 
     def extra_repr(self) -> str:
         return f"n_features={self.n_features}, momentum={self.momentum}"
@@ -118,15 +122,25 @@ class FeaturePrecision(RunningLayer):
             lambda least: self._checked_batch(X, least),
             lambda X: {"the batch's shape": tuple(X.shape[:-2])},
         )
-        sets = moments(X, None, team)
-        result = self.layer.solve(with_ridge(sets.covariances, self.reg_covar))
+        sets, n = moments(X, None, team), size_of(X, team)
+        for _ in range(REWEIGHTINGS if self.df else 0):
+            rough = self.layer.solve_from(None, *self._problem(sets.covariances, n))
+            distances = Factor.of(rough.precision).squared_distances(X, sets.means)
+            tails = Tails.of(distances, self.df or 0, self.n_features, not self.layer.adjusts)
+            sets = moments(X, None, team, tails)
+        result = self.layer.solve_problem(*self._problem(sets.covariances, n))
         running = Moments(
             sets.weights.new_ones(1), self.running_mean[None], self.running_covariance[None]
         )
         if sets.weights.numel():
             usable = ~result.gap.isnan().any()
-            track(running, self.num_batches_tracked, pooled(sets), self.momentum, usable)
+            sizes = self._running_samples, n * sets.weights.numel()
+            track(running, self.num_batches_tracked, pooled(sets), self.momentum, usable, sizes)
         return result, sets.means
+
+    def _problem(self, covariances: Tensor, n: Tensor | None) -> tuple[Tensor, Tensor]:
+        S, alpha = self.layer.problem(covariances, None, n)
+        return with_ridge(S, self.reg_covar, self.layer.scale, S), alpha
 
     def _checked_batch(self, X: Tensor, least: int) -> Tensor:
         X = self._points(X, self.running_mean)

@@ -36,7 +36,8 @@ from ._mixture_model import MixtureModel
 from ._objective import EMPTY, Rule, costs_of
 from ._precision import SparsePrecision
 from ._reruns import Journal, is_rerun
-from ._statistics import Moments, moments, track
+from ._running import size_of
+from ._statistics import REWEIGHTINGS, Moments, Tails, moments, track
 
 
 class EmptyComponentWarning(UserWarning):
@@ -56,6 +57,12 @@ class SparseGaussianMixture(MixtureModel):
     n_components, n_features : int
     alpha : float or array-like
         The penalty, as for ``solve``.
+    pooling : float
+        Move each covariance this far towards the pooled one. At 1 the components share one
+        precision, and only that is solved. With labels, 0 is QDA and 1 is LDA.
+    df : float, optional
+        Make the components Student's t with so many degrees of freedom. Fitting then gives outliers
+        less weight, which costs a training batch three solves in place of one.
     alpha_rule : {"same", "inverse_share"}
         Every component gets ``alpha``, or one that holds a share π gets ``alpha / (K·π)``, under
         which small components tend to die. A state dict brings its own rule.
@@ -100,6 +107,8 @@ class SparseGaussianMixture(MixtureModel):
         n_features: int,
         alpha: ArrayLike,
         *,
+        pooling: float = 0.0,
+        df: float | None = None,
         alpha_rule: Rule = "same",
         coupling: float = 0.0,
         link: LinkName = "group",
@@ -125,10 +134,12 @@ class SparseGaussianMixture(MixtureModel):
             **options,
         )
         super().__init__(
-            n_components, n_features, layer, reg_covar, momentum, synchronize, process_group
+            n_components, n_features, layer, reg_covar, momentum, synchronize, process_group, df
         )
         self.n_components, self._rule, self._posteriors = n_components, alpha_rule, Journal()
-        self.coupling, self.link = coupling, link
+        if not (isinstance(pooling, numbers.Real) and 0 <= pooling <= 1):
+            raise ValueError(f"pooling is {pooling!r}: use a number from 0 to 1.")
+        self.coupling, self.link, self.pooling = coupling, link, pooling
         self._check_coupling()
         self.register_buffer("rule_index", torch.zeros_like(self.num_batches_tracked))
         matrices = n_components, n_features, n_features
@@ -152,6 +163,7 @@ class SparseGaussianMixture(MixtureModel):
         weights: ArrayLike = None,
         labels: ArrayLike = None,
         means: ArrayLike = None,
+        supervised: bool = False,
         n_init: int = 1,
         max_iter: int = 100,
         tol: float = 1e-4,
@@ -168,6 +180,8 @@ class SparseGaussianMixture(MixtureModel):
         labels, means : array-like, optional
             The first start: ``(n,)`` labels, ``(n, K)`` probabilities, or ``(K, p)`` means. By
             default it is k-means.
+        supervised : bool
+            Keep the labels fixed, so that the mixture is a classifier of those classes.
         n_init : int
             The number of starts, of which the best run is kept.
         max_iter, tol
@@ -183,6 +197,8 @@ class SparseGaussianMixture(MixtureModel):
         check_count("max_iter", max_iter, 1)
         if not (isinstance(tol, numbers.Real) and tol >= 0):
             raise ValueError(f"tol is {tol!r}: use a number, at least 0, such as 1e-4")
+        if supervised and (labels is None or n_init > 1):
+            raise ValueError("supervised=True needs labels, and has one start: leave n_init at 1.")
         names, count = column_names(X), self.n_components
         points = self._points(with_names(checked_samples(X, None, None)[0][...], names), self.means)
         shares = points.new_ones(len(points))
@@ -196,56 +212,101 @@ class SparseGaussianMixture(MixtureModel):
         if means is not None:
             means = in_order(means, "means", names)
         given = _starts.given(by_rows(labels, "labels", X), means, count, points)
+        n = shares.sum()
         if weights is not None:
             kept = shares > 0
             points, shares = points[kept], shares[kept] / shares[kept].mean()
             given = [start[kept] for start in given]
         random = np.random.RandomState(seed_from(seed) % 2**32)
         drawn = (_starts.k_means(points, count, random, shares) for _ in range(n_init - len(given)))
-        em = EM(points, shares, self._objective, debias)
+        em = EM(points, shares, n, self._objective, debias)
         with progress_bar("EM", None, "iterations", progress) as bar:
-            runs = (em.run(start, max_iter, tol, bar) for start in itertools.chain(given, drawn))
-            self._adopt(max(runs, key=lambda run: run.history[-1]), max_iter)
+            starts = itertools.chain(given, drawn)
+            runs = (em.run(start, max_iter, tol, bar, supervised) for start in starts)
+            self._adopt(max(runs, key=lambda run: run.history[-1]), n, max_iter)
         self.names = names
         return self
 
-    def forward(self, X: Tensor, responsibilities: Tensor | None = None) -> Tensor:
-        """Return the ``(n,)`` log-likelihoods of ``(n, p)`` embeddings.
+    def forward(
+        self, X: Tensor, responsibilities: Tensor | None = None, *, queries: Tensor | None = None
+    ) -> Tensor:
+        """Return the ``(n,)`` log-likelihoods of ``(n, p)`` embeddings, or the queries' logits.
 
-        In training mode the mixture is that of this batch under the ``(n, K)`` responsibilities,
-        which default to the running mixture's E-step. In evaluation mode they are ignored, except
-        straight after ``fit``, where they resume training.
+        Parameters
+        ----------
+        responsibilities : Tensor, ``(n, K)`` probabilities or ``(n,)`` integer labels, optional
+            In training mode the mixture is that of this batch under these, which default to the
+            running mixture's E-step. In evaluation mode they are ignored, unless there are queries.
+            Straight after ``fit``, passing them resumes training.
+        queries : Tensor, ``(m, p)``, optional
+            Return their ``(m, K)`` joint log-densities under the mixture of the support set X. They
+            are logits for ``cross_entropy``, and X gets gradients too. Evaluation mode does the
+            same, and leaves the running statistics alone.
         """
-        if self._fit_set_mode and responsibilities is not None:
+        if self._fit_set_mode and responsibilities is not None and queries is None:
             self.train()
-        if not self.training:
+        if not self.training and queries is None:
             return self.log_prob(X)
-        if responsibilities is not None:
-            responsibilities = as_tensor(
-                by_rows(responsibilities, "responsibilities", X), "responsibilities"
+        if queries is not None and responsibilities is None:
+            raise ValueError(
+                "queries are scored under a support set's classes, so pass its labels. For the "
+                "running mixture, call predict_proba(queries)."
             )
-        team, X = self._agreed(
-            lambda least: self._checked_batch(X, responsibilities, least),
-            lambda _: {"having responsibilities": responsibilities is None},
-        )
+        if responsibilities is not None:
+            responsibilities = self._read_responsibilities(responsibilities, X)
+        if self.training:
+            team, X = self._agreed(
+                lambda least: self._checked_batch(X, responsibilities, least),
+                lambda _: {"having responsibilities": responsibilities is None},
+            )
+        else:
+            team, X = None, self._checked_batch(X, responsibilities, 1)
         if responsibilities is None:
             responsibilities = self._posterior(X.detach(), team)
         elif not self.layer.raises:
             responsibilities = responsibilities.where(responsibilities >= 0, torch.nan)
-        stats = moments(X, moved(responsibilities, X.device, X.dtype), team)
-        S, strength = self._objective.problem(stats)
-        if self.coupling:
-            result = self._objective.solve(None, S, self.layer.penalty(strength), stats.weights)
+        components = self._estimate(X, moved(responsibilities, X.device, X.dtype), team)
+        if queries is None:
+            return components.joint(X).logsumexp(0)
+        points = self._points(queries, X, self.names)
+        logits = components.joint(points.reshape(-1, self.n_features)).T
+        return logits.reshape(*points.shape[:-1], self.n_components)
+
+    def _estimate(self, X: Tensor, responsibilities: Tensor, team: Team | None) -> Components:
+        """Return a batch's own mixture. In training mode, pool it into the running statistics."""
+        objective, n = self._objective, size_of(X, team)
+        stats = moments(X, responsibilities, team)
+        for _ in range(REWEIGHTINGS if self.df else 0):
+            rough = objective.solve(None, *objective.problem(stats, n), stats.weights).precision
+            distances = Factor.of(rough).squared_distances(X, stats.means)
+            tails = Tails.of(distances, self.df or 0, self.n_features, objective.is_likelihood)
+            stats = moments(X, responsibilities, team, tails)
+        S, alpha = objective.problem(stats, n)
+        if objective.coupling or not self.training:
+            precisions = objective.solve(None, S, alpha, stats.weights).precision
         else:
-            result = self.layer.solve(S, strength)
-        precisions = result.precision
+            precisions = self.layer.solve_problem(S, alpha).precision
         if self._rule == "same":
-            n = X.shape[0] if team is None else team.sum(X.new_full((), len(X)))
             shares = stats.weights.detach()
             empty = (shares < EMPTY / self.n_components) & (shares * n < 0.5)
             stats = stats._replace(weights=without(stats.weights, empty))
-        self._track(stats, precisions)
-        return Components(stats.weights, stats.means, Factor.of(precisions)).joint(X).logsumexp(0)
+        if self.training:
+            self._track(stats, precisions, n)
+        return Components(stats.weights, stats.means, Factor.of(precisions), self.df)
+
+    def _read_responsibilities(self, given: ArrayLike, X: ArrayLike) -> Tensor:
+        """Integer labels become one-hot rows. One that is out of range raises, or gives NaN."""
+        values = as_tensor(by_rows(given, "responsibilities", X), "responsibilities")
+        if values.ndim != 1 or (isinstance(given, Tensor) and given.is_floating_point()):
+            return values
+        hot = values.unsqueeze(1) == torch.arange(self.n_components, device=values.device)
+        known = hot.any(1, keepdim=True)
+        if self.layer.raises and can_read_values() and not known.all():
+            raise ValueError(
+                f"A label is {values[~known[:, 0]][0]:g}, but must be an integer from 0 to "
+                f"{self.n_components - 1}. Number the classes, and leave out unlabelled samples."
+            )
+        return hot.float().where(known, torch.nan)
 
     @staticmethod
     def imbalance(responsibilities: Tensor) -> Tensor:
@@ -262,10 +323,13 @@ class SparseGaussianMixture(MixtureModel):
         return super().train(mode)
 
     def extra_repr(self) -> str:
-        return (
-            f"n_components={self.n_components}, n_features={self.n_features}, "
-            f"alpha_rule={self._rule!r}"
-        ) + f", coupling={self.coupling:g}, link={self.link!r}" * bool(self.coupling)
+        shown = {"n_components": self.n_components, "n_features": self.n_features}
+        optional = {"pooling": self.pooling, "df": self.df, "coupling": self.coupling}
+        parts: dict[str, Any] = (
+            shown | {"alpha_rule": self._rule} | {k: x for k, x in optional.items() if x}
+        )
+        parts |= {"link": self.link} if self.coupling else {}
+        return ", ".join(f"{name}={value!r}" for name, value in parts.items())
 
     def _check_coupling(self) -> None:
         read_link(self.link)
@@ -273,13 +337,17 @@ class SparseGaussianMixture(MixtureModel):
             raise ValueError(f"coupling is {self.coupling!r}: use a finite number, at least 0.")
         if self.coupling:
             check_choice("solver", self.layer.solver, SOLVERS)
+            if self.layer.scale != "absolute":
+                raise ValueError("A coupling is in absolute units: drop scale, or use pooling.")
             Settings.of(self.layer.options).require_waiting("A mixture with a coupling")
 
-    def _adopt(self, fit: Fit, max_iter: int) -> None:
+    def _adopt(self, fit: Fit, n: Tensor, max_iter: int) -> None:
         for buffer, value in zip(self._running, fit.stats, strict=True):
             buffer.copy_(value)
         self.solved_precisions.copy_(fit.precisions)
         self.stale.zero_()
+        if (size := self._running_samples) is not None:
+            size.copy_(n)
         self.num_batches_tracked.add_(1)
         self.history, self.converged = fit.history, fit.converged
         was_training = self.training or self._fit_set_mode
@@ -291,6 +359,7 @@ class SparseGaussianMixture(MixtureModel):
                 ConvergenceWarning,
             )
         self._report(~self.alive, "Use fewer components, a smaller alpha, or more starts.")
+        self.layer.warn_of_units(*self._problem()[:2], fit.precisions)
 
     def _report(self, dropped: Tensor, remedy: str) -> None:
         if dropped.any():
@@ -307,7 +376,7 @@ class SparseGaussianMixture(MixtureModel):
         if X.ndim != 2 or len(X) < least or given != shape:
             raise ValueError(
                 f"Training takes (n, {self.n_features}) embeddings and (n, {self.n_components}) "
-                f"responsibilities, not {tuple(X.shape)} and {given}."
+                f"responsibilities or (n,) integer labels, not {tuple(X.shape)} and {given}."
             )
         self._check_values(X)
         if responsibilities is not None and self.layer.raises and can_read_values() and len(X):
@@ -344,9 +413,9 @@ class SparseGaussianMixture(MixtureModel):
         return objective.charged(self._joint(X, precisions), costs).softmax(0).T
 
     @torch.no_grad()
-    def _track(self, stats: Moments, precisions: Tensor) -> None:
-        usable = ~precisions[:, 0, 0].isnan().any()
-        used = track(self._running, self.num_batches_tracked, stats, self.momentum, usable)
+    def _track(self, stats: Moments, precisions: Tensor, n: Tensor) -> None:
+        usable, sizes = ~precisions[:, 0, 0].isnan().any(), (self._running_samples, n)
+        used = track(self._running, self.num_batches_tracked, stats, self.momentum, usable, sizes)
         self.stale.masked_fill_(used, 1)
         if self._rule == "same":
             # The running weight of a component that gets no more samples fades, and never ends.

@@ -12,7 +12,7 @@ from torch import Tensor, distributions
 from .._core.result import Result
 from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, can_read_values
-from .._foundations.gaussian import Factor
+from .._foundations.gaussian import Factor, refuse_student
 from .._foundations.linalg import diagonal
 from .._foundations.matching import by_rows
 from .._kernels.reference import total, wide_dtype
@@ -42,6 +42,7 @@ class MixtureModel(RunningLayer):
     _rule: Rule
     coupling: float = 0.0
     link: LinkName = "group"
+    pooling: float = 0.0
 
     @property
     def alpha_rule(self) -> Rule:
@@ -60,6 +61,7 @@ class MixtureModel(RunningLayer):
         if readable and not self.stale:
             return self.solved_precisions
         solved = self._solved(*self._problem()).precision.to(self.means.dtype)
+        solved = solved.expand_as(self.solved_precisions)
         return solved if readable else solved.where(self.stale != 0, self.solved_precisions)
 
     @property
@@ -100,10 +102,14 @@ class MixtureModel(RunningLayer):
             points[labels == k] = torch.linalg.solve_triangular(
                 upper, noise, upper=True, left=False
             )
+        if self.df is not None:
+            spread = distributions.Chi2(points.new_tensor(self.df)).sample((n, 1)) / self.df
+            points *= spread.rsqrt()
         return points + self.means[labels]
 
     def to_distribution(self) -> distributions.MixtureSameFamily:
         """Return the mixture as it is now, as a torch distribution."""
+        refuse_student(self.df)
         precisions = self.precisions.clone()
         normals = Factor.of(precisions).distribution(self.means.clone(), precisions)
         # torch would raise a probability of 0 to its epsilon.
@@ -120,11 +126,9 @@ class MixtureModel(RunningLayer):
         """
         self._check_fitted("graphs")
         (S, alpha, shares), precisions = self._problem(), self.precisions.clone()
-        best = self._objective.solve(precisions, S, alpha, shares)
+        best = self._objective.solve(precisions, S.expand_as(precisions), alpha, shares)
         wide = precisions.to(wide_dtype(precisions))
-        rates = self._objective._replace(ridge=0).rates(wide)
-        strength = self._objective.strength(self.weights)
-        linear = total(S * wide + wide.abs() * (rates if strength is None else rates * strength))
+        linear = total(S * wide + wide.abs() * self._objective.charges(alpha, wide))
         gain = Factor.of(best.precision).logdet - Factor.of(wide).logdet
         size = self.n_features
         if isinstance(best, JointResult):
@@ -140,8 +144,8 @@ class MixtureModel(RunningLayer):
         """Count the living components' weights, means, variances and edges."""
         self._check_fitted("n_parameters")
         count, p = int(self.alive.sum()), self.n_features
-        edges = (int(self.precisions[self.alive].count_nonzero()) - count * p) // 2
-        return count - 1 + 2 * count * p + edges
+        distinct = self.precisions[:1] if self._objective.is_tied else self.precisions[self.alive]
+        return count - 1 + count * p + (int(distinct.count_nonzero()) + len(distinct) * p) // 2
 
     def bic(self, X: ArrayLike, weights: ArrayLike = None) -> float:
         """Return −2·log-likelihood + ``n_parameters()``·log n. A weight of 2 is two samples."""
@@ -163,15 +167,16 @@ class MixtureModel(RunningLayer):
 
     @property
     def _objective(self) -> Objective:
-        return Objective(self.layer, self.reg_covar, self._rule, self.coupling, self.link)
+        coupling = 0.0 if self.pooling == 1 else self.coupling  # Tied graphs agree already.
+        own = self.reg_covar, self._rule, coupling, self.link, self.pooling, self.df
+        return Objective(self.layer, *own)
 
     @property
     def _running(self) -> Moments:
         return Moments(self.weights, self.means, self.empirical_covariances)
 
     def _problem(self) -> tuple[Tensor, Tensor, Tensor]:
-        S, strength = self._objective.problem(self._running)
-        return S, self.layer.penalty(strength), self.weights.clone()
+        return *self._objective.problem(self._running, self._running_samples), self.weights.clone()
 
     def _solve_cold(self, *problem: Tensor) -> Result:
         return self._objective.solve(None, *problem)
@@ -179,9 +184,10 @@ class MixtureModel(RunningLayer):
     def _joint(self, X: ArrayLike, precisions: Tensor | None = None) -> Tensor:
         """Return the ``(K, ...)`` log-densities of points and components."""
         points = self._points(X, self.means, self.names)
-        factor = Factor.of(self.precisions if precisions is None else precisions)
+        precisions = self.precisions if precisions is None else precisions
+        factor = Factor.of(precisions[:1] if self._objective.is_tied else precisions)
         # Copies, so that a later batch's update cannot spoil this call's backward pass.
-        components = Components(self.weights.clone(), self.means.clone(), factor)
+        components = Components(self.weights.clone(), self.means.clone(), factor, self.df)
         joint = components.joint(points.reshape(-1, self.n_features))
         return joint.view(self.n_components, *points.shape[:-1])
 

@@ -9,6 +9,10 @@ shrinks then grows broad, and may lose the rest of its samples.
 
 A coupling takes a further coupling · P(Θ₁, …, Θ_K) / 2K from either. The M-step is then a joint
 model with the weights Kπₖ.
+
+With ``scale``, ``shrinkage`` or ``pooling``, the M-step is a regularised estimate that maximises no
+fixed penalised likelihood. The E-step is then the plain posterior, and progress is measured by the
+plain likelihood.
 """
 
 from typing import Literal, NamedTuple, TypeAlias, get_args
@@ -18,11 +22,13 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._core.result import Result
+from .._core.scaling import scaled
 from .._core.settings import Options
 from .._foundations.arrays import ArrayLike
+from .._foundations.linalg import trace
 from .._kernels import links
 from ..models._joint import LinkName, joint, read_link
-from ._precision import SparsePrecision, scaled
+from ._precision import SparsePrecision
 from ._statistics import Moments, with_ridge
 
 Rule: TypeAlias = Literal["same", "inverse_share"]
@@ -30,6 +36,7 @@ RULES: tuple[Rule, ...] = get_args(Rule)
 
 # A component with less than this share of an even split counts as empty.
 EMPTY = 1e-3
+_NO_SPREAD = 1e-10  # Of the pooled variance.
 
 
 class Objective(NamedTuple):
@@ -38,6 +45,19 @@ class Objective(NamedTuple):
     rule: Rule
     coupling: float
     link: LinkName
+    pooling: float
+    df: float | None
+
+    @property
+    def is_likelihood(self) -> bool:
+        return not (self.layer.adjusts or self.pooling)
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether all the components share one precision."""
+        own = self.layer.base_alpha, self.layer.shrinkage
+        each = any(isinstance(x, Tensor) and x.shape[:-2].numel() > 1 for x in own)
+        return self.pooling == 1 and not each
 
     def solve(
         self, start: ArrayLike, S: Tensor, alpha: Tensor, shares: Tensor, **changes: Unpack[Options]
@@ -68,23 +88,40 @@ class Objective(NamedTuple):
 
     def strength(self, weights: Tensor) -> Tensor | None:
         """Return the M-step's ``(K, 1, 1)`` factors on the penalty, unless they are all 1."""
-        if self.rule == "same":
+        if self.rule == "same" or self.pooling == 1:
             return None
         return (len(weights) * weights).clamp_min(EMPTY).reciprocal().view(-1, 1, 1)
 
-    def problem(self, stats: Moments) -> tuple[Tensor, Tensor | None]:
-        """Return the M-step's S, and its ``strength``."""
-        strength = self.strength(stats.weights)
+    def problem(self, stats: Moments, n: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the M-step's S and α, for moments of n samples. A tied mixture has one S."""
+        S, strength, scale = stats.covariances, self.strength(stats.weights), self.layer.scale
+        whole, sizes, pooling = S, None, self.pooling
+        if not self.is_likelihood:
+            shares = stats.weights.view(-1, 1, 1)
+            whole = (shares * S).sum(0, keepdim=True)
+            if pooling:
+                S = whole if pooling == 1 else torch.lerp(S, whole, pooling)
+            elif scale != "absolute":  # A component of one sample has no units of its own.
+                S = S.where((trace(S) > _NO_SPREAD * trace(whole)).view(-1, 1, 1), whole)
+            if n is not None:  # Kish's effective size, for the weights that pooling gives.
+                own = 0 if pooling == 1 else (1 - pooling) ** 2 / (shares.detach() * n).clamp_min(1)
+                sizes = 1 / (own + pooling * (2 - pooling) / n)
+        S, alpha = self.layer.problem(S, strength, sizes)
         ridge = self.ridge if strength is None else self.ridge * strength
-        return with_ridge(stats.covariances, ridge), strength
+        return with_ridge(S, ridge, scale, whole), alpha
 
     def rates(self, like: Tensor) -> Tensor:
-        """Return R, for which cₖ = ΣR∘|Θₖ|. An entry that is forced to zero costs nothing."""
-        alpha = self.layer.alpha.detach().to(like).nan_to_num(posinf=0)
+        """Return R, for which cₖ = ΣR∘|Θₖ|."""
         identity = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-        if not self.layer.options.get("penalize_diagonal", True):
-            alpha = alpha * (1 - identity)
-        return alpha + self.ridge * identity
+        rates = self.charges(self.layer.alpha, like) + self.ridge * identity
+        return rates if self.is_likelihood else torch.zeros_like(rates)
+
+    def charges(self, alpha: Tensor, like: Tensor) -> Tensor:
+        """Return the Λ of the objective. An entry that is forced to zero costs nothing."""
+        alpha = alpha.detach().to(like).nan_to_num(posinf=0)
+        if self.layer.options.get("penalize_diagonal", True):
+            return alpha
+        return alpha * (1 - torch.eye(like.shape[-1], dtype=like.dtype, device=like.device))
 
     def charged(self, terms: Tensor, costs: Tensor) -> Tensor:
         """Return the ``(K, n)`` logs of the objective's terms, whose shares are the E-step."""

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Self, Unpack
 
+from .._core.operation import adjusted
 from .._core.result import Result
+from .._core.scaling import Scale, Shrinkage, scaled, shrinks
 from .._core.settings import LayerOptions, Options, Settings
 from .._core.warm_start import WarmStart
 from .._foundations.arrays import (
@@ -20,13 +22,21 @@ from .._foundations.arrays import (
     home_device,
     placement,
 )
+from .._foundations.errors import warn
 from .._foundations.host import CPU, is_capturing
+from .._foundations.linalg import diagonal
 from .._foundations.matching import as_matrix, reordered
 from .._foundations.tables import Names
-from .._lasso import check_name, solve
+from .._lasso import LASSO, check_name, solve
 from ._base import Layer, metadata_in
 from ._reruns import Journal, is_rerun
 from ._static import StaticStarts
+
+
+class NoEdgesWarning(UserWarning):
+    """A layer's α is so large, in the units of its features, that its precision is diagonal."""
+
+    __module__ = "torchglasso.nn"
 
 
 class SparsePrecision(Layer):
@@ -46,7 +56,8 @@ class SparsePrecision(Layer):
         Where, and in what type, the layer is made and solves, until ``to`` changes them. By default
         it solves as its input is.
     solver, **options
-        As for ``solve``.
+        As for ``solve``. A network's features have no fixed units, so most models want
+        ``scale="mean"``. A ``shrinkage`` that is a parameter is learnt, and must stay from 0 to 1.
 
     Attributes
     ----------
@@ -62,6 +73,9 @@ class SparsePrecision(Layer):
     base_alpha: Tensor
     log_factor: Tensor | None
     names: Names = None  # Those of a labelled alpha.
+    scale: Scale = "absolute"
+    _shrinkage: Shrinkage = 0.0  # Unless it is a tensor, which is registered as shrinkage_share.
+    _has_warned = False
 
     def __init__(
         self,
@@ -84,6 +98,13 @@ class SparsePrecision(Layer):
         self.register_parameter("log_factor", factor)
         self.names, self.warm_start = column_names(alpha), warm_start
         self.solver = solver
+        self.scale, shrinkage = options.pop("scale", "absolute"), options.pop("shrinkage", 0.0)
+        if isinstance(shrinkage, torch.nn.Parameter):
+            self.register_parameter("shrinkage_share", shrinkage)
+        elif isinstance(shrinkage, Tensor):
+            self.register_buffer("shrinkage_share", shrinkage.detach().to(place, copy=True))
+        else:
+            self._shrinkage = shrinkage
         self.options: Options = {**options}
         if device is not None and place.type != "meta":
             self.options["device"] = device
@@ -108,6 +129,15 @@ class SparsePrecision(Layer):
         return self.options.get("wait", True)
 
     @property
+    def adjusts(self) -> bool:
+        """Whether ``scale`` or ``shrinkage`` changes the problem."""
+        return self.scale != "absolute" or shrinks(self.shrinkage)
+
+    @property
+    def shrinkage(self) -> Shrinkage:
+        return getattr(self, "shrinkage_share", self._shrinkage)
+
+    @property
     def raises(self) -> bool:
         """Whether invalid values raise an error, and do not give NaN: the option ``on_error``."""
         return self.waits and self.options.get("on_error", "raise") == "raise"
@@ -118,9 +148,23 @@ class SparsePrecision(Layer):
 
     def solve(self, S: Tensor, strength: Tensor | None = None) -> Result:
         """Return the whole result. ``strength``, positive and ``(..., 1, 1)``, multiplies alpha."""
+        return self.solve_problem(*self.problem(S, strength, getattr(S, "n_samples", None)))
+
+    def problem(
+        self, S: Tensor, strength: Tensor | None = None, n_samples: Tensor | float | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the S and the penalty to solve, once ``scale`` and ``shrinkage`` are applied."""
         alpha = self.penalty(strength)
         if self.names is not None:
             alpha = reordered(alpha, self.names, column_names(S), "alpha")
+        if not self.adjusts:
+            return S, alpha
+        settings = Settings(scale=self.scale, shrinkage=self.shrinkage, wait=self.raises)
+        (S, alpha), _ = adjusted(LASSO, (S, alpha), settings, n_samples)
+        return S, alpha
+
+    def solve_problem(self, S: Tensor, alpha: Tensor) -> Result:
+        """Solve what ``problem`` returned, from this layer's last result."""
         if not can_read_values():
             return self.solve_from(None, S, alpha)
         if is_capturing(home_device(S, self.options.get("device"))):
@@ -140,10 +184,30 @@ class SparsePrecision(Layer):
         result = self.solve_from(last, S, alpha)
         if self.warm_start and not self.waits:
             self._static.keep(S, alpha, result)
+        self.warn_of_units(S, alpha, result.precision)
         self.last_result = replace(
             result, precision=result.precision.detach(), _linear=result._linear.detach()
         )
         return result
+
+    def warn_of_units(self, S: Tensor, alpha: Tensor, precision: Tensor) -> None:
+        """Warn, once, if an α that is as large as the variances has left no edge anywhere."""
+        if self._has_warned or self.scale != "absolute" or not (self.waits and can_read_values()):
+            return
+        p = precision.shape[-1]
+        if not precision.numel() or int(precision.count_nonzero()) * p > precision.numel():
+            return
+        S, alpha = as_tensor(S, "S").detach(), alpha.detach()
+        finite = alpha[alpha.isfinite()]
+        largest, variance = float(S.triu(1).abs().max()), float(diagonal(S).mean())
+        if largest > 0 and len(finite) and (level := float(finite.median())) >= variance / 2:
+            self._has_warned = True
+            warn(
+                f"The precision is diagonal: alpha is {level:.3g}, and no edge survives above "
+                f"alpha_max = {largest:.3g}. alpha is in the units of the covariance, whose mean "
+                f'variance is {variance:.3g}. Pass scale="mean" to make it relative, such as 0.05.',
+                NoEdgesWarning,
+            )
 
     def penalty(self, strength: Tensor | None = None) -> Tensor:
         """Return ``alpha``, times a positive ``strength``."""
@@ -167,7 +231,9 @@ class SparsePrecision(Layer):
         alpha = self.base_alpha if self.base_alpha.is_meta else self.alpha.detach()
         readable = alpha.ndim == 0 and not alpha.is_meta
         shown = f"{float(alpha):g}" if readable else f"<{tuple(alpha.shape)}>"
-        return f"alpha={shown}, learn_alpha={self.log_factor is not None}, solver={self.solver!r}"
+        own = f"alpha={shown}, learn_alpha={self.log_factor is not None}, solver={self.solver!r}"
+        share = "<tensor>" if isinstance(self.shrinkage, Tensor) else repr(self.shrinkage)
+        return own + f", scale={self.scale!r}, shrinkage={share}" * self.adjusts
 
     @torch.no_grad()
     def _reset(self) -> None:
@@ -236,11 +302,6 @@ def _restored(saved: dict[str, Any] | None) -> Result | None:
         dual, start.stalled_method, start.stalled = known
         start.dual = dual.view(start.precision.shape)
     return Result(names=None, _start=start, **fields)
-
-
-def scaled(alpha: Tensor, factor: Tensor) -> Tensor:
-    finite = alpha.isfinite()  # inf must stay out of the product, or its gradient is NaN.
-    return (alpha.where(finite, 0) * factor).where(finite, alpha)
 
 
 def _first_alpha(alpha: ArrayLike, dtype: torch.dtype | None, learnt: bool) -> Tensor:

@@ -13,6 +13,7 @@ from .._core.result import Result
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, can_read_values, column_names, in_order, placement
 from .._foundations.errors import check_count
+from .._foundations.gaussian import check_df
 from .._foundations.host import CPU, moved
 from .._foundations.tables import Names, places_of
 from .._foundations.team import Team
@@ -26,6 +27,8 @@ class RunningLayer(Layer):
     num_batches_tracked: Tensor
     synchronize: bool = False
     process_group: Any = None
+    df: float | None = None
+    _lost_group = False  # Whether it was pickled with a group that is not the default one.
     # The last solve of the running statistics, after the problem that it was of.
     _memo: tuple[tuple[Tensor, ...], Result] | None = None
 
@@ -38,7 +41,9 @@ class RunningLayer(Layer):
         momentum: float | None,
         synchronize: bool,
         process_group: Any,
+        df: float | None,
     ) -> None:
+        check_df(df)
         super().__init__(layer.base_alpha.device)
         check_count("n_features", n_features, 1)
         if not ((momentum is None or 0 <= momentum <= 1) and reg_covar >= 0):
@@ -51,13 +56,15 @@ class RunningLayer(Layer):
         )
         self.n_features, self.reg_covar, self.momentum = n_features, reg_covar, momentum
         self.synchronize, self.process_group = synchronize, process_group
-        self.layer = layer
+        self.layer, self.df = layer, df
         self.register_buffer("num_batches_tracked", torch.tensor(0, device=layer.base_alpha.device))
 
     def _add_buffers(self, **shapes: tuple[int, ...]) -> None:
         """Register the statistics, and give them their first values."""
         like, dtype = self.layer.base_alpha, self.layer.options.get("dtype")
         _, dtype = placement(like, CPU, dtype or torch.get_default_dtype())
+        if isinstance(self.layer.shrinkage, str):
+            shapes["running_samples"] = ()
         for name, shape in shapes.items():
             self.register_buffer(name, like.new_empty(shape, dtype=dtype))
         self._reset()
@@ -65,6 +72,13 @@ class RunningLayer(Layer):
     def _reset(self) -> None:
         super()._reset()
         self.num_batches_tracked.zero_()
+        if (size := self._running_samples) is not None:
+            size.fill_(1)
+
+    @property
+    def _running_samples(self) -> Tensor | None:
+        """The running statistics' effective number of samples, which only "oas" needs."""
+        return getattr(self, "running_samples", None)
 
     def _points(self, X: ArrayLike, like: Tensor, names: Names = None) -> Tensor:
         """Read X, matched to the names that the layer has learnt, if any."""
@@ -100,6 +114,11 @@ class RunningLayer(Layer):
 
         ``read`` takes the least number of samples: one rank of several may have none.
         """
+        if self.synchronize and self._lost_group and self.process_group is None:
+            raise ValueError(
+                "This layer was pickled without its process group, which cannot be saved. Set its "
+                "process_group again, or set synchronize to False."
+            )
         team = Team(self.process_group) if self.synchronize else None
         if team is None or team.size == 1:
             return None, read(1)
@@ -126,14 +145,22 @@ class RunningLayer(Layer):
         return self.layer.solve_from(None, *problem)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_memo": None}
+        group = self.process_group
+        lost = self._lost_group if group is None else group is not torch.distributed.group.WORLD
+        return super().__getstate__() | {"_memo": None, "process_group": None, "_lost_group": lost}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A process group cannot be copied, so the copy shares it."""
-        memo[id(self.process_group)] = self.process_group
         twin = memo[id(self)] = type(self).__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        twin.process_group, twin._lost_group = self.process_group, self._lost_group
         return twin
+
+
+def size_of(X: Tensor, team: Team | None) -> Tensor:
+    """Return the number of samples in each set of a batch, over all the ranks."""
+    own = X.new_full((), X.shape[-2])
+    return own if team is None else team.sum(own)
 
 
 def _is_same(old: Tensor, new: Tensor) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.scaling import Scale, target
 from .._foundations.arithmetic import full_precision
 from .._foundations.linalg import symmetric_part
 from .._foundations.team import Team
@@ -14,6 +15,7 @@ from .._samples.covariance import weighted_moments
 from .._samples.pooling import pooled_centre, pooled_second_moment
 from ._reruns import first_run
 
+REWEIGHTINGS = 2  # Of a batch, under Student's t. Each costs a solve.
 _FLOOR = 1e-10  # The responsibility that an empty component is given for each sample.
 _CPU_PIECE, _DEVICE_PIECE = 2**18, 2**26  # Entries.
 
@@ -24,7 +26,22 @@ class Moments(NamedTuple):
     covariances: Tensor  # (K, p, p)
 
 
-def moments(X: Tensor, responsibilities: Tensor | None, team: Team | None = None) -> Moments:
+class Tails(NamedTuple):
+    """Student's t gives each sample the weight (df + p) / (df + its squared distance)."""
+
+    weights: Tensor  # (K, n)
+    # Finegold and Drton (2011) divide the weighted scatter by the samples' number. Where α or the
+    # shrinkage follows the variances nothing then holds the scale, so the weights' sum is used.
+    by_number: bool
+
+    @classmethod
+    def of(cls, squared_distances: Tensor, df: float, p: int, by_number: bool) -> "Tails":
+        return cls((df + p) / (df + squared_distances), by_number)
+
+
+def moments(
+    X: Tensor, responsibilities: Tensor | None, team: Team | None = None, tails: Tails | None = None
+) -> Moments:
     """Return the share, mean and covariance of each component of ``(n, p)`` samples.
 
     An empty one gets those of all of X. With no ``(n, K)`` responsibilities, X is ``(..., n, p)``
@@ -41,13 +58,20 @@ def moments(X: Tensor, responsibilities: Tensor | None, team: Team | None = None
         mass = mass.add(total(mass.detach()) < 1e-6, alpha=_FLOOR)
     totals = total(mass)
     weights, shares = (totals / totals.sum()).squeeze(-1), mass / totals
+    if tails is not None:
+        mean_weight = total(shares * tails.weights)
+        shares = shares * tails.weights / mean_weight
     if team is not None:
         means, centred = pooled_centre(team, X, shares.unsqueeze(-1))
         covariances = pooled_second_moment(team, centred, shares.unsqueeze(-1))
-        return Moments(weights, means.squeeze(-2), covariances)
-    if responsibilities is None:
-        return Moments(weights, *weighted_moments(X, shares.unsqueeze(-1)))
-    return Moments(weights, *_of_shared_samples(X, shares))
+        means = means.squeeze(-2)
+    elif responsibilities is None:
+        means, covariances = weighted_moments(X, shares.unsqueeze(-1))
+    else:
+        means, covariances = _of_shared_samples(X, shares)
+    if tails is not None and tails.by_number:
+        covariances = covariances * mean_weight.unsqueeze(-1)
+    return Moments(weights, means, covariances)
 
 
 def _of_shared_samples(X: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,7 +98,10 @@ def pieces(samples: Tensor, dim: int, means: Tensor) -> Sequence[Tensor]:
     return [samples] if samples.shape[dim] <= 2 * rows else samples.split(rows, dim)
 
 
-def with_ridge(S: Tensor, ridge: Tensor | float) -> Tensor:
+def with_ridge(S: Tensor, ridge: Tensor | float, scale: Scale, like: Tensor) -> Tensor:
+    """Add to the diagonal. Unless the scale is absolute, the ridge is in the units of ``like``."""
+    if scale != "absolute":
+        ridge = ridge * target(like, scale).unsqueeze(-1)
     return S + ridge * torch.eye(S.shape[-1], dtype=S.dtype, device=S.device)
 
 
@@ -100,12 +127,18 @@ def blend(old: Moments, new: Moments, momentum: Tensor) -> Moments:
 
 @torch.no_grad()
 def track(
-    running: Moments, count: Tensor, batch: Moments, momentum: float | None, usable: Tensor
+    running: Moments,
+    count: Tensor,
+    batch: Moments,
+    momentum: float | None,
+    usable: Tensor,
+    sizes: tuple[Tensor | None, Tensor],
 ) -> Tensor:
     """Pool a batch into the running moments, in place, and count it: unless it is not ``usable``.
 
     The first batch replaces them. With no momentum, all the batches count alike. Return whether it
-    was counted, which a checkpoint's second run never is.
+    was counted, which a checkpoint's second run never is. ``sizes`` are the running
+    statistics' effective number of samples, if that is kept, and the batch's.
     """
     share = 1 / (count + 1).to(batch.means.dtype)
     if momentum is not None:
@@ -117,5 +150,8 @@ def track(
     usable = usable & new.covariances.to(running.covariances.dtype).isfinite().all()
     for buffer, before, after in zip(running, old, new, strict=True):
         buffer.copy_(after.where(usable, before))
+    if (kept := sizes[0]) is not None:
+        pool = 1 / ((1 - share).square() / kept + share.square() / sizes[1])
+        kept.copy_(pool.where(usable, kept))
     count.add_(usable)
     return usable

@@ -114,6 +114,11 @@ def bootstrap(
     check_count("n_resamples", n_resamples, 1)
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}: use a share between 0 and 1, such as 0.95.")
+    if isinstance(alpha, str):
+        raise ValueError(
+            f"alpha is {alpha!r}, but the bootstrap holds one alpha fixed. Choose it first: "
+            "bootstrap(X, select.ebic(correlation(X)).alpha)."
+        )
     settings = settings_of(options, penalize_diagonal=False)
     samples = Samples(X, method, missing, standardize, settings)
     search = Search(

@@ -1,19 +1,25 @@
 """Choose α by the likelihood of held-out samples."""
 
 import numbers
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
+from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.grid import given_grid
+from .._core.scaling import Scale, Shrinkage, as_number
+from .._core.shortfall import warn_of_many
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_choice
 from .._foundations.random import generator_from
 from .._resampling.samples import Samples
 from .._resampling.search import Search, SelectOptions, settings_of
 from ._folds import FoldScores, kept, mean_score, warn_of_failed_folds
-from ._selection import Selection, warn_at_edge
+from ._selection import Selection, chosen, warn_at_edge
 
 Fold: TypeAlias = tuple[np.ndarray, np.ndarray]
 
@@ -27,6 +33,8 @@ def cross_validate(
     n_alphas: int = 20,
     min_ratio: float = 0.01,
     weights: ArrayLike = None,
+    shrinkage: Shrinkage | Sequence[float] = 0.0,
+    scale: Scale = "absolute",
     standardize: bool = True,
     method: Literal["pearson", "clr"] = "pearson",
     missing: Literal["raise", "drop"] = "raise",
@@ -47,6 +55,10 @@ def cross_validate(
         counted after any are dropped.
     alphas, n_alphas, min_ratio, weights
         As for ``path``. The penalty is α·weights, in which ``inf`` forces a zero.
+    shrinkage : float, "oas" or list of float
+        As for ``solve``. Of a list, the best is chosen together with α.
+    scale : {"absolute", "mean", "variance"}
+        As for ``solve``. It matters only with ``standardize=False``.
     standardize : bool
         Work on the correlation scale. A fold's mean and scale come from its training rows.
     method : {"pearson", "clr"}
@@ -63,26 +75,43 @@ def cross_validate(
     settings = settings_of(options, penalize_diagonal=False)
     samples = Samples(X, method, missing, standardize, settings)
     folds = read_folds(cv, samples.n, seed)
-    search = Search(samples.S, alphas, n_alphas, min_ratio, weights, settings, early_stop)
+    several = np.ndim(shrinkage) > 0
+    shares: list[Any] = (
+        sorted(given_grid(shrinkage, "shrinkage").tolist()) if several else [shrinkage]
+    )
+    matrices, trials = (
+        kept(lambda k: samples.fold(*folds[k]), samples.S),
+        list[tuple[Search, Tensor]](),
+    )
+    for share in shares:
+        own = replace(settings, scale=scale, shrinkage=share)
+        own.shrinkage = as_number(share, samples.S, scale, samples.n)
+        search = Search(samples.S, alphas, n_alphas, min_ratio, weights, own, early_stop)
+        # One grid of α serves every shrinkage, and it starts at the least shrunk matrix's α_max.
+        search.alphas = trials[0][0].alphas if trials else search.alphas
+        trials.append((search, FoldScores(search, len(folds), matrices).fill()))
 
-    fold_scores = FoldScores(
-        search, len(folds), kept(lambda k: samples.fold(*folds[k]), search.S)
-    ).fill()
-    scores = mean_score(fold_scores)
+    table = torch.stack([mean_score(fold_scores) for _, fold_scores in trials])
+    best = int(table.nan_to_num(-torch.inf).amax(1).argmax())
+    (search, fold_scores), scores = trials[best], table[best]
     index = search.best_index(scores, "greatest")
     warn_of_failed_folds(search, fold_scores)
-    search.warn_if_short("folds")
-    alpha, result = float(search.alphas[index]), search.solve(index)
+    warn_of_many([x for own, _ in trials for x in own.complaints], "batches of folds")
+    result = search.solve(index)
     warn_at_edge(search.alphas, scores.isnan() & ~search.skipped, index, result.precision)
-    return Selection(
-        alpha,
+    more: dict[str, Any] = (
+        {"shrinkages": table.new_tensor(shares), "shrinkage_scores": table} if several else {}
+    )
+    return chosen(
+        search,
         index,
         result,
-        search.alphas,
         scores,
         "log-likelihood",
-        fold_scores,
-        skipped=search.skipped,
+        samples.S,
+        standardize,
+        fold_scores=fold_scores,
+        **more,
     )
 
 

@@ -14,7 +14,7 @@ from .._foundations.errors import UnboundedError
 from .._resampling.criterion import Ebic, check_gamma, read_n_samples
 from .._resampling.search import Search, SelectOptions, settings_of
 from .._samples.covariance import unit_diagonal
-from ._selection import Selection, warn_at_edge
+from ._selection import Selection, chosen, warn_at_edge
 
 _LOOSE_TOL, _SHARP_TOL = 1e-6, 1e-13
 _MISCOUNT = 3  # A fit to a gap of ε miscounts its edges by a share of less than this times √ε.
@@ -66,7 +66,7 @@ def ebic(
         settings,
         early_stop,
     )
-    selection = minimise_ebic(search, read_n_samples(S, n_samples), gamma)
+    selection = minimise_ebic(search, read_n_samples(S, n_samples), gamma, S, standardize)
     search.warn_if_short("fits")
     return selection
 
@@ -79,7 +79,9 @@ def on_scale(S: ArrayLike, standardize: bool, settings: Settings) -> Tensor:
     return with_names(matrix, problem.labels.names)
 
 
-def minimise_ebic(search: Search, n_samples: float, gamma: float) -> Selection:
+def minimise_ebic(
+    search: Search, n_samples: float, gamma: float, given: ArrayLike, standardized: bool
+) -> Selection:
     check_gamma(gamma)
     with search.progress("EBIC"):
         curve = _Curve(search, n_samples, gamma)
@@ -92,10 +94,7 @@ def minimise_ebic(search: Search, n_samples: float, gamma: float) -> Selection:
             "from data with gaps, use correlation(X, missing='em')."
         )
     warn_at_edge(search.alphas, failed, index, result.precision)
-    alpha = float(search.alphas[index])
-    return Selection(
-        alpha, index, result, search.alphas, curve.scores, "ebic", skipped=search.skipped
-    )
+    return chosen(search, index, result, curve.scores, "ebic", given, standardized)
 
 
 class _Curve:

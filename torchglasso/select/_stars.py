@@ -15,7 +15,7 @@ from .._foundations.random import generator_from
 from .._resampling.samples import Samples
 from .._resampling.search import Search, SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
-from ._selection import Selection, warn_at_edge
+from ._selection import Selection, chosen, warn_at_edge
 
 # Two subsamples bound the search (Müller, Bonneau and Kurtz 2016). In shares of the threshold:
 _SURELY_STABLE, _SURELY_UNSTABLE, _CLOSE_CALL = 0.8, 1.1, 0.03
@@ -96,11 +96,10 @@ def stars(
 
     search.warn_of_failures(n_subsamples - int(curve.solved[index]), n_subsamples, "subsamples")
     search.warn_if_short("subsamples")
-    alpha, result = float(search.alphas[index]), search.solve(index)
+    result = search.solve(index)
     warn_at_edge(search.alphas, scores.isnan() & ~search.skipped, index, result.precision)
-    return Selection(
-        alpha, index, result, search.alphas, scores, "instability", None, threshold, search.skipped
-    )
+    found = index, result, scores, "instability"
+    return chosen(search, *found, samples.S, standardize, threshold=threshold)
 
 
 class _Instability:

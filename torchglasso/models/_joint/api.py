@@ -1,5 +1,6 @@
 """``joint``, and how its arguments are read."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias, get_args
 
 import torch
@@ -106,6 +107,7 @@ def _read(
     check_choice("solver", settings.solver, SOLVERS)
     check_choice("link", link, LINKS)
     settings.require_waiting("joint")
+    S = list(S.values()) if isinstance(S, Mapping) else S
     if isinstance(S, SEQUENCES):
         _check_classes(S)
     S = as_matrix(S, "S")

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._core.adjoint import MAX_STEPS, RTOL, warn_if_inexact
 from ..._core.model import Model, Optionals, Tensors
 from ..._core.result import Result
+from ..._core.scaling import scaled
 from ..._core.settings import Settings
 from ..._core.warm_start import WarmStart
 from ..._foundations import memory
@@ -50,6 +51,11 @@ class Joint(Model):
 
     def shape(self, shapes: Sequence[torch.Size]) -> tuple[int, ...]:
         return shapes[0]
+
+    def scaled(self, penalties: Tensors, units: Tensor) -> Tensors:
+        """The coupling is one for all the classes, so it takes the mean of their units."""
+        alpha, coupling, weights = penalties
+        return scaled(alpha, units), scaled(coupling, units.mean(-3, keepdim=True)), weights
 
     def own_fields(self, precision: Tensor) -> dict[str, Any]:
         return {"weights": precision.new_empty(precision.shape[:-2]), "link": self.link_name}

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._core.answers import Answers
 from ..._core.driver import drive, solve_groups
 from ..._core.layout import whole_problems
-from ..._core.model import Model
+from ..._core.model import Model, Tensors
 from ..._core.result import Result
 from ..._core.settings import Settings
 from ..._core.stepped import Stepped
@@ -34,6 +34,14 @@ class Latent(Model):
 
     def own_fields(self, precision: Tensor) -> dict[str, Any]:
         return {"sparse": precision, "low_rank": precision}
+
+    def scaled(self, penalties: Tensors, units: Tensor) -> Tensors:
+        if units.shape[-1] > 1:
+            raise ValueError(
+                "rank_penalty is one number for all the variables, so scale='variance' does not "
+                "apply. Pass a correlation matrix, or use scale='mean'."
+            )
+        return super().scaled(penalties, units)
 
     @memory.guarded
     def solve(self, inputs: Sequence[ArrayLike], settings: Settings) -> tuple[Result, str | None]:
