@@ -117,3 +117,16 @@ def test_the_api_page_lists_every_public_name():
     modules = [getattr(tg, name) for name in [*tg.__all__, "estimators", "plot"]]
     names = tg.__all__ + [name for module in modules for name in getattr(module, "__all__", [])]
     assert [name for name in names if f"`{name}`" not in page] == []
+
+
+def test_sparsity_wins_on_image_patches():
+    shrunk, sparse = example("image_patches.py")()
+    assert sparse > shrunk + 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_requests_out_of_scope_score_lowest():
+    scores, intents = example("out_of_scope.py")()
+    assert intents[:3].tolist() == [0, 1, 2]
+    assert scores[:3].min() > scores[3:].max()

@@ -12,7 +12,7 @@ from .._foundations.gaussian import Factor
 from .._lasso import refit
 from ._components import Components, without
 from ._objective import EMPTY, Objective, costs_of
-from ._statistics import Moments, Tails, moments
+from ._statistics import REWEIGHTINGS, Moments, Weighted
 
 # A share so small that dropping its component does not show in the objective.
 _NEGLIGIBLE = 1e-8
@@ -48,16 +48,22 @@ class EM:
     ) -> Fit:
         """Start from ``(n, K)`` responsibilities, and if ``supervised``, keep them."""
         X, df, self.last = self.X, self.objective.df, None
-        step, tails, history, converged = None, None, [-math.inf], False
+        step, history, converged = None, [-math.inf], False
+        before: tuple[Tensor, Tensor] | None = None
+        enough = math.inf
+        if supervised and not (df and self.objective.is_likelihood):  # As a training batch takes.
+            enough = 1 + REWEIGHTINGS * bool(df)
         while len(history) <= max_iter and not converged:
-            stats = moments(X, responsibilities * self.weights.unsqueeze(1), None, tails)
+            batch = Weighted(X, responsibilities * self.weights.unsqueeze(1))
+            if df is not None and before is not None:
+                batch.reweight(*before, df, self.objective.is_likelihood)
+            stats = batch.moments()
             step = self._maximise(stats, step)
             shares = without(stats.weights, stats.weights < _NEGLIGIBLE)
             components = Components(shares, stats.means, step.factor, df)
             distances = components.distances(X)
             terms = self.objective.charged(components.joint(X, distances), step.costs)
-            if df is not None:
-                tails = Tails.of(distances, df, X.shape[1], self.objective.is_likelihood)
+            before = distances, batch.shares
             if supervised:
                 likelihoods = (terms * responsibilities.T).where(terms.isfinite(), 0).sum(0)
             else:
@@ -65,7 +71,7 @@ class EM:
                 responsibilities = terms.sub_(likelihoods).exp_().T
             tie = self.objective.tie(step.precisions) / (2 * len(shares))
             history.append(float((likelihoods * self.weights).cpu().double().mean()) - tie)
-            converged = abs(history[-1] - history[-2]) < tol or (supervised and df is None)
+            converged = abs(history[-1] - history[-2]) < tol or len(history) > enough
             bar.update()
         assert step is not None
         # One that is still on its way out holds no sample, and would only serve outliers.

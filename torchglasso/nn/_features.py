@@ -12,7 +12,7 @@ from .._foundations.arrays import ArrayLike, DeviceLike
 from .._foundations.gaussian import Factor
 from ._precision import SparsePrecision
 from ._running import RunningLayer, size_of
-from ._statistics import REWEIGHTINGS, Moments, Tails, moments, pooled, track, with_ridge
+from ._statistics import REWEIGHTINGS, Moments, Weighted, pooled, track, with_ridge
 
 
 class FeaturePrecision(RunningLayer):
@@ -122,13 +122,14 @@ class FeaturePrecision(RunningLayer):
             lambda least: self._checked_batch(X, least),
             lambda X: {"the batch's shape": tuple(X.shape[:-2])},
         )
-        sets, n = moments(X, None, team), size_of(X, team)
+        batch, n = Weighted(X, None, team), size_of(X, team)
+        sets, rough = batch.moments(), None
         for _ in range(REWEIGHTINGS if self.df else 0):
-            rough = self.layer.solve_from(None, *self._problem(sets.covariances, n))
+            rough = self.layer.solve_from(rough, *self._problem(sets.covariances, n))
             distances = Factor.of(rough.precision).squared_distances(X, sets.means)
-            tails = Tails.of(distances, self.df or 0, self.n_features, not self.layer.adjusts)
-            sets = moments(X, None, team, tails)
-        result = self.layer.solve_problem(*self._problem(sets.covariances, n))
+            batch.reweight(distances, batch.shares, self.df or 0, not self.layer.adjusts)
+            sets = batch.moments()
+        result = self.layer.solve_problem(*self._problem(sets.covariances, n), rough)
         running = Moments(
             sets.weights.new_ones(1), self.running_mean[None], self.running_covariance[None]
         )

@@ -37,7 +37,7 @@ from ._objective import EMPTY, Rule, costs_of
 from ._precision import SparsePrecision
 from ._reruns import Journal, is_rerun
 from ._running import size_of
-from ._statistics import REWEIGHTINGS, Moments, Tails, moments, track
+from ._statistics import REWEIGHTINGS, Moments, Weighted, track
 
 
 class EmptyComponentWarning(UserWarning):
@@ -275,17 +275,18 @@ class SparseGaussianMixture(MixtureModel):
     def _estimate(self, X: Tensor, responsibilities: Tensor, team: Team | None) -> Components:
         """Return a batch's own mixture. In training mode, pool it into the running statistics."""
         objective, n = self._objective, size_of(X, team)
-        stats = moments(X, responsibilities, team)
+        batch = Weighted(X, responsibilities, team)
+        stats, rough = batch.moments(), None
         for _ in range(REWEIGHTINGS if self.df else 0):
-            rough = objective.solve(None, *objective.problem(stats, n), stats.weights).precision
-            distances = Factor.of(rough).squared_distances(X, stats.means)
-            tails = Tails.of(distances, self.df or 0, self.n_features, objective.is_likelihood)
-            stats = moments(X, responsibilities, team, tails)
+            rough = objective.solve(rough, *objective.problem(stats, n), stats.weights)
+            distances = Factor.of(rough.precision).squared_distances(X, stats.means)
+            batch.reweight(distances, batch.shares, self.df or 0, objective.is_likelihood)
+            stats = batch.moments()
         S, alpha = objective.problem(stats, n)
         if objective.coupling or not self.training:
-            precisions = objective.solve(None, S, alpha, stats.weights).precision
+            precisions = objective.solve(rough, S, alpha, stats.weights).precision
         else:
-            precisions = self.layer.solve_problem(S, alpha).precision
+            precisions = self.layer.solve_problem(S, alpha, rough).precision
         if self._rule == "same":
             shares = stats.weights.detach()
             empty = (shares < EMPTY / self.n_components) & (shares * n < 0.5)
@@ -416,7 +417,7 @@ class SparseGaussianMixture(MixtureModel):
     def _track(self, stats: Moments, precisions: Tensor, n: Tensor) -> None:
         usable, sizes = ~precisions[:, 0, 0].isnan().any(), (self._running_samples, n)
         used = track(self._running, self.num_batches_tracked, stats, self.momentum, usable, sizes)
-        self.stale.masked_fill_(used, 1)
+        self.stale[None].masked_fill_(used, 1)  # torch.compile drops writes to a float64 scalar.
         if self._rule == "same":
             # The running weight of a component that gets no more samples fades, and never ends.
             faded = (

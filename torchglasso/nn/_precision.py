@@ -163,25 +163,25 @@ class SparsePrecision(Layer):
         (S, alpha), _ = adjusted(LASSO, (S, alpha), settings, n_samples)
         return S, alpha
 
-    def solve_problem(self, S: Tensor, alpha: Tensor) -> Result:
-        """Solve what ``problem`` returned, from this layer's last result."""
+    def solve_problem(self, S: Tensor, alpha: Tensor, near: Result | None = None) -> Result:
+        """Solve what ``problem`` returned, from this layer's last result unless one is ``near``."""
         if not can_read_values():
-            return self.solve_from(None, S, alpha)
+            return self.solve_from(near, S, alpha)
         if is_capturing(home_device(S, self.options.get("device"))):
             start = self._static.find(S, alpha) if self.warm_start else None
-            result = self.solve_from(start, S, alpha)
+            result = self.solve_from(near or start, S, alpha)
             if start is not None and not is_rerun():
                 self._static.keep(S, alpha, result)
             return result
         if is_rerun():
-            return self.solve_from(self._starts.recall(S), S, alpha)
+            return self.solve_from(near or self._starts.recall(S), S, alpha)
 
         last = self.last_result
         if not (self.warm_start and last is not None and _fits(last, S, alpha)):
             last = None
         if self.warm_start:
             self._starts.record(S, last)
-        result = self.solve_from(last, S, alpha)
+        result = self.solve_from(near or last, S, alpha)
         if self.warm_start and not self.waits:
             self._static.keep(S, alpha, result)
         self.warn_of_units(S, alpha, result.precision)

@@ -64,7 +64,7 @@ class RunningLayer(Layer):
         like, dtype = self.layer.base_alpha, self.layer.options.get("dtype")
         _, dtype = placement(like, CPU, dtype or torch.get_default_dtype())
         if isinstance(self.layer.shrinkage, str):
-            shapes["running_samples"] = ()
+            shapes["running_samples"] = (1,)  # torch.compile drops writes to a float64 scalar.
         for name, shape in shapes.items():
             self.register_buffer(name, like.new_empty(shape, dtype=dtype))
         self._reset()

@@ -26,52 +26,62 @@ class Moments(NamedTuple):
     covariances: Tensor  # (K, p, p)
 
 
-class Tails(NamedTuple):
-    """Student's t gives each sample the weight (df + p) / (df + its squared distance)."""
+class Weighted:
+    """Samples with their shares in each component, which Student's t may then reweight.
 
-    weights: Tensor  # (K, n)
-    # Finegold and Drton (2011) divide the weighted scatter by the samples' number. Where α or the
-    # shrinkage follows the variances nothing then holds the scale, so the weights' sum is used.
-    by_number: bool
-
-    @classmethod
-    def of(cls, squared_distances: Tensor, df: float, p: int, by_number: bool) -> "Tails":
-        return cls((df + p) / (df + squared_distances), by_number)
-
-
-def moments(
-    X: Tensor, responsibilities: Tensor | None, team: Team | None = None, tails: Tails | None = None
-) -> Moments:
-    """Return the share, mean and covariance of each component of ``(n, p)`` samples.
-
-    An empty one gets those of all of X. With no ``(n, K)`` responsibilities, X is ``(..., n, p)``
-    and each of its sets is a component.
+    With no ``(n, K)`` responsibilities, X is ``(..., n, p)`` and each of its sets is a component.
+    Otherwise it is ``(n, p)``, and an empty component takes all of X.
     """
 
-    def total(mass: Tensor) -> Tensor:
-        return mass.sum(-1, keepdim=True) if team is None else team.sum(mass.sum(-1, keepdim=True))
+    def __init__(
+        self, X: Tensor, responsibilities: Tensor | None, team: Team | None = None
+    ) -> None:
+        self.X, self.team, self.is_shared = X, team, responsibilities is not None
+        if responsibilities is None:
+            mass = X.new_ones(X.shape[:-1])
+        else:
+            mass = responsibilities.T.contiguous()
+            mass = mass.add(self._total(mass.detach()) < 1e-6, alpha=_FLOOR)
+        totals = self._total(mass)
+        self.weights = (totals / totals.sum()).squeeze(-1)
+        self.shares = self._plain = mass / totals
+        self._inflation: Tensor | None = None
 
-    if responsibilities is None:
-        mass = X.new_ones(X.shape[:-1])
-    else:
-        mass = responsibilities.T.contiguous()
-        mass = mass.add(total(mass.detach()) < 1e-6, alpha=_FLOOR)
-    totals = total(mass)
-    weights, shares = (totals / totals.sum()).squeeze(-1), mass / totals
-    if tails is not None:
-        mean_weight = total(shares * tails.weights)
-        shares = shares * tails.weights / mean_weight
-    if team is not None:
-        means, centred = pooled_centre(team, X, shares.unsqueeze(-1))
-        covariances = pooled_second_moment(team, centred, shares.unsqueeze(-1))
-        means = means.squeeze(-2)
-    elif responsibilities is None:
-        means, covariances = weighted_moments(X, shares.unsqueeze(-1))
-    else:
-        means, covariances = _of_shared_samples(X, shares)
-    if tails is not None and tails.by_number:
-        covariances = covariances * mean_weight.unsqueeze(-1)
-    return Moments(weights, means, covariances)
+    def moments(self) -> Moments:
+        X, shares = self.X, self.shares
+        if self.team is not None:
+            means, centred = pooled_centre(self.team, X, shares.unsqueeze(-1))
+            covariances = pooled_second_moment(self.team, centred, shares.unsqueeze(-1))
+            means = means.squeeze(-2)
+        elif self.is_shared:
+            means, covariances = _of_shared_samples(X, shares)
+        else:
+            means, covariances = weighted_moments(X, shares.unsqueeze(-1))
+        if self._inflation is not None:
+            covariances = covariances * self._inflation.unsqueeze(-1)
+        return Moments(self.weights, means, covariances)
+
+    def reweight(self, distances: Tensor, shares: Tensor, df: float, is_likelihood: bool) -> None:
+        """Weight each sample by (df + p) / (df + its squared distance), as Finegold and Drton do.
+
+        The distances are from means that were formed with the given shares. A regularised fit that
+        is no likelihood needs two changes. Nothing there holds the scale, so the scatter is divided
+        by the weights' sum. And a small class's mean would be drawn onto one sample, so each
+        distance is that from the mean of the others.
+        """
+        if not is_likelihood:
+            distances = distances / (1 - shares).clamp_min(1e-3).square()
+        weighted = self._plain * (df + self.X.shape[-1]) / (df + distances)
+        total = self._total(weighted)
+        self.shares, self._inflation = weighted / total, total if is_likelihood else None
+
+    def _total(self, mass: Tensor) -> Tensor:
+        own = mass.sum(-1, keepdim=True)
+        return own if self.team is None else self.team.sum(own)
+
+
+def moments(X: Tensor, responsibilities: Tensor | None, team: Team | None = None) -> Moments:
+    return Weighted(X, responsibilities, team).moments()
 
 
 def _of_shared_samples(X: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
