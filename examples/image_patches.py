@@ -42,7 +42,8 @@ def train(alpha: float, steps: int) -> float:
         torch.manual_seed(1)
         score = float(torch.stack([likelihood(layer, test) for _ in range(10)]).mean())
     edges = len(layer.last_result.edges())
-    print(f"α = {layer.alpha.item():.3f}, shrinkage {shrinkage.item():.3f}: {edges:,} edges, {score:.1f} nats")
+    learnt = f"α = {layer.alpha.item():.3f}, shrinkage {shrinkage.item():.3f}"
+    print(f"{learnt}: {edges:,} edges, {score:.1f} nats")
     return score
 
 

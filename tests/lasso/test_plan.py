@@ -25,7 +25,7 @@ ROUTES = [
         {"solver": "alm", "stop": "subgradient"},
         "in stages: alm, dual_gradient, dual_gradient",
     ),
-    ("cpu", 20, {"solver": "refit"}, "in stages: refit"),
+    ("cpu", 20, {"solver": "refit"}, "in stages: refit, refit, refit"),
     ("gpu", 64, {}, "whole: dual_gradient"),
     ("gpu", 64, {"solver": "pista"}, "whole: pista"),
     ("gpu", 65, {}, f"whole: {IN_TRITON}"),

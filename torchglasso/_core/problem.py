@@ -81,7 +81,8 @@ class Problem(Validity):
     def check_entries(self) -> Self:
         """Check all but the diagonal, which may still rule out a solution."""
         S, given, labels = self.S, self.penalty, self.labels
-        if per_edge := given.shape[-1] > 1:  # ΣΛ∘|Θ| sees only the symmetric part.
+        # ΣΛ∘|Θ| sees only the symmetric part, and refit has made its own penalty so.
+        if (per_edge := given.shape[-1] > 1) and self.settings.solver != "refit":
             distinct = given[:1] if given.stride(0) == 0 else given
             self.penalty = symmetric_part(distinct).expand_as(given)
         if self.in_cpp:

@@ -84,6 +84,23 @@ def ordered_levels(column: Any) -> list[Any] | None:
     return None
 
 
+def with_codes(table: Any) -> tuple[Any, tuple[Hashable, ...]]:
+    """Replace a pandas or polars table's ordered columns by numbers, and name them."""
+    titles = column_labels(table) or ()
+    if hasattr(table, "iloc"):
+        places = [k for k in range(len(titles)) if ordered_levels(table.iloc[:, k]) is not None]
+        table = table.copy() if places else table
+        for k in places:
+            codes = table.iloc[:, k].cat.codes
+            table.isetitem(k, codes.where(codes >= 0))
+    elif hasattr(table, "to_series"):
+        places = [k for k in range(len(titles)) if ordered_levels(table.to_series(k)) is not None]
+        table = table.with_columns([table.to_series(k).to_physical() for k in places])
+    else:
+        places = []
+    return table, tuple(titles[k] for k in places)
+
+
 def without_keys(member: Any, grouped: Any) -> Any:
     """Drop from one of a groupby's tables the columns that it was grouped by."""
     if hasattr(member, "iloc"):

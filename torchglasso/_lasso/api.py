@@ -13,7 +13,8 @@ from .._core.operation import run
 from .._core.result import Result, matrix_of
 from .._core.settings import Options, Settings, Stop
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor, column_names
+from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, column_names, placement
+from .._foundations.linalg import nonzero_entries
 from .._foundations.matching import as_matrix
 from .model import LASSO
 from .plan import MATRIX_METHODS, check_name
@@ -243,7 +244,7 @@ def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Resul
         The graph: whatever is non-zero, on either side of the diagonal, is an edge. It broadcasts
         against ``S``, and the diagonal is always in it.
     **options
-        As for ``solve``.
+        As for ``solve``. An iteration is 25 of GLASSO's sweeps on the CPU, or else a Newton step.
 
     Returns
     -------
@@ -268,9 +269,20 @@ def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Resul
             f"support has shape {tuple(marks.shape)}, but must be (..., p, p) as S is."
         )
     memory.require(12 * marks.numel(), marks.device, "This support", "Refit a block at a time.")
-    edges = (
-        (marks != 0)
-        | (marks.mT != 0)
-        | torch.eye(marks.shape[-1], dtype=torch.bool, device=marks.device)
-    )
-    return run(LASSO, (S, torch.where(edges, 0.0, torch.inf)), Settings.of(options, solver="refit"))
+    settings = Settings.of(options, solver="refit")
+    if marks.is_cpu and marks.ndim == 2 and can_read_values():
+        like = torch.empty(
+            (), dtype=placement(as_tensor(S, "S"), None, settings.dtype)[1], device=marks.device
+        )
+        ends = map(torch.from_numpy, nonzero_entries(marks)[0])
+        return run(LASSO, (S, penalty_on(like.expand(marks.shape), *ends)), settings)
+    identity = torch.eye(marks.shape[-1], dtype=torch.bool, device=marks.device)
+    edges = (marks != 0) | (marks.mT != 0) | identity
+    return run(LASSO, (S, torch.where(edges, 0.0, torch.inf)), settings)
+
+
+def penalty_on(like: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return the symmetric penalty that frees some edges and the diagonal, and forbids the rest."""
+    penalty = like.new_full(like.shape, torch.inf).fill_diagonal_(0)
+    penalty[rows, columns] = penalty[columns, rows] = 0
+    return penalty

@@ -26,6 +26,7 @@ from .engines.native import (
     CAUTIOUS_GLASSO,
     DPGLASSO,
     GLASSO,
+    ON_GRAPH,
     PGLASSO,
     WIDE_GLASSO,
     Descent,
@@ -100,8 +101,8 @@ def uses_cpp(settings: Settings, device: torch.device) -> bool:
     """Say whether C++ checks and finishes the solve. The matrices then go to the CPU."""
     if settings.solver in ("glasso", "pglasso", "dpglasso"):
         return settings.solver != "glasso" or not uses_triton(Kernels.SWEEPS, device)
-    if settings.solver in MATRIX_METHODS:  # C++ knows no stopping rule but the gap.
-        hands_over = settings.fallback and settings.stop == "gap"
+    if settings.solver in (*MATRIX_METHODS, "refit"):  # C++ knows no stopping rule but the gap.
+        hands_over = (settings.fallback or settings.solver == "refit") and settings.stop == "gap"
         return hands_over and takes_cpu_route(device) and build.is_available()
     return settings.solver == "auto" and takes_cpu_route(device) and has_operators()
 
@@ -109,7 +110,7 @@ def uses_cpp(settings: Settings, device: torch.device) -> bool:
 def engines_for(settings: Settings, in_cpp: bool, like: Tensor) -> Chain:
     """Return the solver's own method, and then the fastest engines for such matrices."""
     if settings.solver == "refit":
-        return (_REFIT,)
+        return (*(ON_GRAPH if in_cpp else ()), *[_REFIT] * (settings.fallback or not in_cpp))
     own = _OWN_METHODS.get(settings.solver)
     if own and not settings.fallback:
         return alone(own) if isinstance(own, Descent) else (own,)

@@ -23,11 +23,18 @@ class Bisection:
     """Each matrix has its own grid: the descending ``ratios`` times its largest correlation."""
 
     def __init__(
-        self, search: Search, S: Tensor, sizes: Tensor, gamma: float, ratios: Tensor
+        self,
+        search: Search,
+        S: Tensor,
+        sizes: Tensor,
+        gamma: float,
+        ratios: Tensor,
+        noise: Tensor | None,
     ) -> None:
-        self.search, self.S, self.ebic = search, S, Ebic(S, sizes, gamma)
+        self.search, self.S, self.ebic = search, S, Ebic(S, sizes, gamma, noise)
         self.ratios = ratios.numpy()
-        self.alphas = S.triu(1).abs().amax((-2, -1)).cpu().double().unsqueeze(1) * ratios
+        relative = S.triu(1).abs() if search.weights is None else S.triu(1).abs() / search.weights
+        self.alphas = relative.amax((-2, -1)).cpu().double().unsqueeze(1) * ratios
         self.solved = np.zeros(self.alphas.shape, bool)
         self.misfits, self.charges = (np.full(self.alphas.shape, np.nan) for _ in range(2))
 

@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations.arrays import ArrayLike
+from .._foundations.arrays import ArrayLike, as_tensor, column_names
 from .._foundations.linalg import diagonal, eigh, factorise
+from .._foundations.matching import as_matrix
 from .._kernels.reference import outer, total, wide_dtype
 from .search import fit_of
 
 # EBIC can rise for a long way and then fall below its first minimum, as the edges that have entered
 # lose their shrinkage. Without it they would gain about n·ΣΛᵢⱼ²ΘᵢᵢΘⱼⱼ. On real and synthetic data,
 # no rise of more than this share of that was made good.
-_HOPELESS = 0.4
-_PATIENCE = 0.8  # α must also have fallen to this share of the best.
+HOPELESS = 0.4
+PATIENCE = 0.8  # α must also have fallen to this share of the best.
 _HIGHEST_FLOOR = 0.15  # Of a correlation's eigenvalues. A higher one would erase real edges too.
 
 
@@ -35,12 +36,30 @@ def read_n_samples(S: ArrayLike, n_samples: float | None) -> float:
     return float(n)
 
 
+def charges_of(n: Tensor | float, gamma: float, p: int, ratios: Tensor | None) -> Tensor:
+    """Return what an edge costs: log n + 4γ log p.
+
+    The likelihood is that of n rows. A pair that has only n / r of them seems to gain r times what
+    it does, so it is charged r times what it would be with its own number of rows.
+    """
+    charge = torch.as_tensor(n, dtype=torch.float64, device="cpu").log() + 4 * gamma * math.log(p)
+    return charge if ratios is None else ratios * (charge - ratios.log())
+
+
+def weights_for(weights: ArrayLike, S: Tensor, ratios: Tensor | None) -> ArrayLike:
+    """Make each pair's penalty follow its standard error, or the noisiest would enter first."""
+    if ratios is None:
+        return weights
+    own = 1.0 if weights is None else as_matrix(weights, "weights", column_names(S))
+    return as_tensor(own, "weights").cpu() * ratios.sqrt()
+
+
 class Ebic:
     """EBIC for ``(..., p, p)`` matrices, from as many samples each as a tensor on the CPU says."""
 
-    def __init__(self, S: Tensor, n: Tensor, gamma: float) -> None:
-        self.n, self.scored_on = n, credible(S)
-        self.per_edge = n.log() + 4 * gamma * math.log(S.shape[-1])
+    def __init__(self, S: Tensor, n: Tensor, gamma: float, ratios: Tensor | None = None) -> None:
+        self.n, self.scored_on, self.ratios = n, credible(S), ratios
+        self.per_edge = charges_of(n, gamma, S.shape[-1], None)
 
     def of(self, members: np.ndarray) -> "Ebic":
         """Return the criterion of some of a batch."""
@@ -51,6 +70,9 @@ class Ebic:
         return own
 
     def charge(self, precision: Tensor) -> Tensor:
+        if self.ratios is not None:
+            edges = (precision.triu(1) != 0).cpu() * self.ratios
+            return self.per_edge * edges.sum((-2, -1)) - (edges * self.ratios.log()).sum((-2, -1))
         edges = (precision.count_nonzero((-2, -1)).cpu().double() - precision.shape[-1]) / 2
         return self.per_edge * edges
 
@@ -70,11 +92,11 @@ class Ebic:
         # With a singular S, some n / 2 edges for each variable gain n·log(1 / α) between them.
         # If edges are cheap enough, the far end of the grid can then win.
         unbounded = (self.n <= precision.shape[-1]) & (self.per_edge < 2 * math.log(span))
-        if not (due := ~unbounded & (fall <= _PATIENCE)).any():
+        if not (due := ~unbounded & (fall <= PATIENCE)).any():
             return due
         gains = (penalty * outer(diagonal(precision).sqrt())).square_().where(precision != 0, 0)
         shrinkage = self.n * total(gains.triu_(1)).cpu().double()
-        return due & (rise > _HOPELESS * shrinkage)
+        return due & (rise > HOPELESS * shrinkage)
 
 
 def credible(S: Tensor) -> Tensor:

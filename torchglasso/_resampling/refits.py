@@ -10,8 +10,9 @@ from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, column_names, with_names
 from .._foundations.errors import check_choice, warn
 from .._foundations.matching import as_matrix
+from .._samples.origin import noise_ratios, warn_of_thin_pairs
 from .bisection import Bisection
-from .criterion import check_gamma
+from .criterion import check_gamma, weights_for
 from .samples import Samples
 from .search import Search, chunks
 
@@ -32,7 +33,12 @@ class Refits:
         if self.chooses:
             check_choice("alpha", alpha, ["ebic"])
         check_gamma(gamma)
-        weights = None if self.chooses else as_matrix(alpha, "alpha", column_names(samples.S))
+        self.noise = noise_ratios(samples.S)
+        if self.chooses:
+            weights = weights_for(None, samples.S, self.noise)
+        else:
+            weights = as_matrix(alpha, "alpha", column_names(samples.S))
+            warn_of_thin_pairs(samples.S, "A fixed alpha")
         self.samples, self.gamma = samples, gamma
         self.search = Search(samples.S, [1.0], 1, 1, weights, settings)
         self.ratios = default_grid(self.search.alphas[0], n_alphas, min_ratio)
@@ -54,7 +60,9 @@ class Refits:
     def fit(self, S: Tensor, sizes: Tensor) -> tuple[Result, Tensor]:
         alphas = torch.ones_like(sizes)
         if self.chooses:
-            alphas = Bisection(self.search, S, sizes, self.gamma, self.ratios).best_alphas()
+            alphas = Bisection(
+                self.search, S, sizes, self.gamma, self.ratios, self.noise
+            ).best_alphas()
         named = with_names(S[...], column_names(self.samples.S))
         return self.search.fit(named, alphas, self.search.settings), alphas
 

@@ -9,11 +9,19 @@ import torch
 from torch import Tensor
 
 from .._core.settings import Settings
-from .._foundations.arrays import ArrayLike, with_names
+from .._foundations.arrays import SEQUENCES, ArrayLike, with_names
 from .._foundations.host import to_device
 from .._foundations.linalg import diagonal
+from .._foundations.matching import as_groups, group_members
 from .._kernels.reference import outer, wide_dtype
-from .._samples.correlation import Method, Missing, correlate, usable_samples
+from .._samples.correlation import (
+    Method,
+    Missing,
+    correlate,
+    ordinal_columns,
+    usable_samples,
+    with_levels_read,
+)
 from .._samples.covariance import (
     check_room,
     empirical_covariance,
@@ -22,7 +30,7 @@ from .._samples.covariance import (
 )
 from .._samples.em import em_covariance
 from .._samples.gaps import row_shares
-from .._samples.origin import with_origin
+from .._samples.origin import with_origin, with_sample_size
 
 _BY_MOMENTS = "pearson", "clr"
 
@@ -34,7 +42,10 @@ class Samples:
         self, X: ArrayLike, method: Method, missing: Missing, standardize: bool, settings: Settings
     ) -> None:
         if not standardize and (method not in _BY_MOMENTS or missing == "pairwise"):
-            raise ValueError("Rank and pairwise correlations have no scale: use standardize=True.")
+            raise ValueError(
+                "Rank, polychoric and pairwise correlations have no scale: use standardize=True."
+            )
+        X = with_levels_read(X, method)
         self.X, labels, self.dtype = usable_samples(
             X, method, missing, settings.device, settings.dtype
         )
@@ -44,10 +55,16 @@ class Samples:
         self.n, self.p = self.X.shape
         self._method, self._standardize = method, standardize
         self._missing: Missing = "raise" if missing == "drop" else missing
-        S = with_origin(self._matrix(self.X), self.X, method, standardize, missing != "raise")
-        self.S = with_names(S, labels.names)
         self.shares = row_shares(self.X, missing)
         self.n_samples = float(self.shares.sum())  # As ``correlation`` counts them.
+        self._names = labels.names
+        self.take_as_ordinal(ordinal_columns(X, self.X, method))
+
+    def take_as_ordinal(self, ordinal: Tensor | None) -> None:
+        """Fix which columns are ordinal, so that every resample is treated alike, and form S."""
+        self.ordinal, notes = ordinal, (self._method, self._standardize, self._missing, ordinal)
+        S = with_origin(self._matrix(self.X), self.X, *notes)
+        self.S = with_sample_size(with_names(S, self._names), self.n_samples)
 
     def joined(self, other: "Samples") -> "Samples":
         """Return the rows of both, to draw from. Its S is still this one's."""
@@ -105,7 +122,9 @@ class Samples:
 
     def _matrix(self, samples: Tensor, resampled: bool = False) -> Tensor:
         if self._standardize:
-            return correlate(samples, self._method, self.dtype, self._missing, resampled)
+            return correlate(
+                samples, self._method, self.dtype, self._missing, resampled, self.ordinal
+            )
         if self._missing == "em":
             return em_covariance(samples, resampled).to(self.dtype)
         return empirical_covariance(samples, dtype=self.dtype)
@@ -128,4 +147,20 @@ def read_groups(
             if len(tables) > 1:
                 error.args = (f"In {titles[k] if titles else f'class {k}'}: {error}",)
             raise
+    marks = [own.ordinal for own in groups if own.ordinal is not None]
+    if any(not torch.equal(own, marks[0]) for own in marks):
+        for group in groups:
+            group.take_as_ordinal(torch.stack(marks).all(0))
     return groups
+
+
+def as_tables(groups: ArrayLike, method: Method, titles: Sequence[str] = ()) -> list[Tensor]:
+    """Read several tables with the same columns, which may be ordered Categoricals."""
+    _, groups = group_members(groups)
+    if not isinstance(groups, SEQUENCES):
+        return as_groups(groups, "X", titles)
+    read = [with_levels_read(table, method) for table in groups]
+    found = as_groups(read, "X", titles)
+    for own, table in zip(found, read, strict=True):
+        vars(own)["_ordinal"] = vars(table).get("_ordinal", ()) if isinstance(table, Tensor) else ()
+    return found

@@ -130,6 +130,9 @@ class Search:
         self._shown = settings.progress
         self._constant = torch.zeros_like(S[0], dtype=torch.bool)
 
+    def adopt_grid(self, alphas: Tensor, skipped: Tensor) -> None:
+        self.alphas, self.order, self.skipped = alphas, descending(alphas), skipped
+
     def placed(self, values: Tensor) -> Tensor:
         return moved(values.detach(), self.S.device, self.S.dtype)
 

@@ -8,9 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundations import tables
 from .._foundations.arithmetic import full_precision
-from .._foundations.arrays import ArrayLike, DeviceLike, can_read_values, with_names
-from .._foundations.errors import Labels, check_choice
+from .._foundations.arrays import (
+    ArrayLike,
+    DeviceLike,
+    as_tensor,
+    can_read_values,
+    column_names,
+    with_names,
+)
+from .._foundations.errors import Labels, check_choice, warn
 from .._foundations.linalg import diagonal
 from .._foundations.progress import progress_bar, tick
 from .._kernels.reference import wide_dtype
@@ -27,9 +35,10 @@ from .covariance import (
 from .em import em_covariance
 from .gaps import effective_size, overlaps, without_gaps
 from .origin import with_origin, with_sample_size
+from .polychoric import MOST_LEVELS, looks_ordinal, polychoric
 from .ranks import Ranks, kendall_by_products, normal_scores
 
-Method: TypeAlias = Literal["pearson", "spearman", "kendall", "nonparanormal", "clr"]
+Method: TypeAlias = Literal["pearson", "spearman", "kendall", "nonparanormal", "clr", "polychoric"]
 Missing: TypeAlias = Literal["raise", "drop", "pairwise", "em"]
 
 
@@ -50,9 +59,11 @@ def correlation(
     X : array-like
         A table's column names go with the matrix to the solver that it is given to. ``.float()``
         and ``.to()`` would lose them, so pass ``dtype`` and ``device`` here.
-    method : {"pearson", "spearman", "kendall", "nonparanormal", "clr"}
-        Tied ranks are averaged, and Kendall's is τ-b. The last two are Pearson's of what the
-        functions of those names return. The rank methods have no gradient.
+    method : {"pearson", "spearman", "kendall", "nonparanormal", "clr", "polychoric"}
+        Tied ranks are averaged, and Kendall's is τ-b. "nonparanormal" and "clr" are Pearson's of
+        what the functions of those names return. "polychoric" is for ordinal items: ordered
+        Categoricals, and columns with up to seven integer values. Any other column gets polyserial
+        and Pearson correlations. It and the rank methods have no gradient.
     missing : {"raise", "drop", "pairwise", "em"}
         What to do with NaN: refuse it, drop its row, use for each pair the rows that have both, or
         maximise the Gaussian likelihood of all that was seen. A pairwise matrix can be indefinite.
@@ -69,13 +80,15 @@ def correlation(
         Exactly symmetric, with a unit diagonal. A constant variable is uncorrelated with the
         others, with a warning. One matrix has its effective sample size as ``n_samples``.
     """
+    X = with_levels_read(X, method)
     samples, labels, dtype = usable_samples(X, method, missing, device, dtype, wait)
+    ordinal = ordinal_columns(X, samples, method)
     check_room(samples, None, dtype, copies=3 if missing == "raise" else 12)
     traced = torch.compiler.is_compiling()
     with contextlib.nullcontext() if traced else progress_bar("correlation", None, "", progress):
-        S = with_names(correlate(samples, method, dtype, missing), labels.names)
+        S = with_names(correlate(samples, method, dtype, missing, False, ordinal), labels.names)
     if wait:
-        S = with_origin(S, samples, method, standardized=True, gaps=missing != "raise")
+        S = with_origin(S, samples, method, True, missing, ordinal)
     return with_sample_size(
         S, samples.shape[-2] if missing == "raise" else effective_size(samples, missing)
     )
@@ -92,10 +105,41 @@ def nonparanormal(
 def clr(X: ArrayLike, *, device: DeviceLike = None, dtype: torch.dtype | None = None) -> Tensor:
     """Return the centred log-ratios of counts or proportions: each row's logs less their mean.
 
-    A zero counts as half of the smallest positive value in X.
+    A zero counts as half of the smallest positive value in X. A column that is seen in under a
+    tenth of the rows, or whose zeros outweigh its own variation, becomes 0, with a warning.
     """
     samples, labels, dtype = checked_samples(X, device, dtype)
-    return with_names(log_ratios(samples, labels).to(dtype), labels.names)
+    return with_names(log_ratios(samples, labels)[0].to(dtype), labels.names)
+
+
+def with_levels_read(X: ArrayLike, method: str) -> ArrayLike:
+    """For a method that needs only the values' order, turn ordered Categoricals into numbers."""
+    if method in ("pearson", "clr") or not tables.is_table(X) or column_names(X) is None:
+        return X
+    coded, declared = tables.with_codes(X)
+    if not declared:
+        return X
+    samples = with_names(as_tensor(coded, "X"), column_names(X))
+    vars(samples)["_ordinal"] = declared
+    return samples
+
+
+def ordinal_columns(X: ArrayLike, samples: Tensor, method: str) -> Tensor | None:
+    """Mark, on the CPU, the columns that the polychoric method takes for ordinal."""
+    if method != "polychoric":
+        return None
+    ordinal, declared = (
+        looks_ordinal(samples),
+        vars(X).get("_ordinal", ()) if isinstance(X, Tensor) else (),
+    )
+    ordinal[[k for k, name in enumerate(column_names(X) or ()) if name in declared]] = True
+    if not ordinal.any():
+        warn(
+            f"No column of X is an ordered Categorical, or holds at most {MOST_LEVELS} integer "
+            "values, so method='polychoric' gives Pearson's correlations.",
+            UserWarning,
+        )
+    return ordinal
 
 
 def usable_samples(
@@ -111,31 +155,44 @@ def usable_samples(
     check_choice("missing", missing, get_args(Missing))
     if (method, missing) == ("kendall", "em"):
         raise ValueError("Kendall's method has no likelihood: use 'nonparanormal' with 'em'.")
-    if not wait and (method == "kendall" or missing != "raise"):
+    if (method, missing) == ("polychoric", "em"):
+        raise ValueError("Polychoric correlations are found pair by pair: use missing='pairwise'.")
+    if not wait and (method in ("kendall", "polychoric") or missing != "raise"):
         raise ValueError(
-            "Kendall's method and missing= have to look at the values: drop wait=False."
+            "Kendall's and the polychoric method, and missing=, have to look at the values: drop "
+            "wait=False."
         )
     samples, labels, dtype = checked_samples(X, device, dtype, gaps=missing != "raise", wait=wait)
     if samples.shape[-2] < 2:
         raise ValueError("X has one sample (row), but a correlation needs at least two.")
     if method == "clr" and missing in ("pairwise", "em") and samples.isnan().any():
         raise ValueError("A log-ratio needs the whole of its row: use missing='drop'.")
+    rare = None
     if method == "clr":
-        samples = log_ratios(samples, labels, wait)
+        samples, rare = log_ratios(samples, labels, wait)
     if missing != "raise":
         check_room(samples, None, wide_dtype(samples))
         samples = without_gaps(samples, missing, labels)
     if wait and can_read_values():
         least, greatest = _range(samples.detach())
-        warn_of_constants((least == greatest).squeeze(-2), labels)
+        constant = (least == greatest).squeeze(-2)
+        warn_of_constants(constant if rare is None else constant & ~rare, labels)
     return samples, labels, dtype
 
 
 def correlate(
-    samples: Tensor, method: Method, dtype: torch.dtype, missing: Missing, resampled: bool = False
+    samples: Tensor,
+    method: str,
+    dtype: torch.dtype,
+    missing: Missing,
+    resampled: bool = False,
+    ordinal: Tensor | None = None,
 ) -> Tensor:
     """Correlate usable samples. A pair with fewer than two rows in common gets NaN."""
     gaps = missing != "raise" and bool(samples.isnan().any())
+    if ordinal is not None:
+        pearson = correlate(samples.detach(), "pearson", wide_dtype(samples), missing)
+        return polychoric(samples, ordinal, pearson).to(dtype)
     if method == "kendall":
         return _kendall(samples.detach()).to(dtype)
     scores = samples

@@ -84,7 +84,7 @@ def empirical_covariance(
     centred = samples if assume_centered else _centre(samples, shares)
     S = second_moment(centred.to(dtype), None if shares is None else shares.to(dtype))
     if wait and shares is None and not assume_centered:
-        S = with_origin(S, samples, "pearson", standardized=False, gaps=False)
+        S = with_origin(S, samples, "pearson", standardized=False)
     return with_sample_size(
         with_names(S, labels.names), samples.shape[-2] if shares is None else None
     )
@@ -97,7 +97,7 @@ def _despite_gaps(samples: Tensor, missing: str, labels: Labels, dtype: torch.dt
         complete = ~samples.isnan().any(-1, keepdim=True)
         shares = complete.to(samples.dtype) / complete.sum(-2, keepdim=True)
         _, S = weighted_moments(samples.where(complete, 0), shares)
-    S = with_origin(S.to(dtype), samples, "pearson", standardized=False, gaps=True)
+    S = with_origin(S.to(dtype), samples, "pearson", standardized=False, missing=missing)
     return with_sample_size(with_names(S, labels.names), effective_size(samples, missing))
 
 

@@ -34,9 +34,14 @@ def row_shares(samples: Tensor, missing: str) -> Tensor:
 
 
 def overlaps(samples: Tensor) -> Tensor:
-    seen = (~samples.isnan()).to(wide_dtype(samples))
-    with full_precision(seen):
-        return seen.mT @ seen
+    return overlaps_of(~samples.isnan())
+
+
+def overlaps_of(seen: Tensor) -> Tensor:
+    """Count the rows that have both variables of each pair."""
+    marks = seen.to(wide_dtype(seen))
+    with full_precision(marks):
+        return marks.mT @ marks
 
 
 def _check_overlap(samples: Tensor, complete: Tensor | None, labels: Labels) -> None:

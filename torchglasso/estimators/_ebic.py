@@ -19,7 +19,7 @@ class GraphicalLassoEBIC(Base):
 
     Parameters
     ----------
-    gamma, alphas, n_alphas, min_ratio, weights, standardize, early_stop
+    gamma, alphas, n_alphas, min_ratio, weights, standardize, early_stop, refit
         As for ``select.ebic``.
     tol, max_iter, verbose, assume_centered, penalize_diagonal, solver, device, warm_start
         As for ``GraphicalLassoCV``.
@@ -30,12 +30,16 @@ class GraphicalLassoEBIC(Base):
     ----------
     alpha_ : float
         With ``standardize``, on the correlation scale.
+    refit_ : bool
+        Whether the refitted score chose it.
     alphas_, ebic_, skipped_ : ndarray
         The grid, its scores, and the values that an early stop left out. The other attributes are
         those of ``GraphicalLasso``.
     """
 
     __module__ = "torchglasso.estimators"
+
+    refit: bool | None = None  # For a pickle that has none.
 
     def __init__(
         self,
@@ -57,6 +61,7 @@ class GraphicalLassoEBIC(Base):
         device: DeviceLike = None,
         warm_start: bool = False,
         early_stop: bool | None = None,
+        refit: bool | None = None,
     ) -> None:
         super().__init__(assume_centered=assume_centered)
         self.gamma = gamma
@@ -73,7 +78,7 @@ class GraphicalLassoEBIC(Base):
         self.solver = solver
         self.device = device
         self.warm_start = warm_start
-        self.early_stop = early_stop
+        self.early_stop, self.refit = early_stop, refit
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit to ``(n, p)`` samples."""
@@ -89,9 +94,9 @@ class GraphicalLassoEBIC(Base):
         grid = self.alphas, self.n_alphas, self.min_ratio
         placed = on_scale(S, self.standardize, settings)
         search = Search(placed, *grid, weights, settings, self.early_stop)
-        selection = minimise_ebic(search, len(X), self.gamma, S, self.standardize)
+        selection = minimise_ebic(search, len(X), self.gamma, self.refit, S, self.standardize)
         self._warn_if_short(search.worst_gap * len(S), "The path")
-        self.alpha_ = selection.alpha
+        self.alpha_, self.refit_ = selection.alpha, selection.refit
         self.alphas_, self.ebic_ = selection.alphas.numpy(), selection.scores.numpy()
         self.skipped_ = selection.skipped.numpy()
         penalty = search.penalty(selection.index).cpu()

@@ -9,15 +9,15 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._core.result import Result
-from .._foundations.arrays import ArrayLike, column_names, with_names
+from .._foundations.arrays import ArrayLike
 from .._foundations.errors import UnboundedError, check_count, warn
-from .._foundations.matching import as_groups, by_rows, is_permutation
+from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.random import generator_from
 from .._foundations.stored import Stored
 from .._foundations.tables import row_labels
 from .._resampling.refits import Refits
-from .._resampling.samples import read_groups
+from .._resampling.samples import as_tables, read_groups
 from .._resampling.search import SelectOptions, chunks, settings_of
 from .._samples.correlation import Method, Missing
 from ._checks import check_size, check_solved
@@ -123,7 +123,7 @@ def compare(
     n_permutations : int
     paired : bool
         Row i of each is the same case, and a permutation swaps some cases' two rows. DataFrames
-        that have the same index in different orders are paired by it.
+        whose indexes share labels are paired by those, without the cases that only one has.
     correction : {"none", "fdr", "holm"}
         For the edges' p-values, over all the pairs.
     gamma, n_alphas, min_ratio
@@ -133,7 +133,7 @@ def compare(
     """
     check_count("n_permutations", n_permutations, 1)
     adjustment, settings = read_correction(correction), settings_of(options, False)
-    tables = _tables(X1, X2, paired, missing)
+    tables = _tables(X1, X2, paired, method, missing)
     first, second = groups = read_groups(tables, _TITLES, method, missing, True, settings)
     for title, group in zip(_TITLES, groups, strict=True):
         check_size(title, group.n, group.p)
@@ -185,10 +185,10 @@ def compare(
     )
 
 
-def _tables(X1: ArrayLike, X2: ArrayLike, paired: bool, missing: Missing) -> list[Tensor]:
-    if paired and is_permutation(row_labels(X1), row_labels(X2)):
-        X2 = by_rows(X2, "X2", X1)
-    tables = as_groups([X1, X2], "X", _TITLES)
+def _tables(
+    X1: ArrayLike, X2: ArrayLike, paired: bool, method: Method, missing: Missing
+) -> list[Tensor]:
+    tables = as_tables(_by_index(X1, X2) if paired else [X1, X2], method, _TITLES)
     if not paired:
         return tables
     if len(tables[0]) != len(tables[1]):
@@ -199,7 +199,33 @@ def _tables(X1: ArrayLike, X2: ArrayLike, paired: bool, missing: Missing) -> lis
     if missing != "drop":
         return tables
     gaps = [table.isnan().any(1).cpu() for table in tables]
-    return [with_names(table[~(gaps[0] | gaps[1])], column_names(table)) for table in tables]
+    kept = [table[~(gaps[0] | gaps[1])] for table in tables]
+    for own, table in zip(kept, tables, strict=True):
+        vars(own).update(vars(table))  # The columns' names, and which are ordinal.
+    return kept
+
+
+def _by_index(X1: ArrayLike, X2: ArrayLike) -> list[ArrayLike]:
+    """Keep the cases that both DataFrames have. Indexes that share no label go by position."""
+    first, second = row_labels(X1), row_labels(X2)
+    if first is None or second is None or first == second or not set(first) & set(second):
+        return [X1, X2]
+    shared = set(first) & set(second)
+    repeats = len(set(first)) < len(first) or len(set(second)) < len(second)
+    if repeats or 2 * len(shared) < min(len(first), len(second)):
+        raise ValueError(
+            f"X1 and X2 cannot be paired by their indexes, which share {len(shared)} label(s)"
+            f"{' and repeat some' * repeats}. Index both by the cases' IDs, or to pair by "
+            "position, pass arrays."
+        )
+    if lone := [label for label in (*first, *second) if label not in shared]:
+        warn(
+            f"{len(lone)} case(s) are in only one of X1 and X2, the first being {lone[0]!r}. They "
+            "are left out, and the others are paired by index.",
+            UserWarning,
+        )
+    kept = X1.iloc[np.array([label in shared for label in first])]
+    return [kept, by_rows(X2, "X2", kept)]
 
 
 def _shuffled(generator: np.random.Generator, n: int, paired: bool) -> np.ndarray:

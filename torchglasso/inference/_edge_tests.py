@@ -25,8 +25,11 @@ from .._lasso import LASSO
 from .._resampling.criterion import read_n_samples
 from .._resampling.search import SelectOptions, settings_of
 from .._samples.covariance import unit_diagonal
+from .._samples.gaps import overlaps_of
+from .._samples.origin import Origin, noise_ratios, sums_to_constant
 from ._checks import check_size
 from ._pairs import Correction, adjusted, as_matrices, pair_table, read_correction, upper
+from ._sampling_error import simulated_variance
 
 _AMPLE = 20  # Samples for each unit of log p, below which intervals are seen to miss too often.
 
@@ -96,7 +99,8 @@ def edge_tests(
     ----------
     S : array-like, ``(..., p, p)``
         For data with gaps, or that are not Gaussian, see ``missing`` and ``method`` of
-        ``torchglasso.correlation``.
+        ``torchglasso.correlation``. If S comes straight from there, with gaps or polychoric, its
+        standard errors are found by simulation. Log-ratios are refused.
     n_samples : number, optional
         By default that which ``correlation`` or ``empirical_covariance`` noted on S.
     alpha : float or array-like, optional
@@ -115,6 +119,13 @@ def edge_tests(
         raise ValueError(f"level is {level!r}: use a share between 0 and 1, such as 0.95.")
     method, settings = read_correction(correction), settings_of(options, penalize_diagonal=False)
     problem = Problem(S, 0.0, settings).check()
+    origin, ratios = Origin.of(S), noise_ratios(S)
+    if sums_to_constant(S, problem.S):
+        raise ValueError(
+            "These variables sum to a constant, as log-ratios and proportions do. Each is then "
+            "determined by the others, so every pair would test as an edge. For how often an edge "
+            "is chosen, use select.bootstrap or select.stars."
+        )
     names, p = problem.labels.names, problem.S.shape[-1]
     check_size("S", n, p)
     memory.require(12 * problem.S.nbytes, problem.S.device, "These tests", "Use fewer variables.")
@@ -128,6 +139,8 @@ def edge_tests(
     S = problem.S.view(*problem.labels.batch_shape, p, p)
     unit = with_names(unit_diagonal(symmetric_part(S)), names)
     penalty = math.sqrt(math.log(p) / n) if alpha is None else alpha
+    if alpha is None and ratios is not None:
+        penalty = penalty * ratios.sqrt()
     theta = run(LASSO, (unit, penalty), settings).precision
     if alpha is None if refit is None else refit:
         theta = _unshrunk(unit, theta, settings)
@@ -135,7 +148,11 @@ def edge_tests(
     units = outer(diagonal(S).rsqrt())
     with full_precision(theta):
         estimate = symmetric_part(2 * theta - theta @ unit @ theta) * units
-    error = ((outer(diagonal(theta)) + theta.square()) / n).sqrt() * units
+    sizes = n if origin.seen is None else overlaps_of(origin.seen).to(theta)
+    variance = (outer(diagonal(theta)) + theta.square()) / sizes
+    if origin.seen is not None or origin.ordinal is not None:
+        variance = variance.maximum(simulated_variance(theta, origin, n))
+    error = variance.sqrt() * units
     margin = NormalDist().inv_cdf((1 + level) / 2) * error
     p_values = torch.erfc(upper(estimate / error).abs() / math.sqrt(2))
     plain, corrected = (as_matrices(x, p, 1) for x in (p_values, adjusted(p_values, method)))

@@ -11,6 +11,7 @@ from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, as_tensor
 from .._foundations.host import moved
 from .._foundations.linalg import diagonal
+from .._foundations.tables import ordered_levels
 from .._foundations.team import Team
 from ._reruns import is_rerun
 from ._statistics import moments
@@ -87,7 +88,7 @@ def given(labels: ArrayLike, means: ArrayLike, count: int, X: Tensor) -> list[Te
 
 
 def _from_labels(labels: ArrayLike, count: int, X: Tensor) -> Tensor:
-    """Integers below K name their components. Other labels are numbered in sorted order.
+    """Integers below K name their components. Other labels are numbered in their order.
 
     ``(n, K)`` labels are responsibilities already.
     """
@@ -113,6 +114,9 @@ def _from_labels(labels: ArrayLike, count: int, X: Tensor) -> Tensor:
             f"labels has {len(kinds)} distinct values, but there are {count} components. Merge "
             "some, or raise n_components."
         )
+    if (levels := ordered_levels(labels)) is not None:
+        values = codes = np.argsort([levels.index(x) for x in kinds.tolist()]).argsort()[codes]
+        kinds = np.arange(len(kinds))
     own = values.dtype.kind in "iu" and kinds[0] >= 0 and kinds[-1] < count
     return _one_hot(torch.from_numpy((values if own else codes).astype(np.int64)), count, X)
 

@@ -22,6 +22,7 @@ from .._foundations.stored import Stored
 from .._resampling.samples import Samples
 from .._resampling.search import Search, SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
+from .._samples.origin import warn_of_closure, warn_of_thin_pairs
 
 
 class EdgeInterval(NamedTuple):
@@ -125,6 +126,8 @@ def bootstrap(
         samples.S, [1.0], 1, 1, as_matrix(alpha, "alpha", column_names(samples.S)), settings
     )
     result, generator = search.solve(0), generator_from(seed)
+    warn_of_thin_pairs(samples.S, "A fixed alpha")
+    warn_of_closure(samples.S, samples.S, samples.n, result.precision)
     n, p, tail = samples.n, samples.p, (1 - level) / 2
 
     def resamples(members: range) -> Tensor:

@@ -1,5 +1,6 @@
 """Choose α by the extended Bayesian information criterion."""
 
+import functools
 import math
 
 import torch
@@ -10,13 +11,16 @@ from .._core.problem import Problem
 from .._core.result import Result
 from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, with_names
-from .._foundations.errors import UnboundedError
-from .._resampling.criterion import Ebic, check_gamma, read_n_samples
-from .._resampling.search import Search, SelectOptions, settings_of
+from .._foundations.errors import UnboundedError, check_choice
+from .._resampling.criterion import Ebic, check_gamma, read_n_samples, weights_for
+from .._resampling.search import SMALL_SIZE, Search, SelectOptions, settings_of
 from .._samples.covariance import unit_diagonal
+from .._samples.origin import noise_ratios
+from ._refitted import Walk
 from ._selection import Selection, chosen, warn_at_edge
 
 _LOOSE_TOL, _SHARP_TOL = 1e-6, 1e-13
+_WIDE = 4  # From so many variables for each sample, the first steps avoid p × p matrices.
 _MISCOUNT = 3  # A fit to a gap of ε miscounts its edges by a share of less than this times √ε.
 
 
@@ -32,6 +36,7 @@ def ebic(
     weights: ArrayLike = None,
     standardize: bool = True,
     early_stop: bool | None = None,
+    refit: bool | None = None,
     **options: Unpack[SelectOptions],
 ) -> Selection:
     """Choose the α that minimises −n(logdet Θ − tr SΘ) + E log n + 4γE log p, for E edges.
@@ -43,7 +48,7 @@ def ebic(
     S : array-like, ``(p, p)``
     n_samples : number, optional
         The n that S came from. By default that which ``correlation`` or ``empirical_covariance``
-        noted on it, which allows for missing values.
+        noted on it, and then each pair of a table with gaps counts with its own number of rows.
     gamma : float
         0 gives the BIC, and more gives sparser graphs.
     alphas, n_alphas, min_ratio, weights
@@ -53,20 +58,18 @@ def ebic(
     early_stop : bool, optional
         Skip the values that the scores so far rule out. By default, only on the default grid, with
         more than 128 variables.
+    refit : bool, optional
+        Score each graph by its unpenalised fit, as Foygel and Drton do, and not by the lasso's own.
+        By default that is done only if the plain score picks no edge, as it does on wide data, and
+        some graph is then better than chance would give. The result is still the lasso's.
     **options
         As for ``solve``.
     """
     settings = settings_of(options, penalize_diagonal=False)
-    search = Search(
-        on_scale(S, standardize, settings),
-        alphas,
-        n_alphas,
-        min_ratio,
-        weights,
-        settings,
-        early_stop,
-    )
-    selection = minimise_ebic(search, read_n_samples(S, n_samples), gamma, S, standardize)
+    placed, n = on_scale(S, standardize, settings), read_n_samples(S, n_samples)
+    weights = weights_for(weights, placed, noise_ratios(S))
+    search = Search(placed, alphas, n_alphas, min_ratio, weights, settings, early_stop)
+    selection = minimise_ebic(search, n, gamma, refit, S, standardize)
     search.warn_if_short("fits")
     return selection
 
@@ -74,18 +77,40 @@ def ebic(
 def on_scale(S: ArrayLike, standardize: bool, settings: Settings) -> Tensor:
     problem = Problem(S, 0.0, settings).check_entries()
     matrix = problem.S.view(*problem.labels.batch_shape, *problem.S.shape[1:])
-    if standardize and (problem.diagonal >= 0).all():  # The solver explains a negative variance.
+    # The solver explains a negative variance.
+    if standardize and (problem.diagonal >= 0).all() and (problem.diagonal != 1).any():
         matrix = unit_diagonal(matrix)
     return with_names(matrix, problem.labels.names)
 
 
 def minimise_ebic(
-    search: Search, n_samples: float, gamma: float, given: ArrayLike, standardized: bool
+    search: Search, n: float, gamma: float, refit: bool | None, given: ArrayLike, standardized: bool
 ) -> Selection:
+    """``given`` is the search's matrix as it came, with any notes on it."""
     check_gamma(gamma)
+    check_choice("refit", refit, (None, True, False))
+    p, ratios, found = len(search.S), noise_ratios(given), None
     with search.progress("EBIC"):
-        curve = _Curve(search, n_samples, gamma)
-        index, result = curve.sharpen(*curve.walk())
+        walk = functools.cache(lambda: Walk(search, n, gamma, ratios))
+        is_wide = search.stops and p > _WIDE * max(n, SMALL_SIZE) and search.weights is None
+        if not (refit or (refit is None and is_wide and walk().plain_finds_nothing())):
+            found = _by_plain_score(search, n, gamma, ratios)
+        if found is None or (refit is None and found[1].precision.count_nonzero() == p):
+            scores, is_real = walk().scores()
+            if refit or is_real or found is None:
+                search.adopt_grid(walk().alphas, skipped=scores.isnan())
+                index = search.best_index(scores, "least") if refit or is_real else search.order[0]
+                found, refit = (index, search.solve(index), scores), True
+    index, result, scores = found
+    warn_at_edge(search.alphas, scores.isnan() & ~search.skipped, index, result.precision)
+    return chosen(search, index, result, scores, "ebic", given, standardized, refit=bool(refit))
+
+
+def _by_plain_score(
+    search: Search, n: float, gamma: float, ratios: Tensor | None
+) -> tuple[int, Result, Tensor]:
+    curve = _Curve(search, n, gamma, ratios)
+    index, result = curve.sharpen(*curve.walk())
     failed, order = curve.scores.isnan() & ~search.skipped, search.order
     if search.is_default and failed[order[order.index(index) :][:2]].any():
         raise UnboundedError(
@@ -93,16 +118,15 @@ def minimise_ebic(
             "solution, so that value says nothing about the graph. S is indefinite: if it comes "
             "from data with gaps, use correlation(X, missing='em')."
         )
-    warn_at_edge(search.alphas, failed, index, result.precision)
-    return chosen(search, index, result, curve.scores, "ebic", given, standardized)
+    return index, result, curve.scores
 
 
 class _Curve:
     """EBIC along a search's grid."""
 
-    def __init__(self, search: Search, n: float, gamma: float) -> None:
+    def __init__(self, search: Search, n: float, gamma: float, ratios: Tensor | None) -> None:
         self.search, self.scores = search, torch.full_like(search.alphas, torch.nan)
-        self.criterion = Ebic(search.S, search.alphas.new_tensor(n), gamma)
+        self.criterion = Ebic(search.S, search.alphas.new_tensor(n), gamma, ratios)
         self.score = self.criterion.score
 
     def walk(self) -> tuple[int, Result]:

@@ -9,12 +9,11 @@ from typing_extensions import Unpack
 from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, column_names, with_names
 from .._foundations.linalg import diagonal, eigvalsh
-from .._foundations.matching import as_groups
 from .._kernels import links
 from .._kernels.links import Link
 from .._kernels.reference import outer
 from .._path import alpha_max
-from .._resampling.samples import Samples, read_groups
+from .._resampling.samples import Samples, as_tables, read_groups
 from .._resampling.search import SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
 from ..models._joint import LinkName, joint_quietly, read_link
@@ -70,7 +69,7 @@ def joint(
         only on the default grid, with more than 128 variables.
     """
     settings, kind = settings_of(options, penalize_diagonal=False), read_link(link)
-    classes = _read(as_groups(X, "X"), criterion, method, missing, standardize, settings)
+    classes = _read(as_tables(X, method), criterion, method, missing, standardize, settings)
     S = torch.stack([own.S for own in classes])
     if weights is None:
         sizes = [own.n_samples for own in classes]

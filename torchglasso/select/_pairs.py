@@ -20,8 +20,9 @@ from .._foundations.stored import Stored
 from .._resampling.criterion import check_gamma, credible
 from .._resampling.samples import Samples
 from .._resampling.search import SMALL_SIZE, fit_of
+from .._samples.origin import warn_of_closure, warn_of_thin_pairs
 from ._cross_validation import read_folds
-from ._selection import GridEdgeWarning
+from ._selection import GridEdgeWarning, warn_at_edge
 
 Criterion: TypeAlias = Literal["ebic", "cv"]
 
@@ -106,6 +107,8 @@ def search_pairs(
     """Walk down α for each second penalty, each fit starting from a neighbour."""
     check_choice("criterion", criterion, ("ebic", "cv"))
     S = _stacked([own.S for own in classes], classes)
+    for own in classes:
+        warn_of_thin_pairs(own.S, "This model")
     fitted, score = (
         _ebic(model, classes, S, gamma) if criterion == "ebic" else _cv(classes, cv, seed)
     )
@@ -141,18 +144,31 @@ def search_pairs(
     alpha, second = float(alphas[row]), float(others[column])
     start = latest if criterion == "ebic" else None
     result, complaint = model.solve(S, alpha, second, replace(settings, init=start))
+    warn_of_closure(classes[0].S, classes[0].S, classes[0].n, S.new_zeros(()))
     warn_of_many([*complaints, complaint], "fits")
-    if (
-        all(value == grid.min() for value, grid in zip((alpha, second), grids, strict=True))
-        and costs.numel() > 1
-    ):
-        warn(
-            f"The chosen alpha, {alpha:.4g}, and {model.second_name}, {second:.4g}, are the "
-            "smallest on the grid. Try smaller ones, or a lower min_ratio.",
-            GridEdgeWarning,
-        )
+    if not warn_at_edge(alphas, costs[:, column].isnan() & (not early_stop), row, result._graph):
+        _warn_of_second(model.second_name, others, costs[row], column)
     scores, title = (costs, "ebic") if criterion == "ebic" else (-costs, "log-likelihood")
     return PairSelection(alpha, second, model.second_name, result, alphas, others, scores, title)
+
+
+def _warn_of_second(name: str, grid: Tensor, costs: Tensor, index: int) -> None:
+    """Warn if the score is still improving at an end of the second grid.
+
+    It may instead have levelled off there, as when the largest rank penalties all give rank 0.
+    """
+    order, value = descending(grid), float(grid[index])
+    if len(order) < 2 or index not in (order[0], order[-1]) or value == 0:
+        return
+    is_largest = index == order[0]
+    if costs[order[1 if is_largest else -2]] > costs[index] + 1e-6 * costs[index].abs():
+        end, advice = (
+            ("largest", "larger ones") if is_largest else ("smallest", "a lower min_ratio")
+        )
+        warn(
+            f"The chosen {name}, {value:.4g}, is the {end} on the grid. Try {advice}.",
+            GridEdgeWarning,
+        )
 
 
 def stops_early(early_stop: bool | None, alphas: ArrayLike, p: int) -> bool:

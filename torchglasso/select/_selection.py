@@ -16,7 +16,7 @@ from .._foundations.errors import warn
 from .._foundations.linalg import diagonal
 from .._foundations.stored import Stored
 from .._resampling.search import Search
-from .._samples.origin import Origin
+from .._samples.origin import Origin, warn_of_closure
 
 
 class GridEdgeWarning(UserWarning):
@@ -153,6 +153,7 @@ def chosen(
     for name in ("scale", "shrinkage", "solver", "tol", "dtype"):
         if (value := getattr(settings, name)) != getattr(default, name):
             options[name] = value
+    warn_of_closure(given, matrix_of(given, "S"), getattr(given, "n_samples", 0), result.precision)
     spread = torch.ones_like(search.S[0])
     if standardized:  # The same graph then comes from the covariance as from the correlation.
         options["scale"] = "variance"
@@ -175,11 +176,11 @@ def chosen(
     )
 
 
-def warn_at_edge(alphas: Tensor, failed: Tensor, index: int, precision: Tensor) -> None:
-    """Warn if the choice is at either end of the values that have not ``failed``."""
+def warn_at_edge(alphas: Tensor, failed: Tensor, index: int, precision: Tensor) -> bool:
+    """Warn if the choice is at either end of the values that have not ``failed``. Say if it is."""
     possible, alpha = alphas[~failed], float(alphas[index])
     if alphas.min() == alphas.max() or possible.min() < alpha < possible.max():
-        return
+        return False
     p = precision.shape[-1]
     edges = (int(precision.count_nonzero()) - precision.numel() // p) // 2
     if alpha == alphas.max() and edges:
@@ -196,3 +197,4 @@ def warn_at_edge(alphas: Tensor, failed: Tensor, index: int, precision: Tensor) 
             "from data with gaps, use missing='em'."
         )
     warn(f"The chosen alpha, {alpha:.4g}, is {advice}", GridEdgeWarning)
+    return True

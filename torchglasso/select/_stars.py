@@ -12,9 +12,11 @@ from .._foundations import memory
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_count
 from .._foundations.random import generator_from
+from .._resampling.criterion import weights_for
 from .._resampling.samples import Samples
 from .._resampling.search import Search, SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
+from .._samples.origin import noise_ratios
 from ._selection import Selection, chosen, warn_at_edge
 
 # Two subsamples bound the search (Müller, Bonneau and Kurtz 2016). In shares of the threshold:
@@ -79,6 +81,7 @@ def stars(
     check_count("subsample_size", size, 2)
     if size >= n:
         raise ValueError(f"subsample_size is {size}, but must be below the {n} rows of X.")
+    weights = weights_for(weights, samples.S, noise_ratios(samples.S))
     search = Search(samples.S, alphas, n_alphas, min_ratio, weights, settings, early_stop)
     generator = generator_from(seed)
     rows = np.stack([generator.choice(n, size, replace=False) for _ in range(n_subsamples)])

@@ -42,6 +42,7 @@ class Descent(Engine):
     patience: int  # A block leaves if this many sweeps do not cut its change tenfold.
     narrow: bool = True  # May sweep in float32, where the tolerance allows.
     copies: int = 3  # S, the penalty and the dual.
+    stride: int = 1  # The sweeps that count as one iteration.
 
     def begin(self, answers: Answers, start: WarmStart) -> None:
         if self.algorithm != Algorithm.GLASSO or start.dual is None:
@@ -52,13 +53,16 @@ class Descent(Engine):
     def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
         index, blocks = np.flatnonzero(mask), answers.blocks.take(mask)
         job, before, active = self._open(answers, mask), answers.n_iter[index], mask[mask]
-        budget, watched = answers.max_iter - before, answers.settings.callback is not None
+        budget, watched = (
+            self.stride * (answers.max_iter - before),
+            answers.settings.callback is not None,
+        )
         while some(active):
             stepwise = watched or answers.settings.progress
-            limit = (np.minimum(job.sweeps + 1, budget) if stepwise else budget) * active
+            limit = (np.minimum(job.sweeps + self.stride, budget) if stepwise else budget) * active
             while job.advance(limit):
                 tick(f"{job.sweeps.max()} sweeps")
-            answers.n_iter[index] = before + job.sweeps
+            answers.n_iter[index] = before - (-job.sweeps // self.stride)
             # A callback wants objectives, which C++ does not compute.
             if some(done := active & (job.status == native.CONVERGED) & (not watched)):
                 linear = job.linear + blocks.size - blocks.layout.size  # C++ sums over no padding.
@@ -73,16 +77,24 @@ class Descent(Engine):
             yield job.estimate.max() / blocks.size
 
     def _open(self, answers: Answers, mask: np.ndarray) -> native.Job:
-        blocks, start = answers.blocks.take(mask), answers.start(mask)
+        blocks, narrow = answers.blocks.take(mask), self._narrow_sizes(answers.tol)
+        dtype = torch.float32 if blocks.size in narrow else torch.float64
+        problem = blocks.problem.S, blocks.problem.penalty, blocks.layout.rows, blocks.factor
+        start = self._start(answers, mask)
+        return native.Job(*problem, *start, dtype, self.algorithm, answers.tol, self.patience)
+
+    def _start(
+        self, answers: Answers, mask: np.ndarray
+    ) -> tuple[tuple[Tensor, Tensor] | None, bool]:
+        """Return Θ and W, if there are any, and whether they are cut into the blocks already."""
+        start = answers.start(mask)
         is_cut, warm = start is not None, None
         if start is not None and (start.dual is None or self.algorithm == Algorithm.PGLASSO):
             start.dual = invert_definite(start.precision)[0]
         start, answers.given = start or answers.given, None
         if start is not None and start.dual is not None:
             warm = start.precision, start.dual
-        dtype = torch.float32 if blocks.size in self._narrow_sizes(answers.tol) else torch.float64
-        problem = blocks.problem.S, blocks.problem.penalty, blocks.layout.rows, blocks.factor
-        return native.Job(*problem, warm, is_cut, dtype, self.algorithm, answers.tol, self.patience)
+        return warm, is_cut
 
     def solve_whole(self, problem: Problem) -> tuple[Result, None, bool]:
         """Return too whether the result is final. If not, only what converged has an answer."""
@@ -122,11 +134,35 @@ class Descent(Engine):
         return range(_NARROW_FROM, int(largest) + 1)
 
 
+@dataclass(frozen=True)
+class OnGraph(Descent):
+    """GLASSO for ``refit``, whose box is a single point on the edges and has no bounds elsewhere.
+
+    Moving any other W onto that point can make it indefinite. So the sweeps start from S, which may
+    be singular: each column's update then raises its rank.
+    """
+
+    default_max_iter: int = 200
+    stride: int = 25
+
+    def begin(self, answers: Answers, start: WarmStart) -> None:
+        answers.given = start
+
+    def _start(self, answers: Answers, mask: np.ndarray) -> tuple[tuple[Tensor, Tensor], bool]:
+        problem, given = answers.blocks.problem, answers.given
+        # C++ reads a row of Θ only for its diagonal and its edges, and S will do for those.
+        return (problem.S if given is None else given.precision, problem.S), False
+
+
 GLASSO = Descent("glasso", Algorithm.GLASSO, patience=60)
 WIDE_GLASSO = replace(GLASSO, narrow=False)
 CAUTIOUS_GLASSO = Descent("glasso", Algorithm.CAUTIOUS_GLASSO, patience=200, narrow=False)
 PGLASSO = Descent("pglasso", Algorithm.PGLASSO, patience=25)
 DPGLASSO = Descent("dpglasso", Algorithm.DPGLASSO, patience=25)
+ON_GRAPH: Chain = (
+    OnGraph("refit", Algorithm.GLASSO, patience=60, narrow=False),
+    OnGraph("refit", Algorithm.CAUTIOUS_GLASSO, patience=60, narrow=False),
+)
 
 
 def alone(engine: Descent) -> Chain:

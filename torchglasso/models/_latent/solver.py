@@ -1,6 +1,6 @@
 """Proximal gradient for the sparse-minus-low-rank model, on A alone, in the geometry of −logdet.
 
-L is minimised out, as ``_problem.latent`` shows, and the gradient that is left is S − (A − L)⁻¹. A
+L is minimised out, as ``problem`` shows, and the gradient that is left is S − (A − L)⁻¹. A
 step of length t, with the divergence of −logdet for a squared distance, is a graphical lasso:
 
     A⁺ = argmin −logdet X + ⟨A⁻¹ + t(S − (A − L)⁻¹), X⟩ + tΣΛ∘|X|.
@@ -55,7 +55,9 @@ class LatentGradient(Solver):
         if first_engine(solver, S).name.endswith("glasso"):
             # Where sweeps break down, a shorter step is the cheaper remedy.
             inner.max_iter, inner.fallback = _SWEEPS, False
-        return LASSO.solve((S, penalty), inner)[0].precision
+        result, _ = LASSO.solve((S, penalty), inner)
+        # Sweeps that break down return a valid Θ with no bound, and it may be only the start.
+        return result.precision.where(result.gap.isfinite().view(-1, 1, 1), torch.nan)
 
     def step(self) -> None:
         before, inverse, covariance = self.profile, self.inverse, self.covariance
