@@ -105,12 +105,12 @@ def joined_names(names: Iterable[str]) -> str:
 
 def _run_chain(answers: Answers, chain: Chain) -> Iterator[float]:
     """Give each engine the blocks that the last could not finish. Yield the estimated gap."""
-    for engine in chain:
-        mask = answers.open & ((answers.n_iter < answers.max_iter) | (engine is chain[0]))
+    for place, engine in enumerate(chain):
+        mask = answers.open & ((answers.n_iter < answers.max_iter) | (place == 0))
         if not some(mask):
             break
         answers.solvers.append(engine.name)
-        yield from engine.run(answers, mask, engine is chain[-1])
+        yield from engine.run(answers, mask, place == len(chain) - 1)
 
 
 def _bound_the_rest(answers: Answers, stopped: bool) -> None:

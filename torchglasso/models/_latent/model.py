@@ -21,6 +21,7 @@ from ..._foundations.arrays import ArrayLike
 from ..._foundations.host import to_host
 from ..._lasso import engines_for, first_engine
 from ..._lasso.dual_point import LassoBlocks, best_offset
+from .interior_point import LARGEST, InteriorPoint
 from .problem import LatentBlocks, LatentProblem
 from .result import LatentResult
 from .solver import LatentGradient
@@ -60,7 +61,8 @@ class Latent(Model):
             _reject_unbounded(problem)
             start = checked_start(problem)
             blocks = [LatentBlocks(problem, x) for x in whole_problems(problem.valid, p)]
-            groups = {Answers(x, settings, engine.default_max_iter): [engine] for x in blocks}
+            chain = (engine, InteriorPoint(), engine) if p <= LARGEST else (engine,)
+            groups = {Answers(x, settings, engine.default_max_iter): chain for x in blocks}
             result, complaint = solve_groups(problem, groups, start, engine)
         sparse, low_rank = (part.clone() for part in result.precision.unbind(-3))
         fields = vars(replace(result, precision=sparse - low_rank, _start=None))

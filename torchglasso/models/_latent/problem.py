@@ -69,7 +69,7 @@ class LatentBlocks(Blocks):
         wide = widest(self)
         sparse = start.precision[:, 0] if start.precision.ndim == 4 else start.precision
         profile = Profile.of(wide, sparse.to(wide.S.dtype))
-        return certify_profile(self, wide, profile, profile.covariances()[1], tol)
+        return certify_profile(self, wide, profile, None, tol)
 
     @cached_property
     def penalty(self) -> Tensor:
@@ -128,16 +128,21 @@ class Profile(Batch):
 
 
 def certify_profile(
-    blocks: LatentBlocks, wide: LatentBlocks, profile: Profile, covariance: Tensor, tol: float
+    blocks: LatentBlocks, wide: LatentBlocks, profile: Profile, offset: Tensor | None, tol: float
 ) -> Certificate:
-    """Certify A and its L, as they are once rounded to the type of ``blocks``."""
+    """Certify A and its L, as they are once rounded to the type of ``blocks``.
+
+    The dual point's ``offset`` from S must be feasible. By default one is made from (A − L)⁻¹.
+    """
     values, vectors = profile.leading()
     span = profile.factor @ vectors
     low_rank = symmetric_part(span * (1 - 1 / values) @ span.mT)
-    offset = _feasible_offset(wide, profile.sparse.sign(), span, values > 1, covariance - wide.S)
+    if offset is None:
+        wanted = profile.covariances()[1] - wide.S
+        offset = _feasible_offset(wide, profile.sparse.sign(), span, values > 1, wanted)
     definite = factorise(wide.S + offset)[1].isfinite().view(-1, 1, 1)
     if not to_host(definite)[0].all():  # Far from the optimum, a cold start's still gives a bound.
-        offset = offset.where(definite, _within_rank_penalty(wide, best_offset(wide, None)[0]))
+        offset = offset.where(definite, within_rank_penalty(wide, best_offset(wide, None)[0]))
     pair = torch.stack([profile.sparse, low_rank], 1).to(blocks.S.dtype)
     precision, dual = pair[:, 0] - pair[:, 1], (wide.S + offset).to(pair.dtype)
     sparse, low_rank = pair.to(offset.dtype).unbind(1)
@@ -166,10 +171,10 @@ def _feasible_offset(
     for _ in range(_ALIGNMENTS if span.shape[-1] else 0):
         error = basis @ (basis.mT @ offset @ basis + own) @ basis.mT
         pin_and_clip_(offset.sub_(error), sign, blocks.penalty)
-    return _within_rank_penalty(blocks, symmetric_part(offset))
+    return within_rank_penalty(blocks, symmetric_part(offset))
 
 
-def _within_rank_penalty(blocks: LatentBlocks, offset: Tensor) -> Tensor:
+def within_rank_penalty(blocks: LatentBlocks, offset: Tensor) -> Tensor:
     least = eigvalsh(offset * outer(blocks.rank_penalty.rsqrt()))[:, 0]
     return offset.div_(least.neg_().clamp_min_(1).view(-1, 1, 1))
 

@@ -35,7 +35,7 @@ _INNER_SHARE = 1e-3  # Of the estimated gap, to which a step is solved.
 class LatentGradient(Solver):
     name = "latent"
     default_max_iter = 1000
-    copies = 24
+    copies, patience = 24, 40
     blocks: LatentBlocks
 
     def __init__(self, blocks: LatentBlocks, start: WarmStart | None, tol: float) -> None:
@@ -134,4 +134,4 @@ class LatentGradient(Solver):
         return rounding(self.profile.sparse) * (1 + self.profile.values[:, -1].sqrt())
 
     def certify(self, careful: bool) -> Certificate:
-        return certify_profile(self.blocks, self.wide, self.profile, self.covariance, self.tol)
+        return certify_profile(self.blocks, self.wide, self.profile, None, self.tol)
