@@ -12,10 +12,12 @@ from ._core.problem import Problem
 from ._core.result import Result
 from ._core.scaling import Scale, Shrinkage
 from ._core.settings import Options, Settings
-from ._foundations.arrays import ArrayLike, as_tensor, column_names, placement
+from ._foundations.arrays import ArrayLike, as_tensor, column_names, home_device, placement
 from ._foundations.host import moved
 from ._foundations.linalg import diagonal
 from ._foundations.matching import as_matrix
+from ._kernels import build
+from ._kernels.dispatch import takes_cpu_route
 from ._lasso import LASSO, check_name
 
 _DENSE_BYTES = 2**28  # A path that would take more than this is stored sparse.
@@ -72,7 +74,8 @@ def _alpha_max(S: ArrayLike, weights: ArrayLike, settings: Settings) -> Tensor:
 def problem_of(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> Problem:
     """Return the problem that a solve with these settings would be given."""
     inputs, settings = adjusted(LASSO, (S, alpha), settings)
-    return Problem(inputs[0], inputs[1], settings)
+    in_cpp = takes_cpu_route(home_device(S, settings.device)) and build.is_loaded()
+    return Problem(inputs[0], inputs[1], settings, in_cpp)  # C++ checks a large S far sooner.
 
 
 def largest_alpha(problem: Problem) -> Tensor:

@@ -40,7 +40,6 @@ from .state import (
     row,
     row_in,
     share,
-    summarise,
     total_of,
     vector,
     zeros,
@@ -72,10 +71,10 @@ def exclude(state: State, mask: Tensor) -> None:
 
 
 def start_cold(state: State, unless: Tensor | None = None) -> None:
-    """Start from β = 0, and from S shrunk towards its diagonal until it is in the box.
+    """Start from β = 0, and from DSD with a unit diagonal, for Dᵢᵢ = √(1 − row i's REACH).
 
-    That is positive definite if S is semidefinite and Λ has no zeros. A problem keeps its warm
-    start where ``unless``, the log-determinant of that W, is finite.
+    That is in the box, and is positive definite if S is semidefinite and Λ has no zeros.
+    A problem keeps its warm start where ``unless``, the log-determinant of that W, is finite.
     """
     state.for_each_row(
         cold_kernel, state.numbers if unless is None else unless, int(unless is not None)
@@ -167,7 +166,7 @@ def cold_kernel(
     is_warm: tl.int32,
 ) -> None:
     here = locate(workspace, dual, precision, numbers, p, 1)
-    total, reach, _ = summarise(here, REACH)
+    total, own_share = total_of(here, REACH), tl.sqrt(1 - tl.load(vector(here, REACH) + here.j))
     is_useful = is_warm != 0
     if is_useful:
         is_useful = total_of(here, DETOUR) <= 0
@@ -175,7 +174,8 @@ def cold_kernel(
         for first in range(0, p, CHUNK):
             i, inside = chunk(here, first)
             centre, radius = box(here, i, inside)
-            shrunk = into_box(centre * (1 - reach).to(centre.dtype), centre, radius)
+            shares = tl.sqrt(1 - tl.load(vector(here, REACH) + i, inside, 0.0)) * own_share
+            shrunk = into_box(centre * shares, centre, radius)
             tl.store(row_in(here, here.dual, here.j) + i, shrunk, inside)
             tl.store(row(here, SOLUTION) + i, zeros(here), inside & ~is_useful)
         if ~is_useful:

@@ -145,3 +145,14 @@ def test_it_compiles_as_one_graph():
     found = torch.compile(parts, fullgraph=True, backend="aot_eager")(S)
     torch.testing.assert_close(found, parts(S))
     assert found[1].any()
+
+
+@pytest.mark.parametrize("factor", [1, 1e3])
+@pytest.mark.parametrize("penalties", [(0.05, 0.5), (0.5, 0.5), (1, 0.1)])
+def test_it_converges_however_the_variables_are_scaled(factor, penalties):
+    from sklearn.datasets import load_breast_cancer
+
+    result = tg.models.latent(np.cov(factor * load_breast_cancer().data.T), *penalties)
+    assert result.converged
+    assert 0 < result.rank < 30
+    assert (result.sparse == 0).any()

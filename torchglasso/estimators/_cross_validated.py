@@ -136,12 +136,14 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
             return Search(placed, grid, self.alphas, _SPAN, self.weights, settings, early_stop)
 
         first = search_on(None if refining else self.alphas, self.early_stop)
-        grid, rounds, worst_gap, rival = first.alphas, [], 0.0, (-math.inf, math.inf)
+        grid, rounds, worst_gap = first.alphas, [], 0.0
+        rival: tuple[float, Tensor] | None = None
         for _ in range(self.n_refinements if refining else 1):
-            stones = _stepping_stones(grid, rival[1]) if first.stops else grid[:0]
+            stones = _stepping_stones(grid) if first.stops and rival is None else grid[:0]
             search, own = search_on(torch.cat([grid, stones]), first.stops), slice(len(grid))
             wanted = torch.arange(len(search.alphas), device="cpu") < len(grid)
-            table = FoldScores(search, len(folds), matrices, wanted, rival[0]).fill()
+            scorer = FoldScores(search, len(folds), matrices, wanted)
+            table = scorer.fill() if rival is None else scorer.fill_beside(*rival)
             rounds.append((grid, table[:, own], search.skipped[own]))
             alphas, table, skipped = (torch.cat(parts, -1) for parts in zip(*rounds, strict=True))
             alphas, order = alphas.sort(descending=True, stable=True)
@@ -151,7 +153,7 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
                 best_index(scores, alphas, "greatest"),
                 max(worst_gap, search.worst_gap),
             )
-            rival = float(scores[best]), float(alphas[best])
+            rival = float(alphas[best]), table[:, best]
             if refining:
                 grid = torch.from_numpy(_between_neighbours(alphas.tolist(), best, self.alphas))
         warn_of_failed_folds(search, table)
@@ -164,11 +166,11 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         return self
 
 
-def _stepping_stones(grid: Tensor, best: float) -> Tensor:
-    """Return values between a grid's, below the best so far, at which a fall can show cheaply."""
+def _stepping_stones(grid: Tensor) -> Tensor:
+    """Return values between a grid's, at which a fall can show cheaply."""
     stones: list[float] = []
     for high, low in itertools.pairwise(grid.sort(descending=True).values.tolist()):
-        if 0 < low < best:
+        if low > 0:
             steps = math.ceil(math.log(high / low, _LONGEST_STEP))
             stones += np.geomspace(high, low, steps + 1)[1:-1].tolist()
     return grid.new_tensor(stones)

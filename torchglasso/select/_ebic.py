@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._core.problem import Problem
 from .._core.result import Result
 from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import UnboundedError, check_choice
+from .._path import problem_of
 from .._resampling.criterion import Ebic, check_gamma, read_n_samples, weights_for
 from .._resampling.search import SMALL_SIZE, Search, SelectOptions, settings_of
 from .._samples.covariance import unit_diagonal
@@ -75,7 +75,7 @@ def ebic(
 
 
 def on_scale(S: ArrayLike, standardize: bool, settings: Settings) -> Tensor:
-    problem = Problem(S, 0.0, settings).check_entries()
+    problem = problem_of(S, 0.0, settings).check_entries()
     matrix = problem.S.view(*problem.labels.batch_shape, *problem.S.shape[1:])
     # The solver explains a negative variance.
     if standardize and (problem.diagonal >= 0).all() and (problem.diagonal != 1).any():

@@ -25,7 +25,7 @@ def kept(matrices: Matrices, like: Tensor) -> Matrices:
 
 
 class FoldScores:
-    """Finds the best of a grid's ``wanted`` values, by default all, unless a ``rival`` score is."""
+    """Finds the best of a grid's ``wanted`` values, by default all."""
 
     def __init__(
         self,
@@ -33,9 +33,8 @@ class FoldScores:
         count: int,
         matrices: Matrices,
         wanted: Tensor | None = None,
-        rival: float = -math.inf,
     ) -> None:
-        self.search, self.count, self.matrices, self.rival = search, count, matrices, rival
+        self.search, self.count, self.matrices = search, count, matrices
         self.wanted = torch.ones_like(search.skipped) if wanted is None else wanted
         self.scores = search.alphas.new_full((count, len(search.alphas)), torch.nan)
         self.clear_loss = _CLEAR_LOSS * len(search.S)
@@ -51,6 +50,37 @@ class FoldScores:
             self._score_around_the_peak()
             self._settle_a_close_call()
         return self.scores
+
+    def fill_beside(self, alpha: float, rival: Tensor) -> Tensor:
+        """The same, where an earlier grid's best α and its folds' scores are known.
+
+        Go outwards from there, on each side until the likelihood is clearly below the best so far.
+        """
+        search, order = self.search, self.search.order
+        if not search.stops:
+            return self.fill()
+        first, above = rival, [index for index in order if search.alphas[index] > alpha]
+        with search.progress("folds"):
+            for side in (order[len(above) :], above[::-1]):
+                for index in side if rival is first else ():  # The peak is on one side only.
+                    if self._loses_on_the_first_folds(index, rival):
+                        break
+                    gain = mean_score((self.scores[:, index] - rival)[:, None])
+                    search.skipped[index] = False
+                    rival = self.scores[:, index] if gain > 0 else rival
+                    if not gain > -_CLOSE_CALL * len(search.S):
+                        break
+        self.scores[:, search.skipped] = torch.nan
+        return self.scores
+
+    def _loses_on_the_first_folds(self, index: int, rival: Tensor) -> bool:
+        """Score a value fold by fold, and give up once the rest could hardly make up its loss."""
+        for fold in range(self.count):
+            self._score([index], range(fold, fold + 1), tol=_LOOSE_TOL)
+            gains = (self.scores[:, index] - rival)[: fold + 1]
+            if 1 < len(gains) < self.count and gains.max() + 3 * gains.std() < -self.clear_loss:
+                return True
+        return False
 
     def _score_around_the_peak(self) -> None:
         search, order = self.search, self.search.order
@@ -103,7 +133,7 @@ class FoldScores:
     def _may_hide_the_best(self, window: list[int], beyond: list[int]) -> bool:
         """Could one of the values beyond the window's last be chosen?"""
         curve = self._curve(window)
-        best = max(self.rival, float(curve.where(self.wanted[window], -torch.inf).max()))
+        best = curve.where(self.wanted[window], -torch.inf).max()
         fallen = curve[-1] < curve.max() - self.clear_loss and curve[-1] <= best
         return bool(self.wanted[beyond].any() and not fallen)
 
@@ -111,7 +141,7 @@ class FoldScores:
         order = self.search.order
         curve = self._curve(order).where(self.wanted[order], -torch.inf)
         near = curve > curve.max() - _CLOSE_CALL * len(self.search.S)
-        if near.sum() > 1 and self.wanted.all() and self.rival == -math.inf:
+        if near.sum() > 1 and self.wanted.all():
             self._score([order[place] for place in near.nonzero().flatten()], range(self.count))
 
 

@@ -23,6 +23,7 @@ class DualAscent : public Method<T> {
   bool kept_start() const override { return kept_start_; }
 
   void adapt(double contraction) override {
+    if (warm_up_ > 0 && --warm_up_ == 0) cautious_ = false, accuracy_ = kUsual;
     if (!cautious_) relaxation_.adapt(contraction);
   }
 
@@ -31,10 +32,11 @@ class DualAscent : public Method<T> {
       : block_(block),
         W_(dual),
         cautious_(cautious),
-        accuracy_(cautious ? Accuracy<T>{T(0.01), T(1e-3)} : Accuracy<T>{T(0.25), T(0.05)}),
+        accuracy_(cautious ? kTight : kUsual),
         diagonal_(start.precision.diagonal),
         relaxation_(block.size) {
     start_dual(start);
+    if (!cautious && !start.bold) cautious_ = true, accuracy_ = kTight, warm_up_ = 2;
   }
 
   // Moves a column past W₁₁β, within the box. Returns the squared distance to W₁₁β.
@@ -54,13 +56,14 @@ class DualAscent : public Method<T> {
 
   const Block<T>& block_;
   Rows<T> W_;
-  const bool cautious_;
-  const Accuracy<T> accuracy_;
+  bool cautious_;
+  Accuracy<T> accuracy_;
   std::vector<T> diagonal_;  // Of Θ.
 
  private:
   // Clipping that moves a row by less than this, in the 1-norm, seldom costs definiteness.
   static constexpr T kSafeToClip = 2;
+  static constexpr Accuracy<T> kUsual{T(0.25), T(0.05)}, kTight{T(0.01), T(1e-3)};
 
   // Moves S towards the start's covariance, or the identity. Clipping gets nearest, but only a
   // straight move, as far as the box allows, is sure to be positive definite.
@@ -94,6 +97,7 @@ class DualAscent : public Method<T> {
       }
       overshoot[j] = greatest<T>(ratio);
     });
+    if (!start.warm()) return shrink_by_rows(overshoot);
     const T share = 1 / *std::max_element(overshoot.begin(), overshoot.end());
     block_.for_each_row([&](int j) {
       const T* s = block_.box(j).centre;
@@ -102,6 +106,19 @@ class DualAscent : public Method<T> {
     });
   }
 
+  // With rᵢ for the share of row i that the box can spare, and dᵢ = √(1 − rᵢ), DSD with a unit
+  // diagonal is in the box. One share for all rows would leave W singular but for the least rᵢ.
+  void shrink_by_rows(std::vector<T>& overshoot) {
+    for (T& value : overshoot) value = std::sqrt(1 - 1 / value);
+    block_.for_each_row([&](int j) {
+      const T *s = block_.box(j).centre, *kept = overshoot.data();
+      for (int i = 0; i < block_.size; ++i) W_[j][i] = s[i] * (kept[i] * kept[j]);
+      project_row(block_, j, W_[j], W_[j]);
+    });
+  }
+
+  // After a breakdown, so many sweeps are cautious. By then W is far enough from singular.
+  int warm_up_ = 0;
   bool kept_start_ = false;
   Relaxation relaxation_;
 };

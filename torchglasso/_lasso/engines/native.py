@@ -70,7 +70,9 @@ class Descent(Engine):
                 found = Outcome.final(linear[done], job.gap[done], write, rows_of(job.dual, done))
                 answers.record(index[done], found)
             stopped = (job.status != native.RUNNING) | (job.sweeps >= budget)
-            if some(shown := active & ~done & (stopped | watched)):
+            # What float32 left when it broke down is not worth a dense certificate.
+            is_lost = np.isinf(job.gap) & (job.sweeps < budget) & (job.dual.dtype == torch.float32)
+            if some(shown := active & ~done & ((stopped & (is_last | ~is_lost)) | watched)):
                 part = blocks.take(shown)
                 answers.submit(index[shown], part, _iterate_of(job, part, shown))
             active = active & ~stopped & answers.open[index]
@@ -160,7 +162,7 @@ CAUTIOUS_GLASSO = Descent("glasso", Algorithm.CAUTIOUS_GLASSO, patience=200, nar
 PGLASSO = Descent("pglasso", Algorithm.PGLASSO, patience=25)
 DPGLASSO = Descent("dpglasso", Algorithm.DPGLASSO, patience=25)
 ON_GRAPH: Chain = (
-    OnGraph("refit", Algorithm.GLASSO, patience=60, narrow=False),
+    OnGraph("refit", Algorithm.GLASSO, patience=200, narrow=False),
     OnGraph("refit", Algorithm.CAUTIOUS_GLASSO, patience=60, narrow=False),
 )
 
