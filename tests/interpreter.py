@@ -4,6 +4,7 @@ Triton chooses its interpreter when it is imported, so a process is in that mode
 """
 
 import contextlib
+import traceback
 import os
 from unittest import mock
 
@@ -58,14 +59,20 @@ def watching_for_races():
         method = getattr(Builder, name)
         return mock.patch.object(Builder, name, lambda *a: action(*a[1:]) or method(*a))
 
+    def note(kind):
+        frames = [x for x in traceback.extract_stack() if "_kernels" in x.filename][-2:]
+        races.append((kind, *(f"{x.name}:{x.lineno}" for x in frames)))
+
     def load(pointers, mask, *_):
         places = words(pointers, mask)
-        races.extend(["read after write"] * bool(places & written))
+        if places & written:
+            note("read after write")
         read.update(places)
 
     def store(pointers, _, mask, *__):
         places = words(pointers, mask)
-        races.extend(["write after read or write"] * bool(places & read or places & written))
+        if places & read or places & written:
+            note("write after read or write")
         written.update(places)
 
     def forget(*_):

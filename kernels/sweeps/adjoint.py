@@ -146,6 +146,7 @@ def judge_kernel(
         at_rest = (own_rate >= 1) | (step < 2 * epsilon(workspace.dtype.element_ty))
         error = tl.where(at_rest, step, error)
         done = is_stalled(here, step * step, 1, patience) | (error <= rtol)
+        tl.debug_barrier()
         tl.store(here.numbers + STEP, step)
         tl.store(here.numbers + RATE, own_rate)
         tl.store(here.numbers + GAP, error)

@@ -193,11 +193,12 @@ def judge_kernel(
             # Θ, but it puts a whole entry of the gradient wrong, so two more digits are sought,
             # or as many as rounding allows.
             sure = delta * 10 / tl.maximum(p, 10).to(tl.float64) <= summarise(here, MARGIN)[1]
-            done = square / 2 <= tol * p * tl.where(sure | (rate > 0.75), 1, constant(1e-4, tol))
+            done = square / 2 <= tol * p * tl.where(sure | (rate > 0.75), 1, constant(1e-4, gap))
 
         estimate = square / 2 + slack
         stalled = is_stalled(here, estimate, sweeps, patience) | (delta + slack < allowance / 4)
         too_dense = total_of(here, DEGREE) > densest * p
+        tl.debug_barrier()
         tl.store(here.numbers + GAP, tl.where(gap == gap, gap, INF))
         tl.store(here.numbers + RUNNING, (~(done | stalled | too_dense)).to(tl.float64))
 

@@ -128,7 +128,6 @@ def _propose(here: Place, oversteps: tl.tensor) -> None:
         share(here, OWN, 1 / unexplained)
     factor = relaxation(here, oversteps, tl.sum(coupling))
 
-    tl.debug_barrier()
     for first in range(0, here.p, CHUNK):
         i, inside = chunk(here, first)
         sign = sign_of(tl.load(row(here, SOLUTION) + i, inside, 0.0))
@@ -137,6 +136,7 @@ def _propose(here: Place, oversteps: tl.tensor) -> None:
         # that error to first order.
         target = tl.where(sign != 0, centre - sign * radius, tl.load(proposal + i, inside))
         old = tl.load(row_in(here, here.dual, here.j) + i, inside)
+        tl.debug_barrier()
         tl.store(proposal + i, old + factor * (target - old), inside)
 
 

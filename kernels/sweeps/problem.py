@@ -177,7 +177,8 @@ def cold_kernel(
             shares = tl.sqrt(1 - tl.load(vector(here, REACH) + i, inside, 0.0)) * own_share
             shrunk = into_box(centre * shares, centre, radius)
             tl.store(row_in(here, here.dual, here.j) + i, shrunk, inside)
-            tl.store(row(here, SOLUTION) + i, zeros(here), inside & ~is_useful)
+            if ~is_useful:
+                tl.store(row(here, SOLUTION) + i, zeros(here), inside)
         if ~is_useful:
             share(here, OWN, 1.0)
     if here.j == 0:
@@ -218,7 +219,9 @@ def warm_kernel(
         units = tl.load(vector(here, SCALE) + i, inside, 1.0) * own_scale
         value = tl.load(row_in(here, start, here.j) + i, inside, 0.0) / units
         linear += centre * value + radius * tl.abs(value)
-        kept = usable & (tl.abs(value) < INF) & (radius < constant(_FORCED_ZERO, radius))
+        kept = (tl.abs(value) < tl.where(usable, INF, constant(0, own))) & (
+            radius < constant(_FORCED_ZERO, radius)
+        )
         value = tl.where(kept & (i != here.j), value, 0.0)
         tl.store(row(here, SOLUTION) + i, tl.where(value != 0, -value / own, 0.0), inside)
 

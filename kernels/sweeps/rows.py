@@ -75,6 +75,7 @@ def store_values(here: Place, target: tl.tensor, count: tl.tensor) -> tuple[tl.t
         used = slots < count
         a = tl.load(working_set(here) + slots, used, 0)
         old, new = tl.load(target + a, used, 0.0), tl.load(scratch(here, VALUE) + slots, used, 0.0)
+        tl.debug_barrier()
         tl.store(target + a, new, used)
         change += (new - old) * (new - old)
         norm += new * new

@@ -116,6 +116,7 @@ def test_log_ratios():
 
 @pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 @pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.filterwarnings("ignore:These 9 variables sum to a constant")
 def test_resampling_honours_the_method(standardize):
     for call in [
         lambda X, **how: select.stars(X, n_alphas=4, **how).scores,

@@ -102,11 +102,14 @@ def test_ordered_categories_of_any_number(kind):
     assert S.columns == ("a", "b")
     options = {"method": "polychoric", "missing": "pairwise", "n_permutations": 19, "alpha": 0}
     both = inference.compare(table, table, **options).result
-    assert both.partial_correlation[0, 0, 1] == pytest.approx(S[0, 1], abs=1e-4)
+    torch.testing.assert_close(both.partial_correlation[0], S, rtol=0, atol=1e-4)
 
 
 def test_an_indefinite_matrix_goes_through_every_selector():
-    X, options = items(25, 2, seed=1), {"method": "polychoric"}
+    X, options = (
+        (items(25, 2)[:, [4, 5] * 4] + np.random.default_rng(0).normal(size=(25, 8)) > 1),
+        {"method": "polychoric"},
+    )
     S = tg.correlation(X, **options)
     assert torch.linalg.eigvalsh(S)[0] < 0
     assert select.ebic(S).result.converged

@@ -53,7 +53,7 @@ def test_every_resample_gets_the_alpha_that_ebic_would_choose(truth, n):
         Samples(X, "pearson", "raise", True, settings), "ebic", 0.5, 100, 0.01, settings
     )
     lists = np.stack([generator.permutation(2 * n)[:n] for _ in range(8)])
-    expected = [tg.select.ebic(tg.correlation(X[rows])).alpha for rows in lists]
+    expected = [tg.select.ebic(tg.correlation(X[rows]), refit=False).alpha for rows in lists]
     np.testing.assert_allclose(refits.of(lists)[1], expected)
 
 
@@ -135,6 +135,7 @@ def test_a_constant_column_is_counted_and_named():
     assert "n_constant" in repr(found)
 
 
+@pytest.mark.filterwarnings("ignore:Only 4 rows have both")
 def test_a_permutation_with_no_solution_is_left_out_of_both_counts():
     groups = [X.clone() for X in (X1, X2)]
     for X in groups:

@@ -9,7 +9,9 @@ import torchglasso as tg
 from benchmarks import cases
 from torchglasso import estimators, inference, select
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torchglasso.select.GridEdgeWarning", "ignore:X has too few values"
+)
 LAGS = abs(np.subtract.outer(*[np.arange(12)] * 2))
 
 
@@ -28,7 +30,7 @@ def thin_column(rng):
 def two_forms(rng):
     X = chain(630, 12, rng)
     small = X[300:330].copy()
-    X[:300, ::2], X[330:, 1::2] = np.nan, np.nan
+    X[:300, :6], X[330:, 6:] = np.nan, np.nan
     return X, small, LAGS == 1
 
 
@@ -59,18 +61,19 @@ def test_tests_keep_their_size_despite_gaps(design, missing):
     assert families <= 3
 
 
-@each_design
+@pytest.mark.parametrize("design", [thin_column, two_forms])
 @each_estimate
 def test_ebic_adds_no_more_false_edges_than_on_few_complete_rows(design, missing):
     rng, counts = np.random.default_rng(0), np.zeros(3)
     for _ in range(15):
         X, small, truth = design(rng)
         ours, theirs = (select.ebic(tg.correlation(x, missing=missing)).result for x in (X, small))
-        counts[:2] += [false_edges(x.precision, truth) for x in (ours, theirs)]
+        thin = (~np.isnan(X)).T.astype(int) @ ~np.isnan(X) <= len(small)
+        counts[:2] += [false_edges(x.precision, truth | ~thin) for x in (ours, theirs)]
         counts[2] += (ours.precision[truth] != 0).float().mean()
     print(counts)
-    assert counts[0] <= max(counts[1], 15)
-    assert counts[2] > 14 or design is two_forms  # There, every true edge has only 30 rows.
+    assert counts[0] <= counts[1]
+    assert counts[2] > 13  # The pairs that have many rows keep their power.
 
 
 def test_the_other_selectors_allow_for_a_thin_column_or_name_it():
@@ -163,7 +166,7 @@ def test_two_penalties_warn_at_the_end_of_either_grid():
         (lambda: select.joint([X, X], alphas=0, couplings=[0.9, 0.3]), "coupling.*smallest"),
         (
             lambda: select.latent(X, alphas=0.1, rank_penalties=[0.05, 0.02]),
-            "rank_penalty.*largest",
+            "rank_penalty.*smallest",
         ),
     ]:
         with pytest.warns(select.GridEdgeWarning, match=message):

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import torchglasso as tg
+from torchglasso._lasso import plan
 
 from ..interpreter import INTERPRETED, hasten, watching_for_races
 from ..lasso.test_gradients import probe
@@ -37,6 +38,16 @@ def test_every_exchange_through_memory_has_its_barrier(name, dtype):
     with watching_for_races() as races:
         probe(solver(S.requires_grad_(), alpha, init=first, tol=0, max_iter=200)).backward()
     assert races == []
+
+
+def test_the_sweeps_have_their_barriers(monkeypatch):
+    monkeypatch.setitem(plan.LARGEST, torch.float32, 0)
+    S = torch.tensor(factor_model(10, 30), dtype=torch.float32)
+    with watching_for_races() as races:
+        result = tg.solve(S.requires_grad_(), 0.2, init=tg.solve(S, 0.21))
+        probe(result).backward()
+    assert result.solver == "glasso"
+    assert sorted(set(races)) == []
 
 
 def test_the_watch_notices_missing_barriers(monkeypatch):

@@ -30,6 +30,7 @@ def subjects():
 
 
 @pytest.mark.parametrize("link", LINKS)
+@pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 def test_ebic_scores_what_it_says(subjects, link):
     grids = {"alphas": [0.05, 0.4, 0.15], "couplings": [0.02, 0.2]}
     shuffled = [subjects[0], subjects[1].iloc[:, ::-1], subjects[2]]
@@ -57,6 +58,7 @@ def test_ebic_scores_what_it_says(subjects, link):
     assert choice.result.names == tuple("abcdefghij")
 
 
+@pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 def test_cross_validation_scores_what_it_says(subjects):
     fold = [(np.arange(40), np.arange(40, 60))]
     grids = {"alphas": [0.05, 0.001], "couplings": [0.1, 0.001], "standardize": False}
@@ -113,6 +115,7 @@ def test_it_is_nilearns_estimator(subjects):
     assert 0.2 < (ours.precisions_ == 0).mean() < 0.9
 
 
+@pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 def test_classes_by_label(subjects):
     X, y = pd.concat(subjects, ignore_index=True), np.repeat(["a", "b", "c"], [150, 60, 100])
     model = estimators.JointGraphicalLasso(0.05, 0.05, link="fused")

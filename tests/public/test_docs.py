@@ -86,6 +86,7 @@ def test_generated_stocks_cluster_by_sector():
     assert Path("stock_network.png").exists()
 
 
+@pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 def test_a_generated_market_has_hidden_factors_and_does_not_change():
     changing, hidden = example("changing_market.py")()
     assert changing.shared.sum() > 0.8 * (changing.precision[0].count_nonzero() - 40)

@@ -4,6 +4,7 @@ import copy
 import warnings
 
 import numpy as np
+import pytest
 import scipy.stats
 import torch
 from hypothesis import given
@@ -18,6 +19,7 @@ from .test_properties_around import advice, table, tables
 small = tables.map(lambda problem: problem._replace(p=min(problem.p, 12), decades=0))
 
 
+@pytest.mark.filterwarnings("ignore::torchglasso.nn.NoEdgesWarning")
 @campaign
 @given(problem=small, components=st.integers(0, 3), coupling=st.sampled_from([0, 0, 0.05]))
 def test_a_layer_trains_and_its_state_dict_holds_it(problem, components, coupling, device):
@@ -42,6 +44,7 @@ def test_a_layer_trains_and_its_state_dict_holds_it(problem, components, couplin
     torch.testing.assert_close(own, loaded)
 
 
+@pytest.mark.filterwarnings("ignore::torchglasso.nn.NoEdgesWarning")
 @campaign
 @given(problem=small)
 def test_the_density_is_scipy_s(problem, device):
@@ -53,6 +56,7 @@ def test_the_density_is_scipy_s(problem, device):
     np.testing.assert_allclose(array(result.log_prob(X, X[0])), expected, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::torchglasso.nn.NoEdgesWarning")
 @campaign
 @given(
     problem=small,
@@ -72,6 +76,7 @@ def test_a_correlation_with_gaps_is_semidefinite(problem, method, share, device)
     assert np.linalg.eigvalsh(S)[0] > -1e-5
 
 
+@pytest.mark.filterwarnings("ignore::torchglasso.nn.NoEdgesWarning")
 @campaign
 @given(problem=small)
 def test_log_ratios_ignore_each_sample_s_depth(problem):

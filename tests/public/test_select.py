@@ -58,7 +58,7 @@ def test_ebic_s_formula(device):
 def test_ebic_with_fewer_samples_than_variables():
     truth = tg.datasets.chain(100)
     S = tg.correlation(tg.datasets.sample(truth, 50, seed=0))
-    strict, lax = (select.ebic(S, 50, gamma=gamma, n_alphas=30) for gamma in (0.5, 0))
+    strict, lax = (select.ebic(S, 50, gamma=gamma, n_alphas=30, refit=False) for gamma in (0.5, 0))
     assert strict.scores.isfinite().all()
     assert strict.alpha > lax.alpha
     assert tg.metrics.edge_recall(lax.result, truth) > 0.9
@@ -172,7 +172,7 @@ def test_a_failed_resample_does_not_lose_the_run():
     assert select.bootstrap(rare, 0.1, n_resamples=60).n_failed == 0
 
 
-@pytest.mark.parametrize("stored", [None, "selections-1.pt", "selections-2.pt"])
+@pytest.mark.parametrize("stored", [None, "selections-1.pt", "selections-2.pt", "selections-3.pt"])
 def test_selections_travel_whole(stored):
     made = select.cross_validate(X, n_alphas=8), select.bootstrap(X, 0.1, n_resamples=5)
     file = io.BytesIO()

@@ -12,7 +12,7 @@ from torchglasso._resampling import search
 pytestmark = pytest.mark.filterwarnings("ignore::torchglasso.select.GridEdgeWarning")
 
 SELECTORS = {
-    "ebic": lambda X, **options: select.ebic(tg.correlation(X), **options),
+    "ebic": lambda X, **options: select.ebic(tg.correlation(X), refit=False, **options),
     "cross_validate": select.cross_validate,
     "stars": lambda X, **options: select.stars(X, n_subsamples=6, **options),
 }
@@ -64,7 +64,8 @@ def test_only_a_large_default_grid_stops_unasked(selector, monkeypatch):
 @pytest.mark.parametrize("kind", [estimators.GraphicalLassoCV, estimators.GraphicalLassoEBIC])
 def test_the_estimators_stop(kind):
     X = samples(40, 60).numpy()
-    short, whole = (kind(early_stop=stop).fit(X) for stop in (True, False))
+    plain = {"refit": False} if kind is estimators.GraphicalLassoEBIC else {}
+    short, whole = (kind(early_stop=stop, **plain).fit(X) for stop in (True, False))
     assert short.alpha_ == pytest.approx(whole.alpha_, rel=0.02)
     assert (short.skipped_.any(), whole.skipped_.any()) == (True, False)
     if kind is estimators.GraphicalLassoCV:

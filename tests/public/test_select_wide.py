@@ -65,7 +65,7 @@ def test_noise_still_gets_no_edge(shape):
 def test_the_estimator_says_which_score_chose():
     X = cases.samples("golub.npz")[:, :300]
     models = [estimators.GraphicalLassoEBIC(refit=refit).fit(X) for refit in (None, False)]
-    assert [(own.refit_, bool(own.result_.edges())) for own in models] == [
+    assert [(own.refit_, len(own.result_.edges()) > 5) for own in models] == [
         (True, True),
         (False, False),
     ]

@@ -40,10 +40,10 @@ def charges_of(n: Tensor | float, gamma: float, p: int, ratios: Tensor | None) -
     """Return what an edge costs: log n + 4γ log p.
 
     The likelihood is that of n rows. A pair that has only n / r of them seems to gain r times what
-    it does, so it is charged r times what it would be with its own number of rows.
+    it does, so it is charged r times as much.
     """
     charge = torch.as_tensor(n, dtype=torch.float64, device="cpu").log() + 4 * gamma * math.log(p)
-    return charge if ratios is None else ratios * (charge - ratios.log())
+    return charge if ratios is None else ratios * charge
 
 
 def weights_for(weights: ArrayLike, S: Tensor, ratios: Tensor | None) -> ArrayLike:
@@ -71,8 +71,7 @@ class Ebic:
 
     def charge(self, precision: Tensor) -> Tensor:
         if self.ratios is not None:
-            edges = (precision.triu(1) != 0).cpu() * self.ratios
-            return self.per_edge * edges.sum((-2, -1)) - (edges * self.ratios.log()).sum((-2, -1))
+            return self.per_edge * ((precision.triu(1) != 0).cpu() * self.ratios).sum((-2, -1))
         edges = (precision.count_nonzero((-2, -1)).cpu().double() - precision.shape[-1]) / 2
         return self.per_edge * edges
 

@@ -22,6 +22,7 @@ MOST_LEVELS = 7  # A column of integers with no more values than this is taken f
 _FAR = 10  # A threshold that stands for infinity.
 _LARGEST = math.asin(0.999)
 _TOL, _MAX_STEPS = 1e-5, 60  # Newton's last step leaves an error near the square of its length.
+_FLAT = 1e-9  # A smaller slope is rounding error, as that of a constant item is.
 _LEAST = 1e-13  # A smaller probability is lost in the rounding of the differences that give it.
 _ENTRIES = 2**17  # Pairs are taken so many terms at a time, which stay in the cache.
 
@@ -143,6 +144,7 @@ def _maximise(slopes: Slopes, angles: Tensor) -> Tensor:
     low, high = torch.full_like(angles, -_LARGEST), torch.full_like(angles, _LARGEST)
     for _ in range(_MAX_STEPS):
         first, second = slopes(index, angles)
+        first = first.where(first.abs() > _FLAT, 0)
         low, high = angles.where(first > 0, low), angles.where(first < 0, high)
         newton = angles - first / second
         is_safe = (second < 0) & (newton >= low) & (newton <= high)

@@ -119,7 +119,8 @@ def compare(
     X1, X2 : array-like, ``(n₁, p)`` and ``(n₂, p)``
         Tables are matched by name.
     alpha : "ebic", float or array-like
-        On the correlation scale. "ebic" chooses it again for each group in each permutation.
+        On the correlation scale. "ebic" chooses it again for each group in each permutation, as
+        ``select.ebic(refit=False)`` would.
     n_permutations : int
     paired : bool
         Row i of each is the same case, and a permutation swaps some cases' two rows. DataFrames

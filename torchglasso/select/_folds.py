@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .._resampling.search import Search, fit_of
+from .._resampling.search import SMALL_SIZE, Search, fit_of
 
 Matrices: TypeAlias = Callable[[int], tuple[Tensor, Tensor]]  # A fold's training and test matrix.
 
@@ -59,24 +59,27 @@ class FoldScores:
         search, order = self.search, self.search.order
         if not search.stops:
             return self.fill()
-        first, above = rival, [index for index in order if search.alphas[index] > alpha]
+        close = _CLOSE_CALL * len(search.S)
+        gained, above = 0.0, [index for index in order if search.alphas[index] > alpha]
         with search.progress("folds"):
             for side in (order[len(above) :], above[::-1]):
-                for index in side if rival is first else ():  # The peak is on one side only.
+                for index in side if gained < close else ():  # The peak is on one side only.
                     if self._loses_on_the_first_folds(index, rival):
                         break
                     gain = mean_score((self.scores[:, index] - rival)[:, None])
                     search.skipped[index] = False
-                    rival = self.scores[:, index] if gain > 0 else rival
-                    if not gain > -_CLOSE_CALL * len(search.S):
+                    if gain > 0:
+                        rival, gained = self.scores[:, index], gained + float(gain)
+                    elif not gain > -close:
                         break
         self.scores[:, search.skipped] = torch.nan
         return self.scores
 
     def _loses_on_the_first_folds(self, index: int, rival: Tensor) -> bool:
         """Score a value fold by fold, and give up once the rest could hardly make up its loss."""
+        tol = _LOOSE_TOL * (len(self.search.S) > SMALL_SIZE)  # Neighbours here differ little.
         for fold in range(self.count):
-            self._score([index], range(fold, fold + 1), tol=_LOOSE_TOL)
+            self._score([index], range(fold, fold + 1), tol=tol)
             gains = (self.scores[:, index] - rival)[: fold + 1]
             if 1 < len(gains) < self.count and gains.max() + 3 * gains.std() < -self.clear_loss:
                 return True

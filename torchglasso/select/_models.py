@@ -92,7 +92,7 @@ def joint(
     )
     stops, model = (
         stops_early(early_stop, alphas, S.shape[-1]),
-        Model("coupling", solve, _joint_complexity),
+        Model("coupling", solve, _joint_complexity, _is_one_graph),
     )
     return search_pairs(model, classes, grids, criterion, gamma, cv, seed, stops, settings)
 
@@ -137,7 +137,7 @@ def latent(
         raise ValueError("rank_penalties holds 0: each must be above 0.")
     stops, model = (
         stops_early(early_stop, alphas, p),
-        Model("rank_penalty", solve, _latent_complexity),
+        Model("rank_penalty", solve, _latent_complexity, lambda result: not result.rank),
     )
     return search_pairs(model, classes, grids, criterion, gamma, cv, seed, stops, settings)
 
@@ -155,6 +155,11 @@ def _joint_complexity(result: JointResult, coupling: float) -> tuple[float, int]
     free = ranked != 0
     free[:, 1:] &= ranked.diff(dim=1) != 0
     return int(free.sum()), pairs
+
+
+def _is_one_graph(result: JointResult) -> bool:
+    edges = result.precision.triu(1)
+    return bool((edges == edges[0]).all())
 
 
 def _latent_complexity(result: LatentResult, _: float) -> tuple[float, int]:

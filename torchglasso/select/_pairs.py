@@ -80,6 +80,7 @@ class Model(NamedTuple):
     solve: Callable[[Tensor, float, float, Settings], tuple[Any, str | None]]
     # Of a result and its second penalty: the free parameters, and the pairs that are linked.
     complexity: Callable[[Any, float], tuple[float, int]]
+    is_saturated: Callable[[Any], bool]  # Would a larger second penalty change nothing?
 
 
 def grid_of(given: ArrayLike, name: str, largest: float, count: int, min_ratio: float) -> Tensor:
@@ -146,21 +147,21 @@ def search_pairs(
     result, complaint = model.solve(S, alpha, second, replace(settings, init=start))
     warn_of_closure(classes[0].S, classes[0].S, classes[0].n, S.new_zeros(()))
     warn_of_many([*complaints, complaint], "fits")
-    if not warn_at_edge(alphas, costs[:, column].isnan() & (not early_stop), row, result._graph):
-        _warn_of_second(model.second_name, others, costs[row], column)
+    failed = costs[:, column].isnan() & (not early_stop)
+    if not (alpha and warn_at_edge(alphas, failed, row, result._graph)):
+        _warn_of_second(model.second_name, others, costs[row], column, model.is_saturated(result))
     scores, title = (costs, "ebic") if criterion == "ebic" else (-costs, "log-likelihood")
     return PairSelection(alpha, second, model.second_name, result, alphas, others, scores, title)
 
 
-def _warn_of_second(name: str, grid: Tensor, costs: Tensor, index: int) -> None:
-    """Warn if the score is still improving at an end of the second grid.
-
-    It may instead have levelled off there, as when the largest rank penalties all give rank 0.
-    """
+def _warn_of_second(name: str, grid: Tensor, costs: Tensor, index: int, is_saturated: bool) -> None:
+    """Warn if the score is still improving at an end of the second grid."""
     order, value = descending(grid), float(grid[index])
     if len(order) < 2 or index not in (order[0], order[-1]) or value == 0:
         return
     is_largest = index == order[0]
+    if is_largest and is_saturated:
+        return
     if costs[order[1 if is_largest else -2]] > costs[index] + 1e-6 * costs[index].abs():
         end, advice = (
             ("largest", "larger ones") if is_largest else ("smallest", "a lower min_ratio")

@@ -57,6 +57,8 @@ class Descent(Engine):
             self.stride * (answers.max_iter - before),
             answers.settings.callback is not None,
         )
+        if self.stride > 1 and not is_last:  # Newton's method must have some iterations left.
+            budget = budget // 3
         while some(active):
             stepwise = watched or answers.settings.progress
             limit = (np.minimum(job.sweeps + self.stride, budget) if stepwise else budget) * active
@@ -70,8 +72,11 @@ class Descent(Engine):
                 found = Outcome.final(linear[done], job.gap[done], write, rows_of(job.dual, done))
                 answers.record(index[done], found)
             stopped = (job.status != native.RUNNING) | (job.sweeps >= budget)
-            # What float32 left when it broke down is not worth a dense certificate.
-            is_lost = np.isinf(job.gap) & (job.sweeps < budget) & (job.dual.dtype == torch.float32)
+            # What float32 or a refit left when it broke down is not worth a dense certificate.
+            is_narrow = (job.sweeps < budget) & (job.dual.dtype == torch.float32)
+            is_lost = np.isinf(job.gap) & (budget > 0 if self.stride > 1 else is_narrow)
+            if self.stride > 1 and not is_last:  # Newton's method then gets all the iterations.
+                answers.n_iter[index[stopped & is_lost]] = before[stopped & is_lost]
             if some(shown := active & ~done & ((stopped & (is_last | ~is_lost)) | watched)):
                 part = blocks.take(shown)
                 answers.submit(index[shown], part, _iterate_of(job, part, shown))

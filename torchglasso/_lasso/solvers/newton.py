@@ -34,6 +34,7 @@ class Newton(SelfCertifying):
         # With no estimate to find, Θ doubles at each step until rounding ruins the Hessian.
         runaway = diagonal(self.precision).amax(-1) > max(1e6, self.blocks.eps**-0.5)
         self.stuck |= runaway & (self.estimate > 0.1)
+        self.stuck |= self.estimate < -0.1  # A squared norm, so only rounding makes it negative.
 
     def _attempt(self, k: int | None) -> Trial:
         step = self.precision.new_full((len(self.blocks),), 0 if k is None else 0.5**k)
