@@ -16,6 +16,7 @@ from .versus import best_time, compare, print_row, timed
 
 CV_GRID = [0.4, 0.2, 0.1, 0.05]
 SKLEARN = "answer = GraphicalLassoCV(alphas={}).fit(X).alpha_"
+COR_AUTO = "answer <- cor_auto(as.data.frame(X), verbose = FALSE)"
 HUGE = (
     "fit = pyhuge.huge_glasso(X, {}, verbose=False, input_type='data'); "
     "answer = pyhuge.huge_select(fit, 'stars', verbose=False).opt_lambda"
@@ -37,6 +38,7 @@ def wide() -> None:
         ("`ebic`", 0, lambda: tg.select.ebic(S).alpha),
         ("`cross_validate`", 5, lambda: tg.select.cross_validate(X).alpha),
         ("`stars`", 20, lambda: tg.select.stars(X).alpha),
+        ("`GraphicalLassoCV`", 5, lambda: tg.estimators.GraphicalLassoCV().fit(X).alpha_),
         (
             "`GraphicalLassoCV`, standardised",
             5,
@@ -106,10 +108,44 @@ def against_peers(limit: float) -> None:
         print_row(title, f"{alpha:.3g}", f"{seconds:.3g}", chosen, compare(outcome, seconds))
 
 
+def genes() -> None:
+    """Default EBIC on wide tables, and ``refit`` beside the lasso on Golub's graphs."""
+    golub, khan = cases.samples("golub.npz"), cases.samples("khan_srbct.npz")
+    arcene = cases.samples("arcene.npz")[:102]
+    arcene = arcene[:, arcene.std(0) > 0]
+    tables = {"golub": golub, "khan": khan, "arcene": arcene[:, :3000], "more": arcene[:, :6000]}
+    print_row("Data", "Shape", "α", "Edges", "Seconds", header=True)
+    for name, X in tables.items():
+        choice, seconds = timed(partial(tg.select.ebic, tg.correlation(X)))
+        shape, edges = "{} × {:,}".format(*X.shape), f"{len(choice.result.edges()):,}"
+        print_row(
+            name.replace("more", "arcene"), shape, f"{choice.alpha:.3g}", edges, f"{seconds:.2g}"
+        )
+    print()
+    print_row("α", "Edges", "`solve`", "`refit`", header=True)
+    S = tg.correlation(golub)
+    for alpha in (0.95, 0.9, 0.85, 0.8):
+        solve = partial(tg.solve, S, alpha, penalize_diagonal=False)
+        ours, again = best_time(solve), best_time(partial(tg.refit, S, solve()))
+        print_row(alpha, len(solve().edges()), f"{ours:.2g}", f"{again:.2g} ({again / ours:.0f}×)")
+
+
+def ordinal(limit: float) -> None:
+    print_row("Data", "Polychoric", "qgraph's `cor_auto`", "Largest difference", header=True)
+    for name in ("ptsd", "bfi"):
+        X = cases.samples(f"{name}.npz")
+        X = X[~np.isnan(X).any(1)]
+        ours = partial(tg.correlation, X, method="polychoric")
+        outcome, theirs = scripts.timed("R", "library(qgraph)", COR_AUTO, X, limit)
+        error = f"{abs(ours().numpy().ravel() - theirs).max():.0e}" if len(theirs) else ""
+        print_row(name, f"{(seconds := best_time(ours)):.2g}", compare(outcome, seconds), error)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=600, help="seconds for a peer")
     parts = {"peers": lambda: against_peers(arguments.limit), "wide": wide, "agreement": agreement}
+    parts |= {"genes": genes, "ordinal": lambda: ordinal(arguments.limit)}
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tg.select.GridEdgeWarning)

@@ -4,8 +4,8 @@ Triton chooses its interpreter when it is imported, so a process is in that mode
 """
 
 import contextlib
-import traceback
 import os
+import traceback
 from unittest import mock
 
 import numpy as np

@@ -1,6 +1,7 @@
 """What each of two processes checks. ``test_distributed`` starts them with torchrun."""
 
 import copy
+import pickle
 import warnings
 
 import numpy as np
@@ -200,6 +201,24 @@ def checkpointed_layers_with_a_group_are_copied_and_match_one_process():
             loss = checkpoint(score[1], shard(points, 20), use_reentrant=False).square().sum()
             torch.testing.assert_close(2 * mean_gradient(loss, [points])[0], expected)
         torch.testing.assert_close(shared.state_dict(), whole.state_dict())
+
+
+@check
+def relative_layers_match_one_process_and_pickle():
+    options = {"scale": "mean", "shrinkage": "oas", "df": 5, "dtype": torch.float64, "tol": 1e-18}
+    labels, together = (
+        torch.arange(50) % 2,
+        {"synchronize": True, "process_group": dist.new_group()},
+    )
+    for kind, sizes, own in [
+        (tg.nn.FeaturePrecision, (7,), {}),
+        (tg.nn.SparseGaussianMixture, (2, 7), {"pooling": 0.5}),
+    ]:
+        whole, shared = (kind(*sizes, 0.05, **options, **own, **x) for x in ({}, together))
+        batch = [X, labels][: len(sizes)]
+        whole(*batch), shared(*(shard(part, 20) for part in batch))
+        loaded = pickle.loads(pickle.dumps(shared))
+        torch.testing.assert_close(loaded.eval().log_prob(X), whole.eval().log_prob(X))
 
 
 @check

@@ -20,6 +20,7 @@ from .._foundations.gaussian import (
     Factor,
     check_df,
     log_density,
+    may_look_at,
     plain_distances,
     plain_logdet,
     refuse_student,
@@ -200,8 +201,7 @@ class Result(Stored):
         return self._factor().squared_distances(points, means) if plain is None else plain
 
     def _log_determinant(self) -> Tensor:
-        looks = self.precision.is_cpu and can_read_values()
-        logdet = self._kept("logdet", plain_logdet) if looks else None
+        logdet = self._kept("logdet", plain_logdet) if may_look_at(self.precision) else None
         return self._factor().logdet if logdet is None else logdet
 
     def _factor(self) -> Factor:

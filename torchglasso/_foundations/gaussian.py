@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributions
 
+from .._kernels.dispatch import takes_cpu_route
 from .._kernels.reference import wide_dtype
 from .arithmetic import full_precision
 from .arrays import can_read_values
@@ -69,12 +70,14 @@ def is_shared(points: Tensor, means: Tensor, matrix: Tensor) -> bool:
     return alike and means.ndim > 1 and means.shape[-2] > 1
 
 
-def plain_distances(points: Tensor, means: Tensor | None, precision: Tensor) -> Tensor | None:
-    """Return xᵀΘx with no factorisation, unless a few of the points show that its terms cancel.
+def may_look_at(tensor: Tensor) -> bool:
+    """Say whether Python can branch on a tensor's values without making a GPU wait."""
+    return can_read_values() and takes_cpu_route(tensor.device)
 
-    Looking at those would make a GPU wait, so this is for the CPU alone.
-    """
-    if not (precision.is_cpu and can_read_values() and points.numel()):
+
+def plain_distances(points: Tensor, means: Tensor | None, precision: Tensor) -> Tensor | None:
+    """Return xᵀΘx with no factorisation, unless a few of the points show that its terms cancel."""
+    if not (may_look_at(precision) and points.numel()):
         return None
     precision = precision.to(points.dtype)
     if means is not None and is_shared(points, means, precision):

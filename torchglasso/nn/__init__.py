@@ -1,7 +1,8 @@
 """Layers whose precision matrices come from the graphical lasso."""
 
 from ._features import FeaturePrecision
-from ._mixture import EmptyComponentWarning, SparseGaussianMixture
+from ._mixture import SparseGaussianMixture
+from ._mixture_layer import EmptyComponentWarning
 from ._precision import NoEdgesWarning, SparsePrecision
 
 __all__ = [
