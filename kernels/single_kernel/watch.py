@@ -1,4 +1,4 @@
-"""Decide when to pay for a certificate and when to give up, as the package's ``Watch`` does."""
+"""Decide when to pay for a certificate and when to give up, as the stepped ``Schedule`` does."""
 
 from typing import NamedTuple
 

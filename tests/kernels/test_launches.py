@@ -1,6 +1,7 @@
 """How many launches a call makes, and how often it waits. The emulator stands in for a GPU."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -66,12 +67,15 @@ def test_the_layers_add_no_waits(given):
     assert layer.last_result.n_iter == 0
 
 
-@pytest.mark.parametrize("solver", [tg.pista, tg.dual_gradient])
-def test_the_stepped_engine_is_lean(solver):
+@pytest.mark.parametrize(
+    ("solver", "alpha"), [(partial(tg.pista, fallback=False), 0.2), (tg.dual_gradient, 0.1)]
+)
+def test_the_stepped_engine_is_lean(solver, alpha):
+    """pISTA gets a penalty at which its line search is short, since it hands over otherwise."""
     X = tg.datasets.sample(tg.datasets.planar(256, seed=0), 512, seed=0)
     S = tg.correlation(X, dtype=torch.float32)
     with Launches() as seen:
-        result = solver(S, 0.1)
+        result = solver(S, alpha)
     iterations = int(result.n_iter)
     print(f"{len(seen.launches)} launches and {len(seen.waits)} waits in {iterations} iterations")
     assert result.converged

@@ -7,7 +7,9 @@ import torch
 
 import torchglasso as tg
 from torchglasso._core import screening
+from torchglasso._kernels import build
 from torchglasso._lasso.engines.single_kernel import SingleKernel
+from torchglasso._lasso.solvers.pista import Pista
 
 from ..lasso.test_gradients import SMALL, assert_matches_differences, gradients_of, probe
 from ..lasso.test_matrix_solvers import algorithm_4_1, chain_problem
@@ -73,8 +75,11 @@ def test_pista_is_the_papers_algorithm(S, alpha, device):
 
 @quiet
 @pytest.mark.parametrize("name", ["strong", "per edge"])
-def test_the_iterates_are_the_stepped_engines(solver, name, plain):
+def test_the_iterates_are_the_stepped_engines(solver, name, plain, monkeypatch):
     result = solver(*PROBLEMS[name][:2], max_iter=12, tol=0)
+    # The single kernel hands over to the dual method, and not because of one short step.
+    monkeypatch.setattr(Pista, "shortest_step", 0)
+    monkeypatch.setattr(build, "is_available", lambda: False)
     expected = plain(solver, *PROBLEMS[name][:2], max_iter=12, tol=0, screen=False)
     assert result.solver == expected.solver
     torch.testing.assert_close(result.precision, expected.precision, rtol=0, atol=1e-8)
