@@ -12,6 +12,7 @@ from ._core.problem import Problem
 from ._core.result import Result
 from ._core.scaling import Scale, Shrinkage
 from ._core.settings import Options, Settings
+from ._core.signatures import lists_options
 from ._foundations.arrays import ArrayLike, as_tensor, column_names, home_device, placement
 from ._foundations.host import moved
 from ._foundations.linalg import diagonal
@@ -60,6 +61,11 @@ def alpha_max(
 
     With ``weights``, the penalty is α·weights, and the edges of weight 0 do not count. ``scale``
     and ``shrinkage`` are as for ``solve``.
+
+    Examples
+    --------
+    >>> float(tg.alpha_max([[1.0, 0.5], [0.5, 1.0]]))
+    0.5
     """
     return _alpha_max(S, weights, Settings(scale=scale, shrinkage=shrinkage))
 
@@ -85,6 +91,7 @@ def largest_alpha(problem: Problem) -> Tensor:
     return ratios.amax((-2, -1)).view(problem.labels.batch_shape)
 
 
+@lists_options()
 def path(
     S: ArrayLike,
     alphas: ArrayLike = None,
@@ -119,6 +126,14 @@ def path(
     -------
     Path
         With one ``ConvergenceWarning`` for all the values of α that missed the tolerance.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> path = tg.path(S, [0.9, 0.45])
+    >>> [len(result.edges()) for result in path]
+    [0, 3]
     """
     check_name(solver)
     settings = Settings.of(options, solver=solver)

@@ -34,7 +34,13 @@ __all__ = [
 
 
 def chain(p: int) -> Tensor:
-    """Return the pISTA paper's chain: 1 on the diagonal and −0.5 beside it, plus 0.1·I."""
+    """Return the pISTA paper's chain: 1 on the diagonal and −0.5 beside it, plus 0.1·I.
+
+    Examples
+    --------
+    >>> tg.datasets.chain(3)[0].tolist()
+    [1.1, -0.5, 0.0]
+    """
     _check_size(p)
     beside = -0.5 * scipy.sparse.eye(p, k=1)
     return _make_definite(scipy.sparse.eye(p) + beside + beside.T, smallest=0)
@@ -44,6 +50,12 @@ def random(p: int, *, density: float = 0.005, seed: int | None = None) -> Tensor
     """Return the pISTA paper's random graph, with about ``density`` of the pairs joined.
 
     It is UᵀU for a sparse U with entries ±1, clipped to ±1 off the diagonal and made definite.
+
+    Examples
+    --------
+    >>> precision = tg.datasets.random(50, seed=0)
+    >>> bool(torch.linalg.eigvalsh(precision).min() > 0)
+    True
     """
     _check_size(p)
     _require_share(density)
@@ -61,6 +73,12 @@ def planar(p: int, *, seed: int | None = None) -> Tensor:
     """Return the pISTA paper's planar graph: the Laplacian of a triangulation, plus 0.1·I.
 
     The triangulation is Delaunay's, of p random points in the unit square.
+
+    Examples
+    --------
+    >>> precision = tg.datasets.planar(50, seed=0)
+    >>> bool(torch.linalg.eigvalsh(precision).min() > 0)
+    True
     """
     from scipy.spatial import Delaunay
 
@@ -75,6 +93,12 @@ def uniform(p: int, *, density: float = 0.23, seed: int | None = None) -> Tensor
     """Return Mazumder and Hastie's Type 1: Gaussian entries on a uniformly random graph.
 
     The diagonal is shifted so that the smallest eigenvalue is 1.
+
+    Examples
+    --------
+    >>> precision = tg.datasets.uniform(50, seed=0)
+    >>> bool(torch.linalg.eigvalsh(precision).min() > 0)
+    True
     """
     _check_size(p, copies=5)
     _require_share(density)
@@ -86,7 +110,13 @@ def uniform(p: int, *, density: float = 0.23, seed: int | None = None) -> Tensor
 
 
 def ar2(p: int) -> Tensor:
-    """Return Mazumder and Hastie's Type 2: 1 on the diagonal, then bands of 0.5 and 0.25."""
+    """Return Mazumder and Hastie's Type 2: 1 on the diagonal, then bands of 0.5 and 0.25.
+
+    Examples
+    --------
+    >>> tg.datasets.ar2(4)[0].tolist()
+    [1.0, 0.5, 0.25, 0.0]
+    """
     _check_size(p, copies=4)
     upper = 0.5 * np.eye(p, k=1) + 0.25 * np.eye(p, k=2)
     return torch.from_numpy(np.eye(p) + upper + upper.T)
@@ -98,6 +128,11 @@ def erdos_renyi(
     """Return Friedman, Hastie and Tibshirani's random graph: edges of ``value``, unit diagonal.
 
     There are ``n_edges`` of them, or by default p, on pairs drawn uniformly.
+
+    Examples
+    --------
+    >>> int(tg.datasets.erdos_renyi(20, n_edges=8, seed=0).triu(1).count_nonzero())  # The edges.
+    8
     """
     _check_size(p, copies=3)
     pairs = np.stack(np.triu_indices(p, 1))
@@ -110,7 +145,13 @@ def erdos_renyi(
 
 
 def hubs(p: int, *, size: int = 20, value: float = -0.175) -> Tensor:
-    """Return their hubs: in each run of ``size`` variables, the first is joined to the others."""
+    """Return their hubs: in each run of ``size`` variables, the first is joined to the others.
+
+    Examples
+    --------
+    >>> int(tg.datasets.hubs(10, size=5).triu(1).count_nonzero())  # The edges.
+    8
+    """
     _check_size(p, copies=3)
     check_count("size", size, 1)
     spokes = np.flatnonzero(np.arange(p) % size)
@@ -121,6 +162,11 @@ def cliques(p: int, *, n_cliques: int | None = None, size: int = 7, value: float
     """Return their cliques: runs of ``size`` variables, fully joined, and then isolated variables.
 
     By default there is a clique for every 20 variables, as in the paper, and at least one.
+
+    Examples
+    --------
+    >>> int(tg.datasets.cliques(10, n_cliques=2, size=3).triu(1).count_nonzero())  # The edges.
+    6
     """
     _check_size(p, copies=3)
     check_count("size", size, 1)
@@ -134,7 +180,13 @@ def cliques(p: int, *, n_cliques: int | None = None, size: int = 7, value: float
 
 
 def sample(precision: ArrayLike, n: int, *, seed: int | None = None) -> Tensor:
-    """Draw ``(..., n, p)`` samples from the centred Gaussians with ``(..., p, p)`` precisions."""
+    """Draw ``(..., n, p)`` samples from the centred Gaussians with ``(..., p, p)`` precisions.
+
+    Examples
+    --------
+    >>> tg.datasets.sample(tg.datasets.chain(4), 500, seed=0).shape
+    torch.Size([500, 4])
+    """
     check_count("n", n, 1)
     names = column_names(precision)
     precision = as_tensor(as_matrix(precision, "precision"), "precision")

@@ -21,19 +21,40 @@ __all__ = ["edge_f1", "edge_precision", "edge_recall", "entry_order", "fractiona
 
 
 def edge_precision(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
-    """Return the share of the edges found that are true: 1 if none was found."""
+    """Return the share of the edges found that are true: 1 if none was found.
+
+    Examples
+    --------
+    >>> found, truth = tg.datasets.ar2(4), tg.datasets.chain(4)  # Five edges, and three of them.
+    >>> round(float(tg.metrics.edge_precision(found, truth)), 2)
+    0.6
+    """
     hits, found, _ = _counts(estimate, truth)
     return (hits / found).where(found > 0, 1)
 
 
 def edge_recall(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
-    """Return the share of the true edges that were found: 1 if there are none."""
+    """Return the share of the true edges that were found: 1 if there are none.
+
+    Examples
+    --------
+    >>> found, truth = tg.datasets.ar2(4), tg.datasets.chain(4)  # Five edges, and three of them.
+    >>> round(float(tg.metrics.edge_recall(found, truth)), 2)
+    1.0
+    """
     hits, _, real = _counts(estimate, truth)
     return (hits / real).where(real > 0, 1)
 
 
 def edge_f1(estimate: ArrayLike, truth: ArrayLike) -> Tensor:
-    """Return the harmonic mean of the edges' precision and recall."""
+    """Return the harmonic mean of the edges' precision and recall.
+
+    Examples
+    --------
+    >>> found, truth = tg.datasets.ar2(4), tg.datasets.chain(4)  # Five edges, and three of them.
+    >>> round(float(tg.metrics.edge_f1(found, truth)), 2)
+    0.75
+    """
     hits, found, real = _counts(estimate, truth)
     return (2 * hits / (found + real)).where(found + real > 0, 1)
 
@@ -50,6 +71,13 @@ def fractional_auc(scores: ArrayLike, truth: ArrayLike) -> Tensor:
         Matrices that rank the pairs by magnitude, such as correlations. A path, or a graph from
         ``statewise``, ranks them as they entered. Ties count as if in a random order.
     truth : array-like
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> float(tg.metrics.fractional_auc(S.abs(), tg.datasets.chain(4)))
+    1.0
     """
     if isinstance(scores, Path | GraphPath):
         scores = entry_order(scores)
@@ -66,6 +94,14 @@ def entry_order(path: Path | GraphPath) -> Tensor:
     """Score each pair by how early it enters a path, from the largest α down: 0 if it never does.
 
     Pairs that enter together are ranked by their size.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> scores = tg.metrics.entry_order(tg.path(S))
+    >>> bool(scores[0, 1] > scores[0, 3])
+    True
     """
     order = descending(path.alphas)
     scores = torch.zeros((), dtype=torch.float64, device="cpu")

@@ -1,6 +1,5 @@
 """The public solvers. Each hands its name and its arguments to the core."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,6 +11,7 @@ from typing_extensions import Unpack
 from .._core.operation import run
 from .._core.result import Result, matrix_of
 from .._core.settings import Options, Settings, Stop
+from .._core.signatures import lists_options
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, column_names, placement
 from .._foundations.linalg import nonzero_entries
@@ -74,6 +74,16 @@ ValueError
     On invalid input; its subclass ``UnboundedError`` if the problem has no solution.
 MemoryError
     If the problem cannot fit, with the size needed and the remedy.
+
+Examples
+--------
+>>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+>>> S = tg.correlation(X)
+>>> result = tg.NAME(S, 0.45)
+>>> sorted(edge[:2] for edge in result.edges())
+[(0, 1), (1, 2), (2, 3)]
+>>> bool(result.converged)
+True
 """
 
 Function = TypeVar("Function", bound=Callable[..., Result])
@@ -81,16 +91,9 @@ Function = TypeVar("Function", bound=Callable[..., Result])
 
 def _solver(function: Function) -> Function:
     """Show the common options in a solver's docstring and signature."""
-    signature = inspect.signature(function)
-    own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
-    common = [
-        inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
-        for field in dataclasses.fields(Settings)
-        if field.name in Options.__annotations__
-    ]
-    function.__signature__ = signature.replace(parameters=own + common)  # type: ignore[attr-defined]
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + _COMMON
-    return function
+    common = _COMMON.replace("NAME", function.__name__)
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + common
+    return lists_options()(function)
 
 
 @_solver
@@ -234,6 +237,7 @@ def dpglasso(
     return run(LASSO, (S, alpha), Settings.of(options, solver="dpglasso", fallback=fallback))
 
 
+@lists_options()
 def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Result:
     """Return the maximum-likelihood precision on a given graph, free of the lasso's shrinkage.
 
@@ -255,6 +259,15 @@ def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Resul
     ------
     UnboundedError
         If no estimate exists, as when a clique has more variables than there were samples.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> lasso = tg.solve(S, 0.45)
+    >>> unshrunk = tg.refit(S, lasso)
+    >>> bool(unshrunk.precision[0, 1] < lasso.precision[0, 1] < 0)
+    True
     """
     S = as_matrix(S, "S")
     marks = matrix_of(support, "support", column_names(S))

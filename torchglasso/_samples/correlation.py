@@ -79,6 +79,12 @@ def correlation(
     Tensor
         Exactly symmetric, with a unit diagonal. A constant variable is uncorrelated with the
         others, with a warning. One matrix has its effective sample size as ``n_samples``.
+
+    Examples
+    --------
+    >>> X = [[1, 1], [2, 10], [3, 1000]]
+    >>> round(float(tg.correlation(X)[0, 1]), 2)
+    0.87
     """
     X = with_levels_read(X, method)
     samples, labels, dtype = usable_samples(X, method, missing, device, dtype, wait)
@@ -97,7 +103,13 @@ def correlation(
 def nonparanormal(
     X: ArrayLike, *, device: DeviceLike = None, dtype: torch.dtype | None = None
 ) -> Tensor:
-    """Replace each column by its normal scores, Φ⁻¹(rank / (n + 1)). NaN stays missing."""
+    """Replace each column by its normal scores, Φ⁻¹(rank / (n + 1)). NaN stays missing.
+
+    Examples
+    --------
+    >>> tg.nonparanormal([[1], [10], [1000]]).round(decimals=2).tolist()
+    [[-0.67], [0.0], [0.67]]
+    """
     samples, labels, dtype = checked_samples(X, device, dtype, gaps=True)
     return with_names(normal_scores(samples).to(dtype), labels.names)
 
@@ -107,6 +119,11 @@ def clr(X: ArrayLike, *, device: DeviceLike = None, dtype: torch.dtype | None = 
 
     A zero counts as half of the smallest positive value in X. A column that is seen in under a
     tenth of the rows, or whose zeros outweigh its own variation, becomes 0, with a warning.
+
+    Examples
+    --------
+    >>> tg.clr([[1, 4], [90, 10]]).round(decimals=2).tolist()
+    [[-0.69, 0.69], [1.1, -1.1]]
     """
     samples, labels, dtype = checked_samples(X, device, dtype)
     return with_names(log_ratios(samples, labels)[0].to(dtype), labels.names)

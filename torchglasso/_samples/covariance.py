@@ -64,6 +64,11 @@ def empirical_covariance(
     -------
     Tensor, ``(..., p, p)``
         Exactly symmetric. A constant variable's row is exactly zero.
+
+    Examples
+    --------
+    >>> tg.empirical_covariance([[0, 0], [2, 4]]).tolist()
+    [[1.0, 2.0], [2.0, 4.0]]
     """
     check_choice("missing", missing, ("raise", "drop", "em"))
     if missing != "raise" and (weights is not None or assume_centered or not wait):

@@ -15,6 +15,7 @@ from .._core.layout import group_by_size
 from .._core.problem import usable_diagonal
 from .._core.result import Result
 from .._core.settings import Settings, check_options
+from .._core.signatures import lists_options
 from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
@@ -50,6 +51,7 @@ class StingOptions(TypedDict, total=False):
     progress: bool | None
 
 
+@lists_options()
 def sting(
     X: ArrayLike,
     alpha: ArrayLike,
@@ -87,6 +89,13 @@ def sting(
     ------
     MemoryError
         If a block cannot fit. The message gives an ``alpha`` that splits it.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> result = tg.sting(X, 0.45)
+    >>> sorted(edge[:2] for edge in result.edges())
+    [(0, 1), (1, 2), (2, 3)]
     """
     return run_sting(Team(alone=True), X, alpha, standardize, rank, options)
 

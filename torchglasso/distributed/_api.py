@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 
 from .._core.result import Result
 from .._core.settings import Options
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, DeviceLike, with_names
 from .._foundations.errors import Labels
 from .._foundations.matching import by_rows
@@ -28,6 +29,13 @@ def process_group() -> Iterator[torch.device]:
 
     That is its own GPU, under NCCL, if there is one for each process, and otherwise the CPU, under
     gloo. Outside ``torchrun``, or in a group that exists already, it joins nothing.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> with tg.distributed.process_group() as device:
+    ...     tg.distributed.correlation(X, device=device).shape
+    torch.Size([4, 4])
     """
     device = torch.device("cpu")
     if torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1)):
@@ -55,6 +63,13 @@ def empirical_covariance(
     """Return ``torchglasso.empirical_covariance`` of all the ranks' ``(..., n, p)`` samples.
 
     Each rank passes its own rows, and their weights. Shards may be uneven, or empty.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> with tg.distributed.process_group() as device:
+    ...     tg.distributed.empirical_covariance(X).shape
+    torch.Size([4, 4])
     """
     team = Team(group)
     samples, shares, labels, dtype = _shard(team, X, weights, device, dtype, assume_centered)
@@ -66,7 +81,15 @@ def empirical_covariance(
 def correlation(
     X: ArrayLike, *, device: DeviceLike = None, dtype: torch.dtype | None = None, group: Any = None
 ) -> Tensor:
-    """Return Pearson's correlation of all the ranks' ``(..., n, p)`` samples."""
+    """Return Pearson's correlation of all the ranks' ``(..., n, p)`` samples.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> with tg.distributed.process_group() as device:
+    ...     tg.distributed.correlation(X).shape
+    torch.Size([4, 4])
+    """
     team = Team(group)
     samples, shares, labels, dtype = _shard(team, X, None, device, dtype, False)
     _, samples = pooled_centre(team, samples, shares)
@@ -78,6 +101,7 @@ def correlation(
     return with_names(covariance.unit_diagonal(S), labels.names)
 
 
+@lists_options()
 def solve(
     S: ArrayLike,
     alpha: ArrayLike,
@@ -89,10 +113,18 @@ def solve(
     """Return ``torchglasso.solve`` of a batch, whose members the ranks share by cost.
 
     Every rank passes the whole batch. A ``callback`` sees its own rank's members.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> with tg.distributed.process_group() as device:
+    ...     tg.distributed.solve(tg.correlation(X).expand(8, 4, 4), 0.3).precision.shape
+    torch.Size([8, 4, 4])
     """
     return solve_shared(Team(group), S, alpha, solver, options)
 
 
+@lists_options()
 def sting(
     X: ArrayLike,
     alpha: ArrayLike,
@@ -105,6 +137,13 @@ def sting(
     """Return ``torchglasso.sting``, whose tiles and then blocks the ranks share by cost.
 
     Every rank passes the whole of X: a memory map of one file serves. ``rank`` is the bounds'.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> with tg.distributed.process_group() as device:
+    ...     len(tg.distributed.sting(X, 0.45).edges())
+    3
     """
     return run_sting(Team(group), X, alpha, standardize, rank, options)
 

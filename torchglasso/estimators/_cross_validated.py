@@ -61,6 +61,13 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         As in scikit-learn. The others are those of ``GraphicalLasso``.
     skipped_ : ndarray
         True for the columns of ``cv_results_`` that an early stop left out. They score −inf.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> model = tg.estimators.GraphicalLassoCV(alphas=[1.0, 0.01]).fit(X)
+    >>> float(model.alpha_)
+    0.01
     """
 
     __module__ = "torchglasso.estimators"

@@ -35,6 +35,13 @@ class GraphicalLassoEBIC(Base):
     alphas_, ebic_, skipped_ : ndarray
         The grid, its scores, and the values that an early stop left out. The other attributes are
         those of ``GraphicalLasso``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(20), 200, seed=0)
+    >>> model = tg.estimators.GraphicalLassoEBIC().fit(X)
+    >>> float(tg.metrics.edge_recall(model.precision_, tg.datasets.chain(20)))
+    1.0
     """
 
     __module__ = "torchglasso.estimators"

@@ -95,6 +95,13 @@ class JointGraphicalLasso(_Family):
     locations_, classes_, alpha_, coupling_, n_iter_
     result_ : JointResult
     selection_ : PairSelection or None
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> model = tg.estimators.JointGraphicalLasso(0.1, 0.1).fit(X, ["a", "b"] * 250)
+    >>> model.precisions_.shape
+    (2, 4, 4)
     """
 
     __module__ = "torchglasso.estimators"
@@ -174,6 +181,12 @@ class GroupSparseCovariance(_Family):
     precisions_, covariances_ : ndarray, ``(p, p, K)``
         As in nilearn, the subjects come last, and the covariances are the empirical ones.
     result_ : JointResult
+
+    Examples
+    --------
+    >>> groups = tg.datasets.sample(tg.datasets.chain(4).expand(2, 4, 4), 500, seed=0)
+    >>> tg.estimators.GroupSparseCovariance(0.1).fit(list(groups)).precisions_.shape
+    (4, 4, 2)
     """
 
     __module__ = "torchglasso.estimators"

@@ -61,6 +61,14 @@ class SparseGaussianMixture(DensityMixin, Formatted):
         One for each component, with ``edges()``.
     module_ : nn.SparseGaussianMixture
         On the CPU.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 200, seed=0)
+    >>> X[100:] += 10
+    >>> model = tg.estimators.SparseGaussianMixture(2, 0.1, random_state=0).fit(X)
+    >>> model.weights_.round(2).tolist()
+    [0.5, 0.5]
     """
 
     __module__ = "torchglasso.estimators"

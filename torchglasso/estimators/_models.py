@@ -45,6 +45,13 @@ class LatentGraphicalLasso(Base):
     rank_, alpha_, rank_penalty_
     selection_ : PairSelection or None
         The other attributes are those of ``GraphicalLasso``, except ``costs_``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> model = tg.estimators.LatentGraphicalLasso(alpha=0.1, rank_penalty=0.5).fit(X)
+    >>> model.precision_.shape
+    (4, 4)
     """
 
     __module__ = "torchglasso.estimators"
@@ -107,6 +114,13 @@ class AdaptiveGraphicalLasso(Base):
         As for ``models.adaptive``.
     tol, max_iter, assume_centered, penalize_diagonal, solver, device, warm_start
         As for ``GraphicalLasso``, whose attributes it has, except ``costs_``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> model = tg.estimators.AdaptiveGraphicalLasso(alpha=0.2).fit(X)
+    >>> (model.precision_[0] != 0).tolist()
+    [True, True, False, False]
     """
 
     __module__ = "torchglasso.estimators"

@@ -36,6 +36,13 @@ class GraphicalLasso(Base, theirs.GraphicalLasso):
     partial_correlation_ : ndarray
     result_ : Result
         On the CPU. It has the gap and ``edges()``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> model = tg.estimators.GraphicalLasso(alpha=0.7).fit(X)
+    >>> (model.precision_[0] != 0).tolist()
+    [True, True, False, False]
     """
 
     __module__ = "torchglasso.estimators"
@@ -106,6 +113,12 @@ def graphical_lasso(
     """Return the covariance and the precision, and if asked the costs and the iterations.
 
     This is scikit-learn's function. ``GraphicalLasso`` describes the arguments.
+
+    Examples
+    --------
+    >>> covariance, precision = tg.estimators.graphical_lasso([[1, 0.5], [0.5, 1]], 0.2)
+    >>> covariance.round(3).tolist()
+    [[1.0, 0.3], [0.3, 1.0]]
     """
     model = GraphicalLasso(
         alpha,

@@ -1,12 +1,13 @@
 """The public estimators."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeVar, cast
 
 from typing_extensions import Unpack
 
 from .._core.shortfall import warn_if_short
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_count
 from ._closed_forms import CorrelationScreen, EdgeIn
@@ -43,6 +44,15 @@ device, dtype, on_error
 Returns
 -------
 Graph
+
+Examples
+--------
+>>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+>>> S = tg.correlation(X)
+>>> largest = tg.graphs.alpha_max("NAME", S)
+>>> graph = tg.graphs.NAME(S, 0.5 * largest)
+>>> (0, 1) in [edge[:2] for edge in graph.edges()]
+True
 """
 
 Function = TypeVar("Function", bound=Callable[..., Graph])
@@ -56,13 +66,14 @@ def _backed_by(kind: type[Estimator]) -> Callable[[Function], Function]:
         parameters = inspect.signature(function).parameters.values()
         own = tuple(x.name for x in parameters if x.kind == x.KEYWORD_ONLY)
         ESTIMATORS[kind.name] = kind, own
-        function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + _COMMON
-        return function
+        common = _COMMON.replace("NAME", kind.name)
+        function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + common
+        return lists_options()(function)
 
     return register
 
 
-def prepare(name: str, S: ArrayLike, alpha: ArrayLike, arguments: dict[str, Any]) -> Estimator:
+def prepare(name: str, S: ArrayLike, alpha: ArrayLike, arguments: Mapping[str, Any]) -> Estimator:
     """Check a method's input and arguments."""
     kind, names = ESTIMATORS[name]
     own = {key: value for key, value in arguments.items() if key in names}
@@ -175,11 +186,20 @@ def graphical_group_lasso(S: ArrayLike, alpha: ArrayLike, **options: Unpack[Grap
     return _run("graphical_group_lasso", S, alpha, **options)
 
 
+@lists_options()
 def statewise(S: ArrayLike, n_edges: int, **options: Unpack[GraphOptions]) -> Graph:
     """Add edges one at a time, each where the pseudo-likelihood (8) is steepest, and refit.
 
     ``weights`` is Θ, and ``order`` says when each edge entered. It stops short of ``n_edges`` if no
     edge would help. The options are those of ``symmetric_lasso``; ``max_iter`` is for each refit.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> graph = tg.graphs.statewise(S, 3)
+    >>> sorted(edge[:2] for edge in graph.edges())
+    [(0, 1), (1, 2), (2, 3)]
     """
     check_count("n_edges", n_edges, 0)
     return _fit(Statewise(S, 0.0, options), float(n_edges))

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Literal, TypedDict
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._core.grid import default_grid, given_grid, walk
+from .._core.signatures import lists_options
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike
+from .._foundations.arrays import ArrayLike, DeviceLike
 from .._foundations.host import moved
 from ._api import ESTIMATORS, prepare
 from ._estimator import Estimator
@@ -18,14 +20,38 @@ from ._graph import Graph, GraphPath
 Method = str | Callable[..., Graph]
 
 
-def alpha_max(method: Method, S: ArrayLike, **arguments: Any) -> Tensor:
+class MethodOptions(TypedDict, total=False):
+    """The options of the graph estimators. Only some of those have the last three."""
+
+    tol: float | None
+    max_iter: int | None
+    init: Graph | None
+    device: DeviceLike
+    dtype: torch.dtype | None
+    on_error: Literal["raise", "nan"]
+    rule: Literal["and", "or"]
+    approximate: bool
+    from_data: bool
+
+
+_lists_method_options = lists_options(rule="or", approximate=False, from_data=False)
+
+
+@_lists_method_options
+def alpha_max(method: Method, S: ArrayLike, **arguments: Unpack[MethodOptions]) -> Tensor:
     """Return, for each problem, the least α at which a method finds no edge.
 
     For ``graphical_group_lasso`` it is found by iteration, and may be slightly above that.
+
+    Examples
+    --------
+    >>> round(float(tg.graphs.alpha_max("correlation_screen", [[1.0, 0.5], [0.5, 1.0]])), 6)
+    0.5
     """
     return _largest(prepare(_name(method), S, 0.0, arguments))
 
 
+@_lists_method_options
 def path(
     method: Method,
     S: ArrayLike,
@@ -34,7 +60,7 @@ def path(
     n_alphas: int = 30,
     min_ratio: float = 0.1,
     progress: bool | None = None,
-    **arguments: Any,
+    **arguments: Unpack[MethodOptions],
 ) -> GraphPath:
     """Fit a method for each penalty of a grid, from the largest down, warm-starting each.
 
@@ -45,8 +71,16 @@ def path(
     S : array-like
     alphas, n_alphas, min_ratio, progress
         As for ``torchglasso.path``. The default grid starts at the method's own ``alpha_max``.
-    **arguments
-        The method's.
+    tol, max_iter, init, device, dtype, on_error, rule, approximate, from_data
+        As for the method. Pass only those that it has.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> path = tg.graphs.path("neighborhood_lasso", S, [0.9, 0.3])
+    >>> [len(graph.edges()) for graph in path]
+    [0, 3]
     """
     grid = None if alphas is None else given_grid(alphas)
     estimator = prepare(

@@ -80,6 +80,12 @@ def centrality(
         What plain matrices hold. By default, weights if the diagonal is all 0 or all 1, as that of
         ``partial_correlation`` is, and otherwise precisions.
     progress : bool, optional
+
+    Examples
+    --------
+    >>> hub = tg.datasets.hubs(5, size=5)
+    >>> int(tg.inference.centrality(tg.solve(hub.inverse(), 0.01)).strength.argmax())
+    0
     """
     check_choice("matrix", matrix, ("auto", "precision", "weights"))
     graph = held_result(graph)

@@ -9,6 +9,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._core.result import Result
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import UnboundedError, check_count, warn
 from .._foundations.matching import by_rows
@@ -93,6 +94,7 @@ class Comparison(Stored):
 
 
 @torch.no_grad()
+@lists_options(penalize_diagonal=False)
 def compare(
     X1: ArrayLike,
     X2: ArrayLike,
@@ -131,6 +133,13 @@ def compare(
         As for ``select.ebic``.
     method, missing, seed, **options
         As for ``select.bootstrap``. If ``paired``, "drop" drops a case with a gap in either row.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> unrelated = tg.datasets.sample(torch.eye(4), 500, seed=1)
+    >>> tg.inference.compare(X, unrelated, alpha=0.1, n_permutations=99).structure_p_value
+    0.01
     """
     check_count("n_permutations", n_permutations, 1)
     adjustment, settings = read_correction(correction), settings_of(options, False)

@@ -13,6 +13,7 @@ from typing_extensions import Unpack
 from .._core.operation import run, run_quietly
 from .._core.problem import Problem
 from .._core.settings import Settings
+from .._core.signatures import lists_options
 from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, with_names
@@ -80,6 +81,7 @@ class EdgeTests(Stored):
 
 
 @torch.no_grad()
+@lists_options(penalize_diagonal=False)
 def edge_tests(
     S: ArrayLike,
     n_samples: float | None = None,
@@ -113,6 +115,14 @@ def edge_tests(
         strong edges are too near zero. By default it is done unless ``alpha`` is given.
     **options
         As for ``select.ebic``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> tests = tg.inference.edge_tests(S)
+    >>> bool(tests.p_value[0, 1] < 0.05 < tests.p_value[0, 3])
+    True
     """
     n = read_n_samples(S, n_samples)
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):

@@ -9,6 +9,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._core.result import Result
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, as_tensor
 from .._foundations.errors import check_count
 from .._foundations.export import optional
@@ -79,6 +80,7 @@ class Stability(Stored):
 
 
 @torch.no_grad()
+@lists_options(penalize_diagonal=False)
 def stability(
     X: ArrayLike,
     *,
@@ -108,6 +110,13 @@ def stability(
         The correlation to stay above, and the share of the resamples that must.
     alpha, gamma, n_alphas, min_ratio, method, missing, seed, **options
         As for ``compare``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> stability = tg.inference.stability(X, alpha=0.1, n_resamples=100)
+    >>> stability.coefficient["strength"] > 0.5
+    True
     """
     shares = np.linspace(0.05, 0.75, 10) if drops is None else _read_drops(drops)
     check_count("n_resamples", n_resamples, len(shares))

@@ -15,6 +15,7 @@ from .._core.operation import run_quietly
 from .._core.result import Result, register
 from .._core.settings import Options, Settings
 from .._core.shortfall import warn_if_short
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, as_tensor, column_names
 from .._foundations.autograd import uncompiled
 from .._foundations.errors import (
@@ -68,6 +69,7 @@ _PENALTIES = {
 }
 
 
+@lists_options(penalize_diagonal=False)
 def adaptive(
     S: ArrayLike,
     alpha: ArrayLike,
@@ -102,6 +104,14 @@ def adaptive(
     AdaptiveResult
         Its gap is that of the last convex step. It is differentiable in ``S`` and ``alpha``,
         through all the steps.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> result = tg.models.adaptive(S, 0.2)
+    >>> sorted(edge[:2] for edge in result.edges())
+    [(0, 1), (1, 2), (2, 3)]
     """
     check_name(solver)
     n_steps = (1 if penalty == "inverse" else 3) if n_steps is None else n_steps

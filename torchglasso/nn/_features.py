@@ -8,6 +8,7 @@ from typing_extensions import Unpack
 
 from .._core.result import Result
 from .._core.settings import LayerOptions
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, DeviceLike
 from .._foundations.gaussian import Factor
 from ._precision import SparsePrecision
@@ -45,6 +46,15 @@ class FeaturePrecision(RunningLayer):
     ----------
     running_mean, running_covariance : Tensor
         ``(p,)`` and ``(p, p)``. The first batch replaces the zeros and the identity.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> density = tg.nn.FeaturePrecision(4, 0.1, scale="mean")
+    >>> density(X).shape
+    torch.Size([4, 4])
+    >>> density.eval().log_prob(X[:3]).shape
+    torch.Size([3])
     """
 
     __module__ = "torchglasso.nn"
@@ -52,6 +62,7 @@ class FeaturePrecision(RunningLayer):
     running_mean: Tensor
     running_covariance: Tensor
 
+    @lists_options()
     def __init__(
         self,
         n_features: int,

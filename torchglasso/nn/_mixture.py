@@ -11,6 +11,7 @@ from torch import Tensor
 from typing_extensions import Self, Unpack
 
 from .._core.settings import LayerOptions, Settings
+from .._core.signatures import lists_options
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
@@ -79,6 +80,14 @@ class SparseGaussianMixture(MixtureLayer):
         The objective after each iteration of the last ``fit``'s best run.
     n_iter, converged
         That run's iterations, and whether it met ``tol``. 0 and None before any ``fit``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 200, seed=0)
+    >>> X[100:] += 10
+    >>> mixture = tg.nn.SparseGaussianMixture(2, 4, 0.1).fit(X, seed=0)
+    >>> mixture.predict(X).bincount().tolist()
+    [100, 100]
     """
 
     __module__ = "torchglasso.nn"
@@ -86,6 +95,7 @@ class SparseGaussianMixture(MixtureLayer):
     history: list[float]
     converged: bool | None = None
 
+    @lists_options()
     def __init__(
         self,
         n_components: int,

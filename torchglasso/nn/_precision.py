@@ -12,6 +12,7 @@ from .._core.operation import adjusted
 from .._core.result import Result
 from .._core.scaling import Scale, Shrinkage, scaled, shrinks
 from .._core.settings import LayerOptions, Options, Settings
+from .._core.signatures import lists_options
 from .._core.warm_start import WarmStart
 from .._foundations.arrays import (
     ArrayLike,
@@ -66,6 +67,15 @@ class SparsePrecision(Layer):
     last_result : Result or None
         The last call's result, detached. It is not kept under ``torch.compile`` or ``torch.func``,
         or in a CUDA graph.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> layer = tg.nn.SparsePrecision(0.3, learn_alpha=True)
+    >>> layer(S).logdet().backward()  # A larger α gives a smaller determinant.
+    >>> [bool(parameter.grad < 0) for parameter in layer.parameters()]
+    [True]
     """
 
     __module__ = "torchglasso.nn"
@@ -77,6 +87,7 @@ class SparsePrecision(Layer):
     _shrinkage: Shrinkage = 0.0  # Unless it is a tensor, which is registered as shrinkage_share.
     _has_warned = False
 
+    @lists_options()
     def __init__(
         self,
         alpha: ArrayLike,

@@ -39,6 +39,13 @@ def shared(
         Their names, for the legend.
     labels, layout, threshold, seed
         As for ``network``. An edge below the threshold counts as absent.
+
+    Examples
+    --------
+    >>> groups = tg.datasets.sample(tg.datasets.chain(4).expand(2, 4, 4), 500, seed=0)
+    >>> ax = tg.plot.shared(tg.models.joint(tg.correlation(groups), 0.2, 0.1))
+    >>> ax.has_data()
+    True
     """
     family = _family(graphs)
     classes = getattr(graphs, "classes_", range(len(family))) if classes is None else classes

@@ -26,6 +26,14 @@ def edge_tests(tests: EdgeTests, *, ax: Any = None, n_edges: int = 30) -> Any:
     """Draw the intervals of the pairs with the least p-values, the significant ones in colour.
 
     They are of −Θᵢⱼ, which has the sign of the partial correlation.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> ax = tg.plot.edge_tests(tg.inference.edge_tests(S))
+    >>> ax.has_data()
+    True
     """
     check_count("n_edges", n_edges, 1)
     if tests.estimate.ndim > 2:
@@ -60,6 +68,13 @@ def comparison(
     """Draw the edges whose adjusted p-value is at most 1 − ``level``, as wide as they differ.
 
     With another ``show``, draw that statistic's permuted values, and mark the observed one.
+
+    Examples
+    --------
+    >>> groups = tg.datasets.sample(tg.datasets.chain(4).expand(2, 4, 4), 500, seed=0)
+    >>> ax = tg.plot.comparison(tg.inference.compare(*groups, alpha=0.1, n_permutations=99))
+    >>> ax.has_data()
+    True
     """
     check_choice("show", show, ("edges", "structure", "strength"))
     if show != "edges":
@@ -87,7 +102,16 @@ def comparison(
 
 
 def centrality(centrality: Centrality, *, ax: Any = None, n_nodes: int = 40) -> Any:
-    """Draw the strongest nodes' centralities, each measure in standard deviations from its mean."""
+    """Draw the strongest nodes' centralities, each measure in standard deviations from its mean.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> ax = tg.plot.centrality(tg.inference.centrality(tg.solve(S, 0.3)))
+    >>> ax.has_data()
+    True
+    """
     check_count("n_nodes", n_nodes, 1)
     if centrality.strength.ndim > 1:
         raise ValueError("These centralities are of a batch: compute one graph's to draw them.")
@@ -106,7 +130,15 @@ def centrality(centrality: Centrality, *, ax: Any = None, n_nodes: int = 40) -> 
 
 
 def stability(stability: Stability, *, ax: Any = None) -> Any:
-    """Draw each measure's median correlation against the drop, down to the level that decides."""
+    """Draw each measure's median correlation against the drop, down to the level that decides.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> ax = tg.plot.stability(tg.inference.stability(X, alpha=0.1, n_resamples=100))
+    >>> ax.has_data()
+    True
+    """
     ax, drops = new_axis(ax), stability.drops.unique().numpy()
     for name, values in stability.correlations.items():
         groups = [values[stability.drops == drop].nan_to_num(0).numpy() for drop in drops]

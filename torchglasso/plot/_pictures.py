@@ -49,6 +49,14 @@ def network(
     layout : {"spring", "circle"} or array-like, ``(p, 2)``
     threshold : float
         Edges weaker than this are left out.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> ax = tg.plot.network(tg.solve(S, 0.3))
+    >>> ax.has_data()
+    True
     """
     shown = weighted_graph(graph)
     p = len(shown.names)
@@ -67,7 +75,16 @@ def network(
 
 
 def sparsity(graph: Any, *, ax: Any = None, labels: Sequence[object] | bool | None = None) -> Any:
-    """Draw the matrix of partial correlations, blank where there is no edge."""
+    """Draw the matrix of partial correlations, blank where there is no edge.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> ax = tg.plot.sparsity(tg.solve(S, 0.3))
+    >>> ax.has_data()
+    True
+    """
     shown = weighted_graph(graph)
     p, entries, texts = len(shown.names), shown.weights.tocoo(), texts_for(labels, shown)
     ax = new_axis(ax, (6.5, 5.5))
@@ -88,7 +105,16 @@ def sparsity(graph: Any, *, ax: Any = None, labels: Sequence[object] | bool | No
 
 
 def path(path: Path | GraphPath, *, ax: Any = None, n_labels: int = 5) -> Any:
-    """Draw each edge's weight against α, and name the ``n_labels`` strongest."""
+    """Draw each edge's weight against α, and name the ``n_labels`` strongest.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> ax = tg.plot.path(tg.path(S))
+    >>> ax.has_data()
+    True
+    """
     if path.alphas.ndim != 1:
         raise ValueError("This path is of a batch: compute the path of one member to draw it.")
     alphas = path.alphas.detach().cpu().numpy()
@@ -115,6 +141,13 @@ def selection(selection: Selection | PairSelection, *, ax: Any = None) -> Any:
     """Draw the criterion against α, with the choice marked, and the folds' standard error.
 
     With two penalties, there is a curve for each value of the second.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(20), 200, seed=0)
+    >>> ax = tg.plot.selection(tg.select.ebic(tg.correlation(X)))
+    >>> ax.has_data()
+    True
     """
     if isinstance(selection, PairSelection):
         return _curves(selection, new_axis(ax))
@@ -140,6 +173,16 @@ def convergence(
     """Draw the gap at each iteration: of a batch, the worst.
 
     ``history`` is a list that ``callback=history.append`` filled, or a dict of such lists.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> S = tg.correlation(X)
+    >>> history = []
+    >>> result = tg.pista(S, 0.3, callback=history.append)
+    >>> ax = tg.plot.convergence(history)
+    >>> ax.has_data()
+    True
     """
     runs = history if isinstance(history, Mapping) else {None: history}
     if not all(

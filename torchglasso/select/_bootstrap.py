@@ -11,6 +11,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._core.result import Result
+from .._core.signatures import lists_options
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, column_names
 from .._foundations.errors import UnboundedError, check_count
@@ -85,6 +86,7 @@ class Bootstrap(Stored):
 
 
 @torch.no_grad()
+@lists_options(penalize_diagonal=False)
 def bootstrap(
     X: ArrayLike,
     alpha: ArrayLike,
@@ -111,6 +113,13 @@ def bootstrap(
         The share of the resamples between ``lower`` and ``upper``.
     standardize, method, missing, seed, **options
         As for ``stars``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 500, seed=0)
+    >>> resampled = tg.select.bootstrap(X, 0.2, n_resamples=50)
+    >>> float(resampled.frequency[0, 1])
+    1.0
     """
     check_count("n_resamples", n_resamples, 1)
     if not 0 < level < 1:

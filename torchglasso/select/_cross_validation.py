@@ -13,6 +13,7 @@ from typing_extensions import Unpack
 from .._core.grid import given_grid
 from .._core.scaling import Scale, Shrinkage, as_number
 from .._core.shortfall import warn_of_many
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_choice
 from .._foundations.random import generator_from
@@ -25,6 +26,7 @@ Fold: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 @torch.no_grad()
+@lists_options(penalize_diagonal=False)
 def cross_validate(
     X: ArrayLike,
     *,
@@ -70,6 +72,12 @@ def cross_validate(
         None follows ``torch.manual_seed``.
     **options
         As for ``solve``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(20), 100, seed=0)
+    >>> tg.select.cross_validate(X, alphas=[0.9, 0.1, 0.001]).alpha
+    0.1
     """
     check_has_likelihood(method, missing)
     settings = settings_of(options, penalize_diagonal=False)

@@ -9,6 +9,7 @@ from typing_extensions import Unpack
 
 from .._core.result import Result
 from .._core.settings import Settings
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import UnboundedError, check_choice
 from .._path import problem_of
@@ -25,6 +26,7 @@ _MISCOUNT = 3  # A fit to a gap of ε miscounts its edges by a share of less tha
 
 
 @torch.no_grad()
+@lists_options(penalize_diagonal=False)
 def ebic(
     S: ArrayLike,
     n_samples: float | None = None,
@@ -64,6 +66,13 @@ def ebic(
         some graph is then better than chance would give. The result is still the lasso's.
     **options
         As for ``solve``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(20), 200, seed=0)
+    >>> choice = tg.select.ebic(tg.correlation(X))
+    >>> float(tg.metrics.edge_recall(choice.result, tg.datasets.chain(20)))
+    1.0
     """
     settings = settings_of(options, penalize_diagonal=False)
     placed, n = on_scale(S, standardize, settings), read_n_samples(S, n_samples)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._core.grid import default_grid, descending, given_grid
 from .._core.scaling import Shrinkage
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import ConvergenceWarning, check_count, warn
 from .._foundations.matching import by_rows
@@ -21,8 +22,6 @@ from .._samples.covariance import checked_samples, checked_weights
 from ..nn import EmptyComponentWarning, NoEdgesWarning, SparseGaussianMixture
 from ._cross_validation import Fold, read_folds
 from ._selection import warn_at_edge
-
-_OF_FIT = "n_init", "max_iter", "tol", "debias"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +58,7 @@ class MixtureSelection(Stored):
 
 
 @torch.no_grad()
+@lists_options(SparseGaussianMixture)
 def mixture(
     X: ArrayLike,
     n_components: int | Iterable[int] = (1, 2, 3, 4, 5),
@@ -71,6 +71,10 @@ def mixture(
     sample_weights: ArrayLike = None,
     seed: int | None = 0,
     progress: bool | None = None,
+    n_init: int = 1,
+    max_iter: int = 100,
+    tol: float = 1e-4,
+    debias: bool = False,
     **options: Any,
 ) -> MixtureSelection:
     """Choose the number of components and the α that best predict held-out samples.
@@ -88,11 +92,19 @@ def mixture(
         As for ``cross_validate``. For one validation set, pass ``cv=[(train_rows, test_rows)]``.
     sample_weights : array-like, ``(n,)``, optional
     progress : bool, optional
+    n_init, max_iter, tol, debias
+        As for ``nn.SparseGaussianMixture.fit``.
     **options
-        For ``nn.SparseGaussianMixture``; and ``n_init``, ``max_iter``, ``tol`` and ``debias`` for
-        its ``fit``.
+        As for ``nn.SparseGaussianMixture``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(4), 200, seed=0)
+    >>> X[100:] += 10
+    >>> tg.select.mixture(X, [1, 2], alphas=[0.1], cv=2).n_components
+    2
     """
-    of_fit = {name: options.pop(name) for name in _OF_FIT if name in options}
+    of_fit: dict[str, Any] = {"n_init": n_init, "max_iter": max_iter, "tol": tol, "debias": debias}
     samples, labels, dtype = checked_samples(X, options.get("device"), options.get("dtype"))
     if samples.ndim != 2:
         raise ValueError(f"X has shape {tuple(samples.shape)}: pass one (n, p) data set.")

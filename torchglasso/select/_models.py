@@ -7,6 +7,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._core.settings import Settings
+from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, column_names, with_names
 from .._foundations.linalg import diagonal, eigvalsh
 from .._kernels import links
@@ -25,6 +26,7 @@ from ._pairs import Criterion, Model, PairSelection, grid_of, search_pairs, stop
 
 
 @torch.no_grad()
+@lists_options(penalize_diagonal=False)
 def joint(
     X: ArrayLike,
     *,
@@ -67,6 +69,13 @@ def joint(
     early_stop : bool, optional
         For each coupling, stop at the second α in a row that is worse than the last. By default,
         only on the default grid, with more than 128 variables.
+
+    Examples
+    --------
+    >>> groups = tg.datasets.sample(tg.datasets.chain(20).expand(2, 20, 20), 200, seed=0)
+    >>> choice = tg.select.joint(groups, alphas=[0.9, 0.2, 0.001], couplings=[0.01])
+    >>> choice.alpha
+    0.2
     """
     settings, kind = settings_of(options, penalize_diagonal=False), read_link(link)
     classes = _read(as_tables(X, method), criterion, method, missing, standardize, settings)
@@ -98,6 +107,7 @@ def joint(
 
 
 @torch.no_grad()
+@lists_options(penalize_diagonal=False)
 def latent(
     X: ArrayLike,
     *,
@@ -120,6 +130,13 @@ def latent(
 
     The arguments are as for ``joint``. To EBIC, a rank of r is pr − r(r − 1) / 2 parameters. The
     default rank penalties fall from half of the largest eigenvalue of S.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(20), 200, seed=0)
+    >>> choice = tg.select.latent(X, alphas=[0.9, 0.2, 0.001], rank_penalties=[1.0])
+    >>> choice.alpha
+    0.2
     """
     settings = settings_of(options, penalize_diagonal=False)
     (samples,) = classes = _read([X], criterion, method, missing, standardize, settings)

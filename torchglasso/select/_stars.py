@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .._core.signatures import lists_options
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_count
@@ -26,6 +27,7 @@ _STRIDE = 3  # The two visit every third value, and a window that missed grows b
 
 
 @torch.no_grad()
+@lists_options()
 def stars(
     X: ArrayLike,
     *,
@@ -66,6 +68,13 @@ def stars(
         None follows ``torch.manual_seed``.
     **options
         As for ``solve``.
+
+    Examples
+    --------
+    >>> X = tg.datasets.sample(tg.datasets.chain(20), 200, seed=0)
+    >>> choice = tg.select.stars(X)
+    >>> float(tg.metrics.edge_recall(choice.result, tg.datasets.chain(20)))
+    1.0
     """
     if not 0 < threshold <= 1:
         raise ValueError(f"threshold is {threshold!r}: use a number above 0 and at most 1.")

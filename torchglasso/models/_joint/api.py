@@ -11,6 +11,7 @@ from ..._core.model import Model, Tensors
 from ..._core.operation import read_input, run, run_quietly
 from ..._core.problem import broadcast_batch
 from ..._core.settings import Options, Settings
+from ..._core.signatures import lists_options
 from ..._foundations.arrays import SEQUENCES, ArrayLike, as_tensor, column_names, with_names
 from ..._foundations.errors import check_choice
 from ..._foundations.matching import as_matrix
@@ -23,6 +24,7 @@ LINKS = get_args(LinkName)
 SOLVERS = "auto", "glasso", "dual_gradient"
 
 
+@lists_options(penalize_diagonal=False)
 def joint(
     S: ArrayLike,
     alpha: ArrayLike,
@@ -63,6 +65,12 @@ def joint(
     -------
     JointResult
         It has first derivatives in ``S``, ``alpha``, ``coupling`` and ``weights``.
+
+    Examples
+    --------
+    >>> groups = tg.datasets.sample(tg.datasets.chain(4).expand(2, 4, 4), 500, seed=0)
+    >>> tg.models.joint(tg.correlation(groups), 0.2, 0.1).precision.shape
+    torch.Size([2, 4, 4])
     """
     settings = Settings.of_model(options, solver)
     return run(*_read(S, alpha, coupling, link, weights, couple_diagonal, settings), settings)

@@ -7,6 +7,7 @@ from ..._core.model import Tensors
 from ..._core.operation import read_input, run, run_quietly
 from ..._core.problem import broadcast_batch
 from ..._core.settings import Options, Settings
+from ..._core.signatures import lists_options
 from ..._foundations.arrays import ArrayLike, as_tensor, column_names, is_tracked, with_names
 from ..._foundations.matching import as_matrix
 from ..._lasso import check_name
@@ -14,6 +15,7 @@ from .model import LATENT
 from .result import LatentResult
 
 
+@lists_options(penalize_diagonal=False)
 def latent(
     S: ArrayLike,
     alpha: ArrayLike,
@@ -43,6 +45,13 @@ def latent(
     -------
     LatentResult
         It is not differentiable, and arguments that need a gradient are refused.
+
+    Examples
+    --------
+    >>> S = torch.eye(10) + 1  # One factor drives every variable.
+    >>> result = tg.models.latent(S, 0.1, 0.1)
+    >>> int(result.rank), result.edges()
+    (1, [])
     """
     settings = Settings.of_model(options, solver)
     return run(LATENT, _read(S, alpha, rank_penalty, settings), settings)

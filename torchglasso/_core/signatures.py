@@ -1,0 +1,41 @@
+"""Show by name, in ``help`` and ``inspect.signature``, the options that a function hands on.
+
+A public function declares them as ``**options: Unpack[SomeTypedDict]``, which type checkers read.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from inspect import Parameter
+from typing import Any, TypeVar, get_args
+
+from .settings import Settings
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_KEYWORD = Parameter.KEYWORD_ONLY
+_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
+
+
+def lists_options(
+    receiver: Callable[..., Any] | None = None, **defaults: object
+) -> Callable[[Function], Function]:
+    """Replace ``**options`` in a function's signature by the keys of its ``TypedDict``.
+
+    Each has the default that ``Settings`` gives it, unless the function's own is named here. If the
+    options all go to one ``receiver``, they are its keyword-only arguments instead.
+    """
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, options = signature.parameters.values()
+        if receiver is None:
+            (declared,), values = get_args(options.annotation), _DEFAULTS | defaults
+            listed = [Parameter(x, _KEYWORD, default=values[x]) for x in declared.__annotations__]
+        else:
+            theirs = inspect.signature(receiver).parameters.values()
+            listed = [x for x in theirs if x.kind == _KEYWORD]
+        shown = own + [x for x in listed if x.name not in signature.parameters]
+        function.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
+        return function
+
+    return decorate
