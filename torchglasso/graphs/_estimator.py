@@ -29,8 +29,8 @@ from ._graph import Graph
 _COPIES = 8  # The p × p matrices that a fit holds.
 
 
-class GraphOptions(TypedDict, total=False):
-    """The options of ``solve`` that the graph estimators take."""
+class FitOptions(TypedDict, total=False):
+    """The options of ``solve`` that the graph estimators and their paths take."""
 
     tol: float | None
     max_iter: int | None
@@ -38,6 +38,11 @@ class GraphOptions(TypedDict, total=False):
     device: DeviceLike
     dtype: torch.dtype | None
     on_error: Literal["raise", "nan"]
+
+
+class GraphOptions(FitOptions, total=False):
+    """An estimator also has a progress bar of its own."""
+
     progress: bool | None
 
 

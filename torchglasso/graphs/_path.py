@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, TypedDict
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -11,24 +11,18 @@ from typing_extensions import Unpack
 from .._core.grid import default_grid, given_grid, walk
 from .._core.signatures import lists_options
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, DeviceLike
+from .._foundations.arrays import ArrayLike
 from .._foundations.host import moved
 from ._api import ESTIMATORS, prepare
-from ._estimator import Estimator
+from ._estimator import Estimator, FitOptions
 from ._graph import Graph, GraphPath
 
 Method = str | Callable[..., Graph]
 
 
-class MethodOptions(TypedDict, total=False):
-    """The options of the graph estimators. Only some of those have the last three."""
+class MethodOptions(FitOptions, total=False):
+    """These add the arguments that only some of the estimators have."""
 
-    tol: float | None
-    max_iter: int | None
-    init: Graph | None
-    device: DeviceLike
-    dtype: torch.dtype | None
-    on_error: Literal["raise", "nan"]
     rule: Literal["and", "or"]
     approximate: bool
     from_data: bool
