@@ -12,7 +12,7 @@ NATIVE_TESTS := tests/lasso/test_contract*.py tests/lasso/test_gradients.py \
     tests/models/test_links.py tests/models/test_joint.py tests/models/test_properties.py::test_joint \
     -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)'
 
-.PHONY: demo test test-slow test-kernels emulate test-gpu test-arm campaign compatibility lint wheel-check binary-wheel installs devices sanitize benchmark clean
+.PHONY: demo test test-slow test-kernels emulate test-gpu test-arm campaign compatibility docs lint wheel-check binary-wheel installs devices sanitize benchmark clean
 
 demo: $(VENV)/.sklearn
 	$(RUN) examples/demo.py
@@ -59,6 +59,11 @@ installs: $(VENV)/.lint
 devices: $(VENV)/.test
 	$(RUN) -m benchmarks.devices
 
+# The manual and the API reference as a site. A broken link is an error.
+docs: $(VENV)/.docs
+	$(RUN) -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+	@echo Open build/site/README.html
+
 lint: $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
@@ -88,6 +93,6 @@ $(VENV)/.torch:
 	$(PYTHON) .ci/environment.py $(VENV) '$(CPU_TORCH)'
 	touch $@
 
-$(VENV)/.sklearn $(VENV)/.triton $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml $(VENV)/.torch
+$(VENV)/.sklearn $(VENV)/.triton $(VENV)/.test $(VENV)/.docs $(VENV)/.lint: $(VENV)/.%: pyproject.toml $(VENV)/.torch
 	$(RUN) -m pip install --quiet --editable '.[$*]'
 	touch $@

@@ -57,7 +57,7 @@ def alpha_max(
     scale: Scale = "absolute",
     shrinkage: Shrinkage = 0.0,
 ) -> Tensor:
-    """Return, for each ``(p, p)`` matrix, the least α whose solution has no edge: max |Sᵢⱼ|, i ≠ j.
+    """Return, for each matrix, the least α whose solution has no edge: ``max |Sᵢⱼ|``, i ≠ j.
 
     With ``weights``, the penalty is α·weights, and the edges of weight 0 do not count. ``scale``
     and ``shrinkage`` are as for ``solve``.

@@ -38,7 +38,7 @@ class Comparison(Stored):
     structure, structure_p_value : float
         The largest difference in any edge.
     strength, strength_p_value : float
-        The size of the difference in Σᵢ<ⱼ |edge|.
+        The size of the difference in ``Σᵢ<ⱼ |edge|``.
     edge_difference, edge_p_value, adjusted_edge_p_value : Tensor, ``(p, p)``
         The first network less the second. The diagonal's p-values are 1.
     result : Result

@@ -1,0 +1,40 @@
+"""Sphinx's settings. The source folder is the project's root, so links work as in a clone."""
+
+import re
+from typing import Any
+
+import torchglasso
+
+project = html_title = "torchglasso"
+release = torchglasso.__version__
+root_doc = "README"
+include_patterns = ["*.md", "docs/*.md", "docs/reference/*.rst"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+myst_heading_anchors = 3
+autodoc_default_options = {"members": True}
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = napoleon_use_rtype = False  # One entry may describe several arguments.
+
+
+def add_contents(app: Any, name: str, source: list[str]) -> None:
+    """Give the site's sidebar the pages that the README lists, in its order."""
+    if name == root_doc:
+        pages = re.findall(r"\]\(([\w/-]+)\.md\)", source[0].partition("## Documentation")[2])
+        for caption, listed in ("Manual", "\n".join(pages)), ("Reference", "docs/reference/*"):
+            source[0] += (
+                f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n\n{listed}\n```\n"
+            )
+
+
+def is_foreign(app: Any, what: str, name: str, member: Any, skip: bool, options: Any) -> bool:
+    """Leave out the methods that scikit-learn adds to each estimator."""
+    return skip or re.fullmatch(r"set_\w+_request", name) is not None
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-skip-member", is_foreign)
+    app.connect("source-read", add_contents)
