@@ -39,3 +39,13 @@ def lists_options(
         return function
 
     return decorate
+
+
+def one_of_family(function: Function, common: str) -> Function:
+    """List a function's options, and append the docstring that it shares with others.
+
+    ``NAME`` in that text stands for the function's own name.
+    """
+    shared = common.replace("NAME", function.__name__)
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + shared
+    return lists_options()(function)

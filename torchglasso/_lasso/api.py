@@ -1,6 +1,5 @@
 """The public solvers. Each hands its name and its arguments to the core."""
 
-import inspect
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,7 +10,7 @@ from typing_extensions import Unpack
 from .._core.operation import run
 from .._core.result import Result, matrix_of
 from .._core.settings import Options, Settings, Stop
-from .._core.signatures import lists_options
+from .._core.signatures import lists_options, one_of_family
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, column_names, placement
 from .._foundations.linalg import nonzero_entries
@@ -91,9 +90,7 @@ Function = TypeVar("Function", bound=Callable[..., Result])
 
 def _solver(function: Function) -> Function:
     """Show the common options in a solver's docstring and signature."""
-    common = _COMMON.replace("NAME", function.__name__)
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + common
-    return lists_options()(function)
+    return one_of_family(function, _COMMON)
 
 
 @_solver

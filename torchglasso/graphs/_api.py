@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar, cast
 from typing_extensions import Unpack
 
 from .._core.shortfall import warn_if_short
-from .._core.signatures import lists_options
+from .._core.signatures import lists_options, one_of_family
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_count
 from ._closed_forms import CorrelationScreen, EdgeIn
@@ -66,9 +66,7 @@ def _backed_by(kind: type[Estimator]) -> Callable[[Function], Function]:
         parameters = inspect.signature(function).parameters.values()
         own = tuple(x.name for x in parameters if x.kind == x.KEYWORD_ONLY)
         ESTIMATORS[kind.name] = kind, own
-        common = _COMMON.replace("NAME", kind.name)
-        function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + common
-        return lists_options()(function)
+        return one_of_family(function, _COMMON)
 
     return register
 
