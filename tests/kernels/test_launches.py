@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchglasso as tg
 
@@ -108,3 +109,14 @@ def test_a_lone_large_problem_avoids_the_batched_factorisation():
 def test_the_cpu_refuses_what_a_gpu_would():
     with pytest.raises(ValueError, match="wait=False needs"):
         tg.obn(torch.eye(3), 0.1, wait=False)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_layer_under_a_checkpoint_does_not_wait(reentrant):
+    layer = tg.nn.SparseGaussianMixture(2, 4, 0.1, wait=False, warm_start=True)
+    X = torch.randn(40, 4, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    with Launches() as steps:
+        for _ in range(2):
+            checkpoint(layer, X, use_reentrant=reentrant).sum().backward()
+    assert steps.waits == []
+    assert X.grad.isfinite().all()

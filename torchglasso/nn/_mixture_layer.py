@@ -148,6 +148,9 @@ class MixtureLayer(MixtureModel):
                 f"Training takes (n, {self.n_features}) embeddings and (n, {self.n_components}) "
                 f"responsibilities or (n,) integer labels, not {tuple(X.shape)} and {given}."
             )
+        # Autograd keeps three (K, n, p) arrays of differences from the means.
+        kept = 3 * self.n_features * (X.requires_grad and torch.is_grad_enabled())
+        self._require_room(X, 6 + kept, "A step on", "Use a smaller batch.")
         self._check_values(X)
         if responsibilities is not None and self.layer.raises and can_read_values() and len(X):
             lowest, highest = map(float, responsibilities.detach().aminmax())
@@ -166,7 +169,8 @@ class MixtureLayer(MixtureModel):
             if self.layer.waits and team is None:
                 return _starts.k_means_unless(known, self._expect(X), X)
         elif is_rerun():
-            if (recalled := self._posteriors.recall(X)) is None:
+            recalled = self._posteriors.recall()
+            if recalled is None or len(recalled) != len(X):
                 raise ValueError(_starts.NO_RERUN)
             return recalled
         if not self.layer.waits:  # k-means runs on the host, and so does any if.
@@ -174,7 +178,7 @@ class MixtureLayer(MixtureModel):
         else:
             posterior = self._expect(X) if known else _starts.shared_k_means(X, count, team)
         if can_read_values():
-            self._posteriors.record(X, posterior)
+            self._posteriors.record(posterior)
         return posterior
 
     def _expect(self, X: Tensor) -> Tensor:

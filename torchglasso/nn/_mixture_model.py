@@ -11,6 +11,7 @@ from torch import Tensor, distributions
 
 from .._core.result import Result
 from .._core.settings import Settings
+from .._foundations import memory
 from .._foundations.arrays import ArrayLike, can_read_values
 from .._foundations.gaussian import Factor, refuse_student
 from .._foundations.linalg import diagonal
@@ -184,9 +185,18 @@ class MixtureModel(RunningLayer):
     def _solve_cold(self, *problem: Tensor) -> Result:
         return self._objective.solve(None, *problem)
 
+    def _require_room(self, points: Tensor, tables: int, doing: str, remedy: str) -> None:
+        """Check that so many arrays fit, each with a number for every point and component."""
+        n = points.numel() // self.n_features
+        needed = tables * n * self.n_components * points.element_size()
+        if not memory.fits(needed, points.device):
+            subject = f"{doing} {n:,} points with {self.n_components:,} components"
+            memory.require(needed, points.device, subject, remedy)
+
     def _joint(self, X: ArrayLike, precisions: Tensor | None = None) -> Tensor:
         """Return the ``(K, ...)`` log-densities of points and components."""
         points = self._points(X, self.means, self.names)
+        self._require_room(points, 3, "Scoring", "Score a part of the points at a time.")
         precisions = self.precisions if precisions is None else precisions
         factor = Factor.of(precisions[:1] if self._objective.is_tied else precisions)
         # Copies, so that a later batch's update cannot spoil this call's backward pass.

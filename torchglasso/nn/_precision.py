@@ -180,14 +180,15 @@ class SparsePrecision(Layer):
             if start is not None and not is_rerun():
                 self._static.keep(S, alpha, result)
             return result
-        if is_rerun():
-            return self.solve_from(near or self._starts.recall(S), S, alpha)
-
-        last = self.last_result
+        # A rerun whose first start is not known starts cold, and agrees to the tolerance.
+        last = self._starts.recall() if is_rerun() else self.last_result
         if not (self.warm_start and last is not None and _fits(last, S, alpha)):
             last = None
+        if is_rerun():
+            return self.solve_from(near or last, S, alpha)
+
         if self.warm_start:
-            self._starts.record(S, last)
+            self._starts.record(last)
         result = self.solve_from(near or last, S, alpha)
         if self.warm_start and not self.waits:
             self._static.keep(S, alpha, result)

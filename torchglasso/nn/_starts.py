@@ -21,7 +21,8 @@ _LLOYD_ROUNDS, _LLOYD_STEPS = 60, 5
 
 NO_RERUN = (
     "A checkpoint is running the mixture again, and the responsibilities of its first run are not "
-    "known. Pass responsibilities, or keep the mixture outside the checkpoint."
+    "known: it is compiled, its checkpoints are nested, or over 64 calls await their backward "
+    "pass. Pass responsibilities, or keep the mixture outside the checkpoint."
 )
 
 
