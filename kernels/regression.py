@@ -1,6 +1,10 @@
 """The C++ regression methods. They are a library of their own, built when first needed."""
 
+import contextlib
+import ctypes
 import enum
+import threading
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -56,19 +60,53 @@ class Regressions:
         was no sweep.
         """
         reports = np.zeros((2, len(self._design)))
-        torch.ops.torchglasso_graphs.regress.default(
-            int(method),
-            self._design,
-            self._from_data,
-            self._factor,
-            self._storage,
-            self.variances,
-            torch.from_numpy(np.array(alpha, np.float64)),
-            tol,
-            torch.from_numpy(np.array(budget, np.int64)),
-            torch.from_numpy(reports),
-        )
+        with _interruptible() as ask_python:
+            torch.ops.torchglasso_graphs.regress.default(
+                int(method),
+                self._design,
+                self._from_data,
+                self._factor,
+                self._storage,
+                self.variances,
+                torch.from_numpy(np.array(alpha, np.float64)),
+                tol,
+                torch.from_numpy(np.array(budget, np.int64)),
+                torch.from_numpy(reports),
+                ask_python,
+            )
         return reports[0], reports[1].astype(np.int64)
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[int]:
+    """Give the address of a function that lets Python handle signals, and says if one raised.
+
+    That exception is raised again on the way out. Only the main thread handles signals.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield 0
+        return
+    raised: list[BaseException] = []
+
+    # A function could be interrupted before its try began. A generator resumes inside it.
+    def answers() -> Iterator[bool]:
+        try:
+            while True:
+                yield False
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            raised.append(error)
+        yield True
+
+    watcher = answers()
+    next(watcher)
+    ask = ctypes.CFUNCTYPE(ctypes.c_int)(watcher.__next__)
+    if raised:
+        raise raised[0]
+    yield ctypes.cast(ask, ctypes.c_void_p).value or 0
+    if raised:
+        raise raised[0]
 
 
 def _copied(matrices: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class _Descent(Estimator):
         return Fit(self.weights(), residual, n_iter, self.more())
 
     def descend(self, method: Regression, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Call C++ until each problem is done. Python sees Ctrl-C between the calls."""
+        """Call C++ until each problem is done."""
         residual, n_iter = np.zeros(len(alpha)), np.zeros(len(alpha), dtype=np.int64)
         active = np.ones(len(alpha), dtype=bool)
         while active.any():

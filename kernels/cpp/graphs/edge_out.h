@@ -18,9 +18,8 @@ class EdgeOut {
   Outcome descend() {
     std::vector<Row> rows(member_.size);
     std::vector<Scratch> scratch(member_.workers());
-    share_out(member_.size, member_.workers(), [&](int64_t i, int worker) {
-      const int row = static_cast<int>(i);
-      rows[i] = {row, violation(row, correlate(row, scratch[worker]))};
+    member_.share(member_.size, [&](int i, int worker) {
+      rows[i] = {i, violation(i, correlate(i, scratch[worker]))};
     });
     Outcome outcome;
     double outside = 0;
@@ -100,6 +99,7 @@ class EdgeOut {
   double sweep(double omega, Scratch& scratch) {
     double worst = 0;
     for (int i : active_) {
+      if (member_.interrupt.is_requested()) return 0;
       double *r = correlate(i, scratch), *beta = member_.coefficients[i];
       worst = worse(worst, violation(i, r));
       for (int j = 0; j < width_; ++j) r[j] = beta[j] + omega * r[j];

@@ -6,6 +6,7 @@
 
 #include "../foundations/matrix.h"
 #include "../foundations/parallel.h"
+#include "interrupt.h"
 
 namespace torchglasso {
 
@@ -20,11 +21,20 @@ struct Member {
   double alpha, tol;
   int64_t max_sweeps;
   int threads;
+  Interrupt& interrupt;
 
   int width() const { return padded(size); }
   int length() const { return static_cast<int>(design.stride); }
   Rows<const double> samples() const { return from_data ? design : factor; }
   int workers() const { return std::clamp(size / 32, 1, threads); }
+
+  // Calls work(item, worker) for each item, until there is an interrupt.
+  template <class Work>
+  void share(int items, Work work) const {
+    share_out(items, workers(), [&](int64_t item, int worker) {
+      if (!interrupt.is_requested()) work(static_cast<int>(item), worker);
+    });
+  }
 
   SparseVector<double> nonzeros(int row) const {
     SparseVector<double> found;

@@ -27,7 +27,7 @@ class Neighborhood {
     for (;; ++outcome.sweeps) {
       outcome.residual = propose_violators(j);
       const bool spent = outcome.sweeps >= std::min(member_.max_sweeps, kSweepsPerCall / 5);
-      if (spent || !(outcome.residual > member_.tol)) break;
+      if (spent || !(outcome.residual > member_.tol) || member_.interrupt.is_requested()) break;
       // A working set that is still growing fast is not worth an accurate solve.
       const size_t room = beta.size() / 2 + kGrowth;
       const double reduction = working_.proposed() > room ? 0.02 : 1e-5;
@@ -80,9 +80,9 @@ class Neighborhood {
 inline Outcome fit_neighborhoods(const Member& member) {
   std::vector<std::unique_ptr<Neighborhood>> solvers(member.workers());
   std::vector<Outcome> outcomes(member.size);
-  share_out(member.size, member.workers(), [&](int64_t j, int worker) {
+  member.share(member.size, [&](int j, int worker) {
     if (!solvers[worker]) solvers[worker] = std::make_unique<Neighborhood>(member);
-    outcomes[j] = solvers[worker]->regress(static_cast<int>(j));
+    outcomes[j] = solvers[worker]->regress(j);
   });
   Outcome total;
   for (const Outcome& outcome : outcomes) {

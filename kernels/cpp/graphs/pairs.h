@@ -55,14 +55,13 @@ class Pairs {
   double check(bool only_worst) {
     const int size = member_.size;
     std::vector<Combination<double>> combinations(member_.workers());
-    share_out(size, member_.workers(),
-              [&](int64_t j, int worker) { refit(static_cast<int>(j), combinations[worker]); });
+    member_.share(size, [&](int j, int worker) { refit(j, combinations[worker]); });
     for (int j = 0; j < size; ++j) {
       variance_error_ = worse(variance_error_, rule_.before_check(j, moments_[j]));
     }
     std::vector<std::vector<Pair>> found(bands_);
-    share_out(bands_, member_.workers(), [&](int64_t band, int) {
-      const int left = static_cast<int>(band) * kBand;
+    member_.share(bands_, [&](int band, int) {
+      const int left = band * kBand;
       for (int top = left; top < size; top += kBand) check_tile(top, left, only_worst, found[band]);
     });
     for (const auto& band : found) violators_.insert(violators_.end(), band.begin(), band.end());
@@ -137,7 +136,7 @@ class Pairs {
         pair.slot_ji = changes_->activate(pair.j, pair.i);
       }
     });
-    for (int j = 0; j < member_.size; ++j) changes_->open(j);
+    for (int j = 0; j < member_.size && !member_.interrupt.is_requested(); ++j) changes_->open(j);
     int64_t sweeps = 0;
     while (sweeps < max_sweeps && sweep(relaxation(sweeps++)) > goal) continue;
     for_each_tile([&](const std::vector<Pair>& tile, int) {
@@ -154,7 +153,8 @@ class Pairs {
   double sweep(double omega) {
     std::vector<double> worst(member_.workers());
     for_each_tile([&](std::vector<Pair>& tile, int worker) {
-      if (!tile.empty()) worst[worker] = worse(worst[worker], sweep_tile(tile, omega));
+      if (tile.empty() || member_.interrupt.is_requested()) return;
+      worst[worker] = worse(worst[worker], sweep_tile(tile, omega));
     });
     for (int j = 0; j < member_.size; ++j) rule_.after_sweep(j, moments_[j]);
     return std::accumulate(worst.begin(), worst.end(), 0.0, worse);
