@@ -156,12 +156,15 @@ def _ninja() -> Iterator[None]:
     """Put ninja on the PATH, where it is not if the virtual environment was never activated."""
     import ninja
 
-    before = os.environ.get("PATH", os.defpath)
-    os.environ["PATH"] = os.pathsep.join([before, ninja.BIN_DIR])
+    before = os.environ.get("PATH")
+    os.environ["PATH"] = os.pathsep.join([before or os.defpath, ninja.BIN_DIR])
     try:
         yield
     finally:
-        os.environ["PATH"] = before
+        if before is None:
+            del os.environ["PATH"]
+        else:
+            os.environ["PATH"] = before
 
 
 def _compiler() -> str | None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 from triton.runtime.cache import get_cache_manager
 
@@ -44,8 +45,9 @@ class EntryPoint:
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
-        names = list(inspect.signature(function).parameters)
-        self.kernel = triton.jit(do_not_specialize=[x for x in names[1:] if x.islower()])(function)
+        _, *others = inspect.signature(function).parameters.values()
+        variables = [x.name for x in others if x.annotation is not tl.constexpr]
+        self.kernel = triton.jit(do_not_specialize=variables)(function)
         self._compiled: dict[Hashable, Any] = {}
 
     def launch(

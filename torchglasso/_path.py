@@ -14,6 +14,7 @@ from ._core.scaling import Scale, Shrinkage
 from ._core.settings import Options, Settings
 from ._core.signatures import lists_options
 from ._foundations.arrays import ArrayLike, as_tensor, column_names, home_device, placement
+from ._foundations.forks import fork_safe
 from ._foundations.host import moved
 from ._foundations.linalg import diagonal
 from ._foundations.matching import as_matrix
@@ -49,6 +50,7 @@ class Path(AlongGrid[Result]):
         return {"alphas": "alphas", "results": "_answers"}
 
 
+@fork_safe
 @formerly_weights("penalty_weights")
 def alpha_max(
     S: ArrayLike,
@@ -91,6 +93,7 @@ def largest_alpha(problem: Problem) -> Tensor:
     return ratios.amax((-2, -1)).view(problem.labels.batch_shape)
 
 
+@fork_safe
 @formerly_weights("penalty_weights")
 @lists_options()
 def path(

@@ -66,6 +66,13 @@ def test_without_a_compiler(tmp_path):
     assert "solve uses dual_gradient" in finish(start("-m", "torchglasso", **environment), 1)
 
 
+@pytest.mark.parametrize("call", ["pista(S, 0.1)", "gista(S, 0.1)", "refit(S, S)"])
+def test_every_solver_that_would_use_cpp_says_that_it_is_missing(call, tmp_path):
+    script = f"import torchglasso as tg; S = [[6, 2], [2, 1]]; tg.{call}"
+    output = python("-c", script, TORCH_EXTENSIONS_DIR=tmp_path, CXX=tmp_path / "absent")
+    assert "RuntimeWarning: The slower dual_gradient is taking the place of C++" in output
+
+
 @pytest.fixture
 def requested(monkeypatch, tmp_path):
     """Return a function giving the library that would be built, without building it."""

@@ -134,3 +134,35 @@ def test_both_kinds_of_handler_catch_a_refusal_and_a_failed_allocation(caught, m
     for call in (lambda: tg.pista(S, 0.1), result.precision.sum().backward):
         with pytest.raises(caught, match=r"CUDA out of memory\. Take a part"):
             call()
+
+
+def stack(count, p):
+    return torch.tensor(factor_model(p, 40), dtype=torch.float32).expand(count, p, p)
+
+
+def mixture():
+    return tg.nn.SparseGaussianMixture(300, 16, 0.1)
+
+
+POINTS = torch.randn(100_000, 16, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        (lambda: mixture().fit(POINTS), "a part of the samples"),
+        (lambda: mixture().eval()(POINTS), "a part of the points"),
+        (lambda: mixture()(POINTS[:5000].requires_grad_()), "a smaller batch"),
+        (lambda: tg.path(stack(5000, 16), n_alphas=100), "fewer or larger values"),
+        (lambda: tg.solve(stack(300_000, 16), 0.1, scale="mean"), "a part of the batch"),
+        (lambda: tg.solve(stack(300_000, 16), 0.1, shrinkage=0.1), "a part of the batch"),
+        (lambda: tg.path(stack(28_000, 16), [0.9, 0.8]), "a part of"),
+        (lambda: tg.solve(np.broadcast_to(np.eye(16, dtype=int), (10**5, 16, 16)), 0.1), "less"),
+    ],
+)
+def test_a_refusal_comes_early_with_advice_that_applies(call, advice, monkeypatch):
+    monkeypatch.setenv("TORCHGLASSO_MEMORY", "1e8")
+    with Memory() as memory, pytest.raises(MemoryError, match=advice) as refusal:
+        call()
+    assert memory.peak < 1e8
+    assert not re.search("sting|init", str(refusal.value))

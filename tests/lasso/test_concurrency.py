@@ -21,7 +21,9 @@ CALLS = [
 ]
 
 
-def test_threads_get_the_answers_of_a_loop():
+@pytest.mark.parametrize("count", [1, 8])
+def test_threads_get_the_answers_of_a_loop(count, threads):
+    threads(count)
     jobs = [
         (call, torch.tensor(factor_model(200, 60, seed))) for seed in range(3) for call in CALLS
     ]
@@ -37,7 +39,7 @@ def solved(batch):
     return tg.solve(torch.stack(batch), 0.3), tg.graphs.neighborhood_lasso(batch[0], 0.3)
 
 if __name__ == "__main__":
-    torch.set_num_threads(2)
+    torch.set_num_threads(8)
     truth = tg.datasets.chain(200)
     matrices = list(tg.correlation(tg.datasets.sample(truth.expand(4, 200, 200), 100, seed=0)))
     expected = [solved(matrices[:2]), solved(matrices[2:])]  # The parent's threads are now running.

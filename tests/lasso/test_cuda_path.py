@@ -6,6 +6,7 @@ operation that mixes devices.
 """
 
 import functools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -21,8 +22,9 @@ from torchglasso._core.adjoint import solve_adjoint
 from torchglasso._core.dual_ascent import DualAscent
 from torchglasso._core.settings import Settings
 from torchglasso._foundations import host
-from torchglasso._kernels import build
-from torchglasso._lasso import first_use
+from torchglasso._foundations.arrays import placement
+from torchglasso._kernels import build, dispatch
+from torchglasso._lasso import first_use, plan
 from torchglasso._lasso.model import LASSO
 from torchglasso._lasso.solvers.gista import Gista
 from torchglasso._lasso.solvers.pista import Pista
@@ -75,7 +77,8 @@ def transfers(monkeypatch):
 
     monkeypatch.setenv("TORCHGLASSO_KERNELS", "torch")
     monkeypatch.setattr(screening, "_GROUP_OVERHEAD", 0)  # Split as the CPU does.
-    monkeypatch.setattr(build, "is_available", lambda: False)  # Hand over as a GPU does.
+    monkeypatch.setattr(plan, "has_operators", lambda: False)  # Hand over as a GPU does.
+    monkeypatch.setattr(build, "is_available", lambda: False)
     monkeypatch.setattr(host, "_download", record)
     return recorded
 
@@ -157,6 +160,45 @@ def test_an_argument_on_the_host_is_pinned_and_cannot_be_captured(monkeypatch):
     monkeypatch.setattr(host, "is_capturing", lambda _: True)
     with pytest.raises(ValueError, match="Move it to cuda before the capture"):
         host.moved(torch.ones(3, 3), cuda, torch.float64)
+
+
+def test_an_argument_that_is_pinned_already_is_copied(monkeypatch):
+    given = torch.ones(3, 3)
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda x: x.data_ptr() == given.data_ptr())
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda x: x if x.is_pinned() else x.clone())
+    for most in (0, 2**26):
+        monkeypatch.setattr(host, "_MOST_PINNED", most)
+        sent = host._pinned(given.fill_(1), torch.device("cuda"))
+        given.zero_()
+        assert (sent == 1).all()
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    for name, value in {"is_available": True, "device_count": 2, "current_device": 1}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda value=value: value)
+
+
+@pytest.mark.parametrize("name", ["alpha", "shrinkage"])
+@pytest.mark.parametrize("shape", [(), (1, 1)])
+def test_a_capture_does_not_freeze_a_tensor_of_one_value(name, shape, two_gpus, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    arguments = {"alpha": 0.1, name: torch.full(shape, 0.1)}
+    with pytest.raises(ValueError, match="Move it to cuda:1 before the capture"):
+        tg.solve(torch.eye(3), **arguments, device="cuda", wait=False)
+
+
+def test_a_device_with_no_index_is_the_current_one(two_gpus, monkeypatch):
+    monkeypatch.delenv("TORCHGLASSO_KERNELS", raising=False)
+    monkeypatch.setattr(dispatch, "_is_installed", lambda: True)
+    with mock.patch.object(dispatch, "_failed", set()):
+        dispatch.give_up_on(dispatch.Kernels.SWEEPS, torch.device("cuda:1"))
+        for name, has_failed in [("cuda", True), ("cuda:1", True), ("cuda:0", False)]:
+            device, _ = placement(torch.eye(3), name, None)
+            assert plan.uses_cpp(Settings(solver="glasso"), device) == has_failed
+            assert LASSO.saves_dual(device) != has_failed
+    assert placement(torch.eye(3), "cpu:0", None)[0] == torch.eye(3).device
 
 
 def test_a_step_on_384_features_never_waits(monkeypatch):

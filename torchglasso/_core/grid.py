@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor
 from .._foundations.errors import UnboundedError, check_count
 from .._foundations.progress import progress_bar
@@ -81,6 +82,7 @@ def walk(
     """Call ``fit(alpha, last answer)`` down the grid, and warn once for all that complain."""
     answers: dict[int, T] = {}
     complaints = []
+    room = _Room(len(grid), grid.device)
     with progress_bar("path", len(grid), "alphas", progress) as bar:
         for i in descending(grid):
             try:
@@ -90,6 +92,37 @@ def walk(
                 raise UnboundedError(f"At alphas[{i}]: {error} {advice}") from None
             complaints.append(complaint and f"At alphas[{i}]: {complaint}")
             answers[i] = store(latest)
+            room.take(answers[i])
             bar.update()
     warn_of_many(complaints, "values of alpha")
     return [answers[i] for i in range(len(grid))]
+
+
+class _Room:
+    """Refuses a path as soon as its answers show that they will not all fit."""
+
+    def __init__(self, count: int, device: torch.device) -> None:
+        self._count = self._left = count
+        self._device = device
+        self._taken = 0
+        self._limit: float | None = None  # The system is asked once, if at all.
+
+    def take(self, answer: object) -> None:
+        size = sum(_bytes_of(x) for x in vars(answer).values() if isinstance(x, Tensor))
+        needed = self._taken + size * self._left  # A smaller penalty's answer is seldom smaller.
+        self._taken += size
+        self._left -= 1
+        if needed <= memory.TRIFLE or not self._left or torch.compiler.is_compiling():
+            return
+        if self._limit is None:
+            self._limit = memory.available(self._device)
+        if needed > self._limit:
+            subject = f"Keeping the answers for {self._count:,} values of alpha"
+            remedy = "Use fewer or larger values, or a part of any batch at a time."
+            raise memory.refusal(needed, self._limit, self._device, subject, remedy)
+
+
+def _bytes_of(tensor: Tensor) -> int:
+    if tensor.layout == torch.strided:
+        return tensor.numel() * tensor.element_size()
+    return tensor._nnz() * (tensor.element_size() + 8 * tensor.ndim)

@@ -6,6 +6,7 @@ and then the dual points that the backward pass starts from.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,12 +21,14 @@ from .._foundations.arrays import (
     as_tensor,
     can_read_values,
     column_names,
+    home_device,
     is_tracked,
     placement,
     with_names,
 )
 from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
-from .._foundations.host import CPU, moved
+from .._foundations.forks import fork_safe
+from .._foundations.host import CPU, check_capturable, moved
 from .._foundations.matching import as_matrix
 from .._kernels.reference import wide_dtype
 from .adjoint import solve_adjoint
@@ -36,6 +39,7 @@ from .settings import Settings
 from .shortfall import warn_if_short
 
 _PRECISION, _OBJECTIVE = map(Result._TENSORS.index, ("precision", "_linear"))
+_ADJUSTING_COPIES = 5  # Of S, while scale and shrinkage are applied.
 
 
 def run(model: Model, inputs: Sequence[ArrayLike], settings: Settings) -> Any:
@@ -51,10 +55,13 @@ def run(model: Model, inputs: Sequence[ArrayLike], settings: Settings) -> Any:
     return result
 
 
+@fork_safe
 def run_quietly(
     model: Model, inputs: Sequence[ArrayLike], settings: Settings
 ) -> tuple[Any, str | None]:
     """Return the result, and the text of the warning that it calls for."""
+    if not settings.wait:
+        check_capturable((*inputs, settings.shrinkage), home_device(inputs[0], settings.device))
     inputs, settings = adjusted(model, inputs, settings)
     transformed = not can_read_values()
     if not (transformed or any(map(_wants_derivative, inputs))):
@@ -92,7 +99,7 @@ def adjusted(
     S = as_matrix(inputs[0], "S")
     pairs = zip((S, *inputs[1:]), model.inputs, strict=True)
     names, (S, *others) = column_names(S), [read_input(x, name, S, settings) for x, name in pairs]
-    model.shape([x.shape for x in (S, *others)])
+    _require_room_to_adjust(model.shape([x.shape for x in (S, *others)]), S)
     # A float32 S keeps its type, since that says how much asymmetry is rounding.
     if S.dtype not in (torch.float32, torch.float64):
         S = S.to(placement(S, CPU, settings.dtype)[1])
@@ -100,6 +107,15 @@ def adjusted(
     S, units = shrunk(S, *options)
     inputs = with_names(S, names), *(others if units is None else model.scaled(others, units))
     return inputs, replace(settings, scale="absolute", shrinkage=0.0)
+
+
+def _require_room_to_adjust(shape: Sequence[int], S: Tensor) -> None:
+    needed = _ADJUSTING_COPIES * math.prod(shape) * max(4, S.element_size())
+    if not memory.fits(needed, S.device):
+        subject = f"Applying scale and shrinkage to a problem of shape {tuple(shape)}"
+        is_batch = math.prod(shape[:-2]) > 1
+        remedy = memory.IN_PARTS if is_batch else "Apply them yourself, to S in place and to alpha."
+        memory.require(needed, S.device, subject, remedy)
 
 
 def read_input(value: ArrayLike, name: str, S: Tensor, settings: Settings) -> Tensor:
@@ -160,6 +176,7 @@ def _remember(
     ctx.counts = len(tensors), len(outputs)
 
 
+@fork_safe
 def _gradients(ctx: Any, upstream: Optionals, needs: Sequence[bool]) -> list[Any]:
     saved, upstream = ctx.saved_tensors, (upstream[_PRECISION], upstream[_OBJECTIVE])
     solve = functools.partial(solve_adjoint, ctx.model, ctx.settings, ctx.traced)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from .._foundations import blas, memory
+from .._foundations import memory
 from .._foundations.arithmetic import product_epsilon
 from .._foundations.arrays import ArrayLike, as_tensor, column_names, placement
 from .._foundations.errors import Labels
@@ -55,8 +55,6 @@ class Problem(Validity):
             alpha = as_tensor(as_matrix(alpha, "alpha", names), "alpha")
         batch_shape, p = broadcast_batch(S.shape, () if is_number else alpha.shape), S.shape[-1]
         entries = math.prod(batch_shape) * p * p
-        if entries >= blas.SMALLEST and device == CPU:
-            blas.shorten_spin()
         if entries > memory.TRIFLE // 64:
             copied = (S.numel(), S.device, S.dtype, S.is_contiguous()) != (
                 entries,
@@ -69,7 +67,7 @@ class Problem(Validity):
                 (1 + copied + (not in_cpp) + 3 * per_edge) * entries * dtype.itemsize,
                 device,
                 f"A problem of shape {(*batch_shape, p, p)}",
-                "Solve a part of the batch at a time." if entries > p * p else memory.USE_STING,
+                memory.remedy_for((*batch_shape, p, p)),
             )
         read = flat_batch if not is_number else _kept_penalty if in_cpp else _uniform_penalty
         self.S = flat_batch(S, batch_shape, p, device, dtype)

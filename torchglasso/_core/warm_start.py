@@ -57,7 +57,9 @@ def read_start(init: ArrayLike, like: Tensor, labels: Labels) -> WarmStart:
 
     Any start leads to the same answer, so one whose names are not the problem's goes by position.
     """
-    memory.require(4 * like.nbytes, like.device, "A warm start", "Start cold, with init=None.")
+    # The start may be a path's or a layer's own, so the advice does not name init.
+    remedy = memory.IN_PARTS if len(like) > 1 else "Use float32, or a single solve with no start."
+    memory.require(4 * like.nbytes, like.device, "A warm start", remedy)
     shape, names = (*labels.batch_shape, *like.shape[1:]), labels.names
     if hasattr(init, "_warm_start"):  # It is a result.
         init = init._warm_start(names)

@@ -90,7 +90,7 @@ def is_batch(value: ArrayLike) -> bool:
 
 
 def _check_copy(name: str, size: int, device: torch.device = CPU) -> None:
-    memory.require(size, device, f"A dense copy of {name}", memory.USE_STING)
+    memory.require_for_copy(size, device, name)
 
 
 def _as_array(value: ArrayLike, name: str) -> np.ndarray:
@@ -197,7 +197,7 @@ def _available(requested: torch.device | str | int) -> torch.device:
     except (RuntimeError, TypeError) as error:
         raise ValueError(f"device={requested!r} is not available: try 'cpu' or 'cuda'") from error
     if device.type == "cpu":
-        return device
+        return CPU
     backend = getattr(torch, device.type, None)
     count = backend.device_count() if backend is not None and backend.is_available() else 0
     if (device.index or 0) >= count:
@@ -206,4 +206,7 @@ def _available(requested: torch.device | str | int) -> torch.device:
             f"{device.type.upper()} device(s). Use device='cpu', or check the driver and that "
             "this build of torch supports the device."
         )
-    return device
+    if device.index is not None:
+        return device
+    # A tensor's device always has an index, and would not compare equal to this one.
+    return torch.device(device.type, getattr(backend, "current_device", int)())

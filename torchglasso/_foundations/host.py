@@ -1,6 +1,8 @@
 """Traffic between the device, which holds the matrices, and the host, which takes decisions."""
 
 import copy
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -67,12 +69,32 @@ def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 
 def _pinned(tensor: Tensor, device: torch.device) -> Tensor:
     """A copy from ordinary host memory may wait for the device, even if it is asked not to."""
-    if is_capturing(device) and not tensor.is_pinned():
-        raise ValueError(
-            f"An argument of shape {tuple(tensor.shape)} is on the CPU, and its copy cannot be "
-            f"captured in a CUDA graph. Move it to {device} before the capture."
-        )
+    if is_capturing(device):
+        if not tensor.is_pinned():
+            raise _not_capturable(tensor, device)
+        return tensor  # Each replay of the graph reads it afresh.
+    if tensor.is_pinned():  # The device would read it later, when its owner may have refilled it.
+        tensor = tensor.clone(memory_format=torch.contiguous_format)
     return tensor.contiguous().pin_memory() if tensor.nbytes <= _MOST_PINNED else tensor
+
+
+def check_capturable(arguments: Iterable[object], device: torch.device) -> None:
+    """Refuse a host array of one value during a capture, since ``moved`` would freeze that value.
+
+    Only the caller can tell such an array from a number, which is meant to be a constant.
+    """
+    if is_capturing(device):
+        for value in arguments:
+            on_host = isinstance(value, np.ndarray) or (isinstance(value, Tensor) and value.is_cpu)
+            if on_host and math.prod(value.shape) == 1:  # type: ignore[attr-defined]
+                raise _not_capturable(value, device)
+
+
+def _not_capturable(array: Any, device: torch.device) -> ValueError:
+    return ValueError(
+        f"An argument of shape {tuple(array.shape)} is on the CPU, and its copy cannot be "
+        f"captured in a CUDA graph. Move it to {device} before the capture."
+    )
 
 
 def is_capturing(device: torch.device) -> bool:

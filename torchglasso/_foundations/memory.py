@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
@@ -19,6 +19,7 @@ T = TypeVar("T")
 # Asking the system takes longer than a small solve, so less than this is taken on trust.
 TRIFLE = 2**24
 USE_STING = "torchglasso.sting(X, alpha) works from the samples, and holds no p × p matrix."
+IN_PARTS = "Take a part of the batch at a time."
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 
@@ -53,13 +54,24 @@ def available(device: torch.device) -> float:
 
 
 def fits(needed: float, device: torch.device) -> bool:
-    return needed <= TRIFLE or torch.compiler.is_compiling() or needed <= available(device)
+    return torch.compiler.is_compiling() or needed <= TRIFLE or needed <= available(device)
 
 
 def require(needed: float, device: torch.device, subject: str, remedy: str) -> None:
     """Raise ``MemoryError`` unless so many more bytes fit on the device."""
     if not fits(needed, device):
         raise refusal(needed, available(device), device, subject, remedy)
+
+
+def remedy_for(shape: Sequence[int]) -> str:
+    """Advise on covariances that do not fit. ``sting`` takes only one problem."""
+    return IN_PARTS if math.prod(shape[:-2]) > 1 else USE_STING
+
+
+def require_for_copy(needed: float, device: torch.device, name: str) -> None:
+    """Check before an argument is converted. Its reader does not know what it is for."""
+    remedy = f"Pass {name} as a dense tensor of floats, which needs no copy, or pass less of it."
+    require(needed, device, f"A dense copy of {name}", remedy)
 
 
 def guarded(function: Callable[P, T]) -> Callable[P, T]:

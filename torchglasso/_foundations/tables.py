@@ -60,7 +60,7 @@ def numbers_in(table: Any, name: str) -> np.ndarray:
     frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
     schema = frame.schema
     narrow = len(schema) > 0 and all(kind == nw.Float32 for kind in schema.values())
-    memory.require(8 * len(frame) * len(schema), CPU, f"A dense copy of {name}", memory.USE_STING)
+    memory.require_for_copy(8 * len(frame) * len(schema), CPU, name)
     values = np.full(frame.shape, np.nan, np.float32 if narrow else np.float64, order="F")
     for index, (column, kind) in enumerate(zip(frame.iter_columns(), schema.values(), strict=True)):
         if kind.is_numeric() and kind != nw.Decimal:

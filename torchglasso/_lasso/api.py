@@ -13,6 +13,7 @@ from .._core.settings import Options, Settings, Stop
 from .._core.signatures import lists_options, one_of_family
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, column_names, placement
+from .._foundations.forks import fork_safe
 from .._foundations.linalg import nonzero_entries
 from .._foundations.matching import as_matrix
 from .model import LASSO
@@ -234,6 +235,7 @@ def dpglasso(
     return run(LASSO, (S, alpha), Settings.of(options, solver="dpglasso", fallback=fallback))
 
 
+@fork_safe
 @lists_options()
 def refit(S: ArrayLike, support: ArrayLike, **options: Unpack[Options]) -> Result:
     """Return the maximum-likelihood precision on a given graph, free of the lasso's shrinkage.

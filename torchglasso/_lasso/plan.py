@@ -104,7 +104,7 @@ def uses_cpp(settings: Settings, device: torch.device) -> bool:
         return settings.solver != "glasso" or not uses_triton(Kernels.SWEEPS, device)
     if settings.solver in (*MATRIX_METHODS, "refit"):  # C++ knows no stopping rule but the gap.
         hands_over = (settings.fallback or settings.solver == "refit") and settings.stop == "gap"
-        return hands_over and takes_cpu_route(device) and build.is_available()
+        return hands_over and takes_cpu_route(device) and has_operators()
     return settings.solver == "auto" and takes_cpu_route(device) and has_operators()
 
 
@@ -185,7 +185,7 @@ def has_operators(library: str = "operators") -> bool:
     except build.BuildError as error:
         if not _warned:
             _warned.append(True)
-            warn(f"solve is using the slower dual_gradient. {error}", RuntimeWarning)
+            warn(f"The slower dual_gradient is taking the place of C++. {error}", RuntimeWarning)
         return False
     return True
 

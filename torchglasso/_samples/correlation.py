@@ -19,6 +19,7 @@ from .._foundations.arrays import (
     with_names,
 )
 from .._foundations.errors import Labels, check_choice, warn
+from .._foundations.forks import fork_safe
 from .._foundations.linalg import diagonal
 from .._foundations.progress import progress_bar, tick
 from .._kernels.reference import wide_dtype
@@ -42,6 +43,7 @@ Method: TypeAlias = Literal["pearson", "spearman", "kendall", "nonparanormal", "
 Missing: TypeAlias = Literal["raise", "drop", "pairwise", "em"]
 
 
+@fork_safe
 def correlation(
     X: ArrayLike,
     *,

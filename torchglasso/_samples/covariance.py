@@ -19,6 +19,7 @@ from .._foundations.arrays import (
     with_names,
 )
 from .._foundations.errors import Labels, check_choice, warn
+from .._foundations.forks import fork_safe
 from .._foundations.host import moved
 from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.matching import by_rows
@@ -33,6 +34,7 @@ _TILE = 256
 _WEIGHTS = "sample_weights must be finite, at least 0, and not all 0 for any one problem."
 
 
+@fork_safe
 @formerly_weights("sample_weights")
 def empirical_covariance(
     X: ArrayLike,
@@ -164,7 +166,8 @@ def checked_samples(
     device, dtype = placement(samples, device, dtype)
     narrow = samples.is_floating_point() and samples.dtype != torch.float64
     kind = dtype if narrow or device.type == "mps" else torch.float64
-    memory.require(3 * samples.numel() * kind.itemsize, device, "Centring X", memory.USE_STING)
+    remedy = memory.IN_PARTS if samples.ndim > 2 else "Use fewer samples or variables, or float32."
+    memory.require(3 * samples.numel() * kind.itemsize, device, "Centring X", remedy)
     samples = moved(samples, device, kind)
     labels = Labels(tuple(samples.shape[:-2]), column_names(X))
     if wait:
@@ -212,7 +215,7 @@ def check_room(
         count * p * (copies * p * dtype.itemsize + 2 * n * samples.element_size()),
         samples.device,
         f"Forming {count:,} covariance(s) of {p:,} variables",
-        memory.USE_STING if count == 1 else "Take a part of the batch at a time.",
+        memory.remedy_for(shape),
     )
 
 

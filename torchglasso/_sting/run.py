@@ -20,6 +20,7 @@ from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
 from .._foundations.errors import check_count
+from .._foundations.forks import fork_safe
 from .._foundations.host import CPU
 from .._foundations.progress import progress_bar
 from .._foundations.team import Team
@@ -51,6 +52,7 @@ class StingOptions(TypedDict, total=False):
     progress: bool | None
 
 
+@fork_safe
 @lists_options()
 def sting(
     X: ArrayLike,

@@ -10,6 +10,7 @@ from .._core.shortfall import warn_if_short
 from .._core.signatures import lists_options, one_of_family
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_count
+from .._foundations.forks import fork_safe
 from ._closed_forms import CorrelationScreen, EdgeIn
 from ._estimator import Estimator, GraphOptions
 from ._graph import Graph
@@ -89,6 +90,7 @@ def _fit(estimator: Estimator, alpha: ArrayLike) -> Graph:
     return graph
 
 
+@fork_safe
 def _run(name: str, S: ArrayLike, alpha: ArrayLike, **arguments: Any) -> Graph:
     return _fit(prepare(name, S, alpha, arguments), alpha)
 
@@ -184,6 +186,7 @@ def graphical_group_lasso(S: ArrayLike, alpha: ArrayLike, **options: Unpack[Grap
     return _run("graphical_group_lasso", S, alpha, **options)
 
 
+@fork_safe
 @lists_options()
 def statewise(S: ArrayLike, n_edges: int, **options: Unpack[GraphOptions]) -> Graph:
     """Add edges one at a time, each where the pseudo-likelihood (8) is steepest, and refit.

@@ -12,6 +12,7 @@ from .._core.grid import default_grid, given_grid, walk
 from .._core.signatures import lists_options
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike
+from .._foundations.forks import fork_safe
 from .._foundations.host import moved
 from ._api import ESTIMATORS, prepare
 from ._estimator import Estimator, FitOptions
@@ -31,6 +32,7 @@ class MethodOptions(FitOptions, total=False):
 _lists_method_options = lists_options(rule="or", approximate=False, from_data=False)
 
 
+@fork_safe
 @_lists_method_options
 def alpha_max(method: Method, S: ArrayLike, **arguments: Unpack[MethodOptions]) -> Tensor:
     """Return, for each problem, the least α at which a method finds no edge.
@@ -45,6 +47,7 @@ def alpha_max(method: Method, S: ArrayLike, **arguments: Unpack[MethodOptions]) 
     return _largest(prepare(_name(method), S, 0.0, arguments))
 
 
+@fork_safe
 @_lists_method_options
 def path(
     method: Method,

@@ -12,6 +12,7 @@ from .._core.result import Result
 from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import UnboundedError, check_count, warn
+from .._foundations.forks import fork_safe
 from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.random import generator_from
@@ -91,6 +92,7 @@ class Comparison(Stored):
         )
 
 
+@fork_safe
 @torch.no_grad()
 @lists_options(penalize_diagonal=False)
 def compare(

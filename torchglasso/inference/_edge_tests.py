@@ -18,6 +18,7 @@ from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import warn
+from .._foundations.forks import fork_safe
 from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.stored import Stored
 from .._foundations.tables import Names
@@ -78,6 +79,7 @@ class EdgeTests(Stored):
         )
 
 
+@fork_safe
 @torch.no_grad()
 @lists_options(penalize_diagonal=False)
 def edge_tests(

@@ -13,6 +13,7 @@ from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, as_tensor
 from .._foundations.errors import check_count
 from .._foundations.export import optional
+from .._foundations.forks import fork_safe
 from .._foundations.progress import progress_bar
 from .._foundations.random import generator_from
 from .._foundations.stored import Stored
@@ -77,6 +78,7 @@ class Stability(Stored):
         return f"Stability({', '.join(parts)})"
 
 
+@fork_safe
 @torch.no_grad()
 @lists_options(penalize_diagonal=False)
 def stability(

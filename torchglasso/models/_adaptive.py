@@ -23,6 +23,7 @@ from .._foundations.errors import (
     check_choice,
     check_count,
 )
+from .._foundations.forks import fork_safe
 from .._foundations.host import moved
 from .._foundations.linalg import symmetric_part
 from .._foundations.matching import as_matrix
@@ -68,6 +69,7 @@ _PENALTIES = {
 }
 
 
+@fork_safe
 @lists_options(penalize_diagonal=False)
 def adaptive(
     S: ArrayLike,

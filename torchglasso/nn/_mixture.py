@@ -20,6 +20,7 @@ from .._foundations.arrays import (
     with_names,
 )
 from .._foundations.errors import ConvergenceWarning, check_choice, check_count, warn
+from .._foundations.forks import fork_safe
 from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.random import seed_from
@@ -32,6 +33,8 @@ from ._mixture_layer import MixtureLayer
 from ._objective import Rule
 from ._precision import SparsePrecision
 from ._reruns import Journal
+
+_FITTING_TABLES = 8  # The (n, K) arrays that k-means or a step of EM holds.
 
 
 class SparseGaussianMixture(MixtureLayer):
@@ -149,6 +152,7 @@ class SparseGaussianMixture(MixtureLayer):
     def n_iter(self) -> int:
         return len(self.history)
 
+    @fork_safe
     @formerly_weights("sample_weights")
     @torch.no_grad()
     def fit(
@@ -206,6 +210,7 @@ class SparseGaussianMixture(MixtureLayer):
                 f"X must be (n, p), with a sample for each of {count} components, not counting "
                 "those of weight zero."
             )
+        self._require_room(points, _FITTING_TABLES, "Fitting", "Fit to a part of the samples.")
         if means is not None:
             means = in_order(means, "means", names)
         given = _starts.given(by_rows(labels, "labels", X), means, count, points)

@@ -16,6 +16,7 @@ from .._foundations import memory
 from .._foundations.arrays import ArrayLike, column_names
 from .._foundations.errors import UnboundedError, check_count
 from .._foundations.export import as_frame
+from .._foundations.forks import fork_safe
 from .._foundations.linalg import nonzero_entries
 from .._foundations.matching import as_matrix
 from .._foundations.random import generator_from
@@ -83,6 +84,7 @@ class Bootstrap(Stored):
         )
 
 
+@fork_safe
 @torch.no_grad()
 @lists_options(penalize_diagonal=False)
 def bootstrap(

@@ -16,6 +16,7 @@ from .._core.shortfall import warn_of_many
 from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_choice
+from .._foundations.forks import fork_safe
 from .._foundations.random import generator_from
 from .._foundations.renamed import formerly_weights
 from .._resampling.samples import Samples
@@ -26,6 +27,7 @@ from ._selection import Selection, chosen, warn_at_edge
 Fold: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
+@fork_safe
 @formerly_weights("penalty_weights")
 @torch.no_grad()
 @lists_options(penalize_diagonal=False)

@@ -12,6 +12,7 @@ from .._core.settings import Settings
 from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import UnboundedError, check_choice
+from .._foundations.forks import fork_safe
 from .._foundations.renamed import formerly_weights
 from .._path import problem_of
 from .._resampling.criterion import Ebic, check_gamma, read_n_samples, weights_for
@@ -26,6 +27,7 @@ _WIDE = 4  # From so many variables for each sample, the first steps avoid p × 
 _MISCOUNT = 3  # A fit to a gap of ε miscounts its edges by a share of less than this times √ε.
 
 
+@fork_safe
 @formerly_weights("penalty_weights")
 @torch.no_grad()
 @lists_options(penalize_diagonal=False)

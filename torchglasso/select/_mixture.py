@@ -15,6 +15,7 @@ from .._core.scaling import Shrinkage
 from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, with_names
 from .._foundations.errors import ConvergenceWarning, check_count, warn
+from .._foundations.forks import fork_safe
 from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.stored import Stored
@@ -55,6 +56,7 @@ class MixtureSelection(Stored):
         return f"MixtureSelection(n_components={self.n_components}, alpha={self.alpha:.4g})"
 
 
+@fork_safe
 @torch.no_grad()
 @lists_options(SparseGaussianMixture)
 def mixture(

@@ -9,6 +9,7 @@ from typing_extensions import Unpack
 from .._core.settings import Settings
 from .._core.signatures import lists_options
 from .._foundations.arrays import ArrayLike, column_names, with_names
+from .._foundations.forks import fork_safe
 from .._foundations.linalg import diagonal, eigvalsh
 from .._foundations.renamed import formerly_weights
 from .._kernels import links
@@ -26,6 +27,7 @@ from ._cross_validation import check_has_likelihood
 from ._pairs import Criterion, Model, PairSelection, grid_of, search_pairs, stops_early
 
 
+@fork_safe
 @formerly_weights("class_weights")
 @torch.no_grad()
 @lists_options(penalize_diagonal=False)
@@ -108,6 +110,7 @@ def joint(
     return search_pairs(model, classes, grids, criterion, gamma, cv, seed, stops, settings)
 
 
+@fork_safe
 @torch.no_grad()
 @lists_options(penalize_diagonal=False)
 def latent(

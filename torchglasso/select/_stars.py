@@ -12,6 +12,7 @@ from .._core.signatures import lists_options
 from .._foundations import memory
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import check_count
+from .._foundations.forks import fork_safe
 from .._foundations.random import generator_from
 from .._foundations.renamed import formerly_weights
 from .._resampling.criterion import weights_for
@@ -27,6 +28,7 @@ _LOOSE_TOL = 1e-5
 _STRIDE = 3  # The two visit every third value, and a window that missed grows by as many.
 
 
+@fork_safe
 @formerly_weights("penalty_weights")
 @torch.no_grad()
 @lists_options()

@@ -95,7 +95,7 @@ class Run:
             self.kernels.state.bytes_for(S),
             S.device,
             f"Sweeping {len(S):,} problem(s) of {S.shape[-1]:,} variables",
-            "Take a part of the batch at a time." if len(S) > 1 else memory.USE_STING,
+            memory.remedy_for(S.shape),
         )
         self._start: Tensor | None = None
         self._start_logdet: Tensor | None = None

@@ -14,6 +14,7 @@ from ..._core.settings import Options, Settings
 from ..._core.signatures import lists_options
 from ..._foundations.arrays import SEQUENCES, ArrayLike, as_tensor, column_names, with_names
 from ..._foundations.errors import check_choice
+from ..._foundations.forks import fork_safe
 from ..._foundations.matching import as_matrix
 from ..._foundations.renamed import formerly_weights
 from ..._kernels.links import Link
@@ -25,6 +26,7 @@ LINKS = get_args(LinkName)
 SOLVERS = "auto", "glasso", "dual_gradient"
 
 
+@fork_safe
 @formerly_weights("class_weights")
 @lists_options(penalize_diagonal=False)
 def joint(

@@ -9,12 +9,14 @@ from ..._core.problem import broadcast_batch
 from ..._core.settings import Options, Settings
 from ..._core.signatures import lists_options
 from ..._foundations.arrays import ArrayLike, as_tensor, column_names, is_tracked, with_names
+from ..._foundations.forks import fork_safe
 from ..._foundations.matching import as_matrix
 from ..._lasso import check_name
 from .model import LATENT
 from .result import LatentResult
 
 
+@fork_safe
 @lists_options(penalize_diagonal=False)
 def latent(
     S: ArrayLike,
