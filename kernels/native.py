@@ -107,7 +107,7 @@ def adjoint(
     matrices: Sequence[Tensor],
     *,
     penalize_diagonal: bool,
-    accuracy: tuple[int, float, float, float],
+    accuracy: tuple[int, float, float],
     max_gap: float,
     max_sweeps: int,
     patience: int,
@@ -116,8 +116,7 @@ def adjoint(
 
     The matrices are the precisions, dual points, gaps and G. A problem is not solved if its gap is
     above ``max_gap``, or if its sweeps fall short. ``accuracy`` holds the size from which blocks
-    are tried in float32 first, the relative errors to reach in float32 and in float64, and the
-    factor by which rounding may make the latter fall short.
+    are tried in float32 first, and the relative errors to aim for in float32 and in float64.
     """
     build.load()
     solution, sign, solved, paused = _ops.adjoint.default(

@@ -38,10 +38,16 @@ DUAL_CENTRED = 0.1
 
 PANELS = 8  # The sweeps deal the columns into this many panels. It must be a power of two.
 
-# The backward pass.
-SETTLE_ROUNDS = 4
-SETTLE_RTOL = 0.1
-SETTLE_STEPS = 100
+# The backward pass. Its error is measured in the Hessian's norm. With t for the largest ΘᵢᵢWᵢᵢ, a
+# gradient in the samples behind S can be about t² times as far off, since it nearly cancels. So the
+# aim is at most CONDITIONED / t², down to FINEST_AIM. backward.h has the same three constants.
+CONDITIONED = 5e-3
+FINEST_AIM = 1e-7
+ACCEPTED = 10  # An answer stands if its measured error is at most this many times the aim.
+# Newton's steps, which decide the weak edges.
+SETTLE_ROUNDS = 8
+SETTLE_RTOL = 0.01
+SETTLE_STEPS = 200
 
 # For the group link's proximal step, which seldom takes more than five. kNewtonSteps in links.h.
 NEWTON_STEPS = 50

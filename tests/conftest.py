@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import torchglasso as tg
 from torchglasso._kernels import dispatch
+from torchglasso._lasso.system import System
 
 from . import emulator
 from .problems import SINGLE_KERNEL, SOLVERS
@@ -54,3 +55,9 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def first_adjoint_only(monkeypatch):
+    """Fail if a backward pass hands a problem on, which would hide a fault in its first adjoint."""
+    monkeypatch.setattr(System, "take", lambda *_: pytest.fail("The first adjoint fell short."))

@@ -9,6 +9,8 @@ from .. import rules
 
 _MIN_STEP = tl.constexpr(rules.DUAL_MIN_STEP)
 _MAX_STEP = tl.constexpr(rules.DUAL_MAX_STEP)
+_CONDITIONED = tl.constexpr(rules.CONDITIONED)
+_FINEST_AIM = tl.constexpr(rules.FINEST_AIM)
 INF = tl.constexpr(float("inf"))
 
 
@@ -143,3 +145,10 @@ def next_step_length(
     chosen = tl.where(mixed, tl.minimum(tl.minimum(older, newer), short), long)
     chosen = tl.maximum(tl.minimum(chosen, constant(_MAX_STEP, long)), constant(_MIN_STEP, long))
     return Lengths(tl.where(valid, chosen, length), threshold, newer, short)
+
+
+@triton.jit
+def gradient_aim(rtol: tl.tensor, growth: tl.tensor) -> tl.tensor:
+    """Return the relative error to aim for, from the largest ΘᵢᵢWᵢᵢ. ``rules`` says why."""
+    needed = constant(_CONDITIONED, growth) / (growth * growth)
+    return tl.minimum(tl.maximum(needed, constant(_FINEST_AIM, growth)), rtol)

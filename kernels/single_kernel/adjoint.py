@@ -1,6 +1,6 @@
 """The backward pass: settle the weakest edges, then solve (WVW)_A = G_A by conjugate gradients.
 
-The package's ``adjoint.py``, ``settle.py`` and ``hessian.py`` have the theory.
+The package's ``dense_adjoint.py`` and ``hessian.py`` have the theory.
 """
 
 import torch
@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import rules
-from ..fused.formulas import INF, constant, sign_of
+from ..fused.formulas import INF, constant, epsilon, gradient_aim, sign_of
 from ..launching import EntryPoint
 from .block import (
     INVERSE,
@@ -37,6 +37,9 @@ from .block import (
 from .problem import finite_penalty, penalty_from
 
 _SIGN = OFFSET  # The backward pass has no dual point, and so this slot is free.
+_RHS = S  # It is free once the edges are settled.
+_ACCEPTED = tl.constexpr(rules.ACCEPTED)
+_ROUNDING = tl.constexpr(rules.ROUNDING)
 _SETTLE_ROUNDS = tl.constexpr(rules.SETTLE_ROUNDS)
 _SETTLE_RTOL = tl.constexpr(rules.SETTLE_RTOL)
 _SETTLE_STEPS = tl.constexpr(rules.SETTLE_STEPS)
@@ -52,16 +55,16 @@ def adjoint(
     rtol: float,
     max_steps: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return V, the optimum's signs, and a bound on each V's relative error.
+    """Return V, the optimum's signs, and for which problems the measured error is small enough.
 
     The arguments are as for ``solve``. A problem whose precision is NaN gets zeros.
     """
     solution, sign = precision.new_empty(precision.shape), precision.new_empty(precision.shape)
-    error = precision.new_empty(len(precision), dtype=torch.float64)
+    solved = precision.new_empty(len(precision), dtype=torch.float64)
     inputs = precision, S, alpha, alpha.shape[-1], upstream
     options = int(penalize_diagonal), max_steps, float(rtol)
-    launch(kernel, precision, *inputs, solution, sign, error, *options)
-    return solution, sign, error
+    launch(kernel, precision, *inputs, solution, sign, solved, *options)
+    return solution, sign, solved
 
 
 @EntryPoint
@@ -75,7 +78,7 @@ def kernel(
     upstream_ptr: tl.tensor,
     solution_ptr: tl.tensor,
     sign_ptr: tl.tensor,
-    error_ptr: tl.tensor,
+    solved_ptr: tl.tensor,
     penalize_diagonal: tl.int32,
     max_steps: tl.int32,
     rtol: tl.float64,
@@ -86,7 +89,7 @@ def kernel(
     if somewhere(precision != precision):
         write(block, solution_ptr, tl.zeros_like(precision))
         write(block, sign_ptr, tl.zeros_like(precision))
-        tl.store(error_ptr + tl.program_id(0), 0)
+        tl.store(solved_ptr + tl.program_id(0), 1)
     else:
         # Work with a unit diagonal and a right-hand side near 1, whatever the user's units.
         keep(block, PRECISION, precision)
@@ -96,19 +99,29 @@ def kernel(
         keep(block, PRECISION, precision / units)
         keep(block, S, symmetric_part(read(block, S_ptr, p) * units))
         keep(block, PENALTY, finite_penalty(penalty * units))
+        growth = tl.max(diagonal(block, S) + diagonal(block, PENALTY))
+        aim = gradient_aim(tl.full((), rtol, tl.float64), growth.to(tl.float64)).to(growth.dtype)
 
-        _settle(block)
+        settled = _settle(block, aim, growth)
         write(block, sign_ptr, fetch(block, _SIGN))
         keep(block, INVERSE, invert(block, fetch(block, POINT).to(tl.float64))[0])
         upstream = _on_support(block, read(block, upstream_ptr, p))
         rhs = symmetric_part(upstream) * fetch(block, UNITS)
         size = largest(tl.abs(rhs))
         rhs /= tl.where(size != 0, size, 1.0)
-        tolerance = tl.full((), rtol, tl.float64).to(size.dtype)
-        solution, error = _solve_on_support(block, rhs, tolerance, max_steps)
+        keep(block, _RHS, rhs)
+        solution, _ = _solve_on_support(block, rhs, aim, max_steps)
         # A NaN upstream makes the size inf, and so reaches the gradient as NaN.
         write(block, solution_ptr, solution * size * fetch(block, UNITS))
-        tl.store(error_ptr + tl.program_id(0), error)
+
+        # The residual that conjugate gradients carry drifts from the true one.
+        energy = tl.sum(solution * fetch(block, _RHS))
+        fitted = symmetric_part(sandwich(block, INVERSE, solution))
+        residual = _on_support(block, fetch(block, _RHS) - fitted)
+        error = tl.abs(tl.sum(residual * sandwich(block, POINT, residual)))
+        is_exact = error <= aim * aim * (_ACCEPTED * _ACCEPTED) * energy
+        solved = (settled & is_exact) | (size == INF)
+        tl.store(solved_ptr + tl.program_id(0), solved.to(tl.float64))
 
 
 @triton.jit
@@ -123,39 +136,47 @@ def _on_support(block: Block, matrix: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _settle(block: Block) -> None:
+def _settle(block: Block, aim: tl.tensor, growth: tl.tensor) -> tl.tensor:
     """Leave the optimum in POINT and its signs in _SIGN, by the primal–dual active set method.
 
-    A precision that is too far from its optimum for Newton's method keeps its own.
+    Say whether those are sure. A precision that is too far from its optimum keeps its own.
     """
     keep(block, POINT, fetch(block, PRECISION))
     keep(block, _SIGN, sign_of(fetch(block, PRECISION)))
+    p = block.p.to(aim.dtype)
+    floor = tl.maximum(growth * epsilon(aim.dtype) * _ROUNDING, aim / 100)
     rounds = 0
-    changed = True
-    while changed & (rounds < _SETTLE_ROUNDS):
+    near = True
+    settled = False
+    while near & ~settled & (rounds < _SETTLE_ROUNDS):
         # A Newton step with the signs held, which takes the dropped entries to zero.
         keep(block, INVERSE, invert(block, fetch(block, POINT))[0])
         rhs = sandwich(block, INVERSE, tl.where(_support(block), 0.0, fetch(block, POINT)))
         rhs += fetch(block, INVERSE) - fetch(block, S) - fetch(block, PENALTY) * fetch(block, _SIGN)
         rhs = _on_support(block, symmetric_part(rhs))
-        move, _ = _solve_on_support(block, rhs, constant(_SETTLE_RTOL, rhs), _SETTLE_STEPS)
+        move, rest = _solve_on_support(block, rhs, constant(_SETTLE_RTOL, rhs), _SETTLE_STEPS)
         move = tl.where(_support(block), move, -fetch(block, POINT))
         change = symmetric_part(sandwich(block, INVERSE, move))
         # A step shorter than 1 in the Hessian's norm keeps Θ positive definite.
-        near = tl.sum(move * change) < 0.5
+        step = tl.sqrt(tl.abs(tl.sum(move * change)))
+        near = step < 0.7
         point = tl.where(near, fetch(block, POINT) + move, fetch(block, PRECISION))
         keep(block, POINT, point)
 
         # Drop the entries that crossed zero, and admit those whose dual left the box.
         offset, penalty = fetch(block, INVERSE) - change - fetch(block, S), fetch(block, PENALTY)
         before = fetch(block, _SIGN)
-        held = tl.where(point * before > 0, before, 0.0)
-        admitted = tl.where(tl.abs(offset) > penalty, sign_of(offset), 0.0)
+        room = tl.where(_support(block), point * before, (penalty - tl.abs(offset)) / growth)
+        admitted = tl.where(~_support(block) & (room < 0), sign_of(offset), 0.0)
         decided = tl.where(near, penalty, 0.0) > 0
-        sign = tl.where(decided, tl.where(_support(block), held, admitted), sign_of(point))
-        changed = somewhere(decided & (sign != before))
-        keep(block, _SIGN, sign)
+        keep(block, _SIGN, tl.where(decided, tl.where(room > 0, before, admitted), sign_of(point)))
+
+        margin = tl.min(tl.where(decided, room, 1.0))
+        delta = step * (rest + step)  # What is left of the error, which is spread over p² entries.
+        is_sure = (delta <= aim * tl.sqrt(p)) & (margin >= delta * tl.minimum(10 / p, 1.0))
+        settled = near & (is_sure | ((delta <= floor) & (margin >= -floor)))
         rounds += 1
+    return settled
 
 
 @triton.jit

@@ -14,7 +14,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import rules
-from ..fused.formulas import INF, epsilon
+from ..fused.formulas import INF, epsilon, gradient_aim
 from ..launching import EntryPoint
 from .certificate import is_stalled
 from .columns import commit_kernel, in_same_panel, relaxation
@@ -24,10 +24,10 @@ from .state import (
     CENTRE,
     CHUNK,
     DEGREE,
-    GAP,
     MILESTONE,
     NORM,
     OMEGA,
+    OWN,
     PANELS,
     PROPOSAL,
     RADIUS,
@@ -45,6 +45,7 @@ from .state import (
     row_in,
     scratch,
     share,
+    summarise,
     total_of,
     zeros,
 )
@@ -52,10 +53,14 @@ from .state import (
 _GAIN = tl.constexpr(1e-2)  # Of a column's ‖residual‖², in each sweep.
 
 
-def is_settled(state: State, gap: float, densest: float) -> Tensor:
-    """Say which problems the forward sweeps brought within a gap per variable, and kept."""
+def settling(state: State, densest: float) -> tuple[Tensor, Tensor]:
+    """Return each problem's δ / √p after the forward sweeps, and its largest Θᵢᵢ.
+
+    The first is inf if its graph was too dense for them.
+    """
     is_sparse = state.vector(DEGREE).mean(-1) <= densest
-    return (state.number(GAP) <= gap * state.p) & is_sparse
+    error = (state.number(STEP) / state.p**0.5).where(is_sparse, torch.inf)
+    return error, state.vector(OWN).amax(-1)
 
 
 def support(state: State) -> Tensor:
@@ -81,9 +86,20 @@ def sweep(state: State, iterate: Tensor, rtol: float, patience: int) -> None:
     state.for_each_problem(judge_kernel, rtol, patience)
 
 
-def solution(state: State) -> tuple[Tensor, Tensor]:
-    """Return each row's own V, which is symmetric only in the limit, and the relative errors."""
-    return state.matrix(SOLUTION), state.number(GAP)
+def solution(state: State) -> Tensor:
+    """Return V. Each row has its own estimate, which is symmetric only in the limit."""
+    own = state.matrix(SOLUTION)
+    return torch.add(own, own.mT).mul_(0.5)
+
+
+def error_of(state: State, solution: Tensor, iterate: Tensor) -> Tensor:
+    """Return a bound on the relative error of a symmetric V, in the Hessian's norm.
+
+    The errors of V and of D are orthogonal, so that of V is at most √tr(E²), for E = VW − ΘD.
+    """
+    residual = torch.bmm(solution, state.dual).baddbmm_(state.precision, iterate, alpha=-1)
+    square = (residual * residual.mT).sum((-2, -1))
+    return (square / (solution * state.matrix(CENTRE)).sum((-2, -1))).abs_().sqrt_()
 
 
 @EntryPoint
@@ -135,7 +151,10 @@ def judge_kernel(
     rtol: tl.float64,
     patience: tl.int32,
 ) -> None:
-    """The error is what is left of a geometric series, at the worse of the last two rates."""
+    """Estimate the error as what is left of a geometric series, at the worse of the last two rates.
+
+    Sweeps that crawl make that far too small, so it only says when to stop and measure.
+    """
     here = locate(workspace, dual, precision, numbers, p, p)
     if is_running(here):
         step = tl.sqrt(total_of(here, SQUARE) / total_of(here, NORM))
@@ -145,9 +164,9 @@ def judge_kernel(
         # Where rounding has stopped the series, the error is of the size of a step.
         at_rest = (own_rate >= 1) | (step < 2 * epsilon(workspace.dtype.element_ty))
         error = tl.where(at_rest, step, error)
-        done = is_stalled(here, step * step, 1, patience) | (error <= rtol)
+        aim = gradient_aim(rtol, summarise(here, OWN)[2])
+        done = is_stalled(here, step * step, 1, patience) | (error <= aim)
         tl.debug_barrier()
         tl.store(here.numbers + STEP, step)
         tl.store(here.numbers + RATE, own_rate)
-        tl.store(here.numbers + GAP, error)
         tl.store(here.numbers + RUNNING, (~done).to(tl.float64))

@@ -12,7 +12,15 @@ from torch import Tensor
 
 from .. import rules
 from ..exchange import Report, Rule
-from ..fused.formulas import INF, constant, epsilon, gap_from_delta, not_a_number, sign_of
+from ..fused.formulas import (
+    INF,
+    constant,
+    epsilon,
+    gap_from_delta,
+    gradient_aim,
+    not_a_number,
+    sign_of,
+)
 from ..launching import EntryPoint
 from .rows import append, combine_into
 from .state import (
@@ -193,7 +201,8 @@ def judge_kernel(
             # Θ, but it puts a whole entry of the gradient wrong, so two more digits are sought,
             # or as many as rounding allows.
             sure = delta * 10 / tl.maximum(p, 10).to(tl.float64) <= summarise(here, MARGIN)[1]
-            done = square / 2 <= tol * p * tl.where(sure | (rate > 0.75), 1, constant(1e-4, gap))
+            aim = gradient_aim(tl.sqrt(tol * 2), largest)
+            done = square <= aim * aim * p * tl.where(sure | (rate > 0.97), 1, constant(1e-4, gap))
 
         estimate = square / 2 + slack
         stalled = is_stalled(here, estimate, sweeps, patience) | (delta + slack < allowance / 4)

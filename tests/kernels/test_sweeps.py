@@ -8,7 +8,7 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
-from torchglasso._lasso.engines import sweeps, sweeps_adjoint
+from torchglasso._lasso.engines import sweeps
 from torchglasso.nn import _precision
 
 from ..instruments import Launches, Memory
@@ -24,11 +24,6 @@ def fmri200(gpu):
     """The case's S, once the kernels have passed their checks."""
     tg.glasso(torch.eye(70, requires_grad=True), 0.1).precision.sum().backward()
     return torch.tensor(cases.load("fmri200").S, dtype=torch.float32)
-
-
-@pytest.fixture
-def no_dense_adjoint(monkeypatch):
-    monkeypatch.delattr(sweeps_adjoint, "dense_adjoint")
 
 
 def instructions(seen):
@@ -69,7 +64,7 @@ def test_a_warm_solve_takes_few_sweeps(move, fmri200):
     assert result.n_iter <= (0 if move == "none" else 3)
 
 
-def test_a_backward_pass_is_sweeps_too(fmri200, no_dense_adjoint):
+def test_a_backward_pass_is_sweeps_too(fmri200, first_adjoint_only):
     with Launches() as forward:
         precision = tg.solve(fmri200.requires_grad_(), 0.1).precision
     with Launches() as backward:
@@ -88,14 +83,14 @@ def test_memory_is_under_eight_matrices(wait, fmri200):
 
 
 @pytest.mark.parametrize(("subject", "alpha"), [(9, 0.03), (0, 0.1)])
-def test_rank_deficient_fmri(subject, alpha, device, plain, no_dense_adjoint):
+def test_rank_deficient_fmri(subject, alpha, device, plain, first_adjoint_only):
     S = cases.fmri_subjects()[subject : subject + 1]
     assert_agrees_with_the_cpu(tg.solve, S, alpha, torch.float32, device, plain)
     assert tg.solve(S, alpha, dtype=torch.float32, device=device).solver == "glasso"
 
 
 @pytest.mark.parametrize("p", [70, 129, 300])
-def test_a_working_set_of_any_length(p, dtype, device, plain, no_dense_adjoint):
+def test_a_working_set_of_any_length(p, dtype, device, plain, first_adjoint_only):
     precision, S = star(p)
     result = tg.solve(S, 0.01, dtype=dtype, device=device)
     assert result.solver == "glasso"
@@ -111,7 +106,7 @@ def test_strong_pairs_within_one_panel_do_not_overshoot(device):
 
 
 @pytest.mark.parametrize("wait", [True, False])
-def test_zero_and_infinite_penalties_with_a_free_diagonal(wait, device, plain, no_dense_adjoint):
+def test_zero_and_infinite_penalties_with_a_free_diagonal(wait, device, plain, first_adjoint_only):
     rng, S = np.random.default_rng(0), factor_model(70, 200)
     alpha = np.triu(rng.choice([0, np.inf, 0.1, 0.2], S.shape, p=[0.03, 0.1, 0.4, 0.47]), 1)
 
@@ -126,7 +121,7 @@ def test_zero_and_infinite_penalties_with_a_free_diagonal(wait, device, plain, n
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.script`")
-def test_forward_mode(device, plain, no_dense_adjoint):
+def test_forward_mode(device, plain, first_adjoint_only):
     def tangent(device):
         S = torch.tensor(PROBLEMS["large"][0], device=device)
         move = random_like(S)

@@ -10,7 +10,6 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 from torchglasso._kernels import build, native
-from torchglasso._lasso.engines import native as engine
 
 from ..problems import PROBLEMS, factor_model, shuffled_blocks
 from ..processes import python
@@ -20,9 +19,8 @@ ERRORS = {torch.float64: 2e-5, torch.float32: 2e-3}
 
 
 @pytest.fixture
-def unaided(monkeypatch):
-    """Take away the dense adjoint, which would hide a fault in the sweeps. Return its answers."""
-    monkeypatch.delattr(engine, "dense_adjoint")
+def unaided(monkeypatch, first_adjoint_only):
+    """Leave the sweeps to themselves. Return a function that gives the dense adjoint's answers."""
 
     def dense(S, alpha, **options):
         with monkeypatch.context() as patch:

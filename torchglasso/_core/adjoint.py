@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,12 +11,14 @@ from .._foundations.arrays import is_tracked
 from .._foundations.autograd import nested_tangents, uncompiled
 from .._foundations.host import to_host
 from .._foundations.linalg import symmetric_part
+from .._kernels import rules
 from .model import Model, Tensors, as_operator
 from .settings import Settings
 from .shortfall import warn_if_short
 
 RTOL = {torch.float64: 1e-7, torch.float32: 1e-4}
 MAX_STEPS = 2000
+_SILENT = {torch.float64: 1e-4, torch.float32: 1e-3}  # The most error that gets no warning.
 NEAR_GAP = 1e-3  # A result with a larger gap is too far from the optimum for a gradient by sweeps.
 
 
@@ -41,12 +44,21 @@ def solve_adjoint(
     return _Adjoint.apply(model, settings, *tensors)
 
 
-def warn_if_inexact(errors: Tensor, rtol: float) -> None:
+def aim_for(rtol: float, growth: Tensor) -> Tensor:
+    """Return the relative errors to aim for, from the largest ΘᵢᵢWᵢᵢ. ``rules`` says why."""
+    return (rules.CONDITIONED / growth.square()).clamp(rules.FINEST_AIM).clamp_max(rtol)
+
+
+def warn_if_inexact(errors: Tensor, dtype: torch.dtype) -> None:
+    """Warn of the errors that the last method, working in some type, has left."""
     (seen,) = to_host(errors)
-    if len(missed := seen[seen > rtol]):
+    if len(missed := seen[~(seen <= _SILENT[dtype])]):
+        finding = f"its relative error may be {missed.max():.1e}"
+        finding = finding if np.isfinite(missed).all() else "it could not decide the graph's edges"
         warn_if_short(
-            f"The backward pass did not converge: its relative error may be {missed.max():.1e}. "
-            "The precision is ill-conditioned: use a larger alpha, or float64."
+            f"The backward pass did not converge for {len(missed)} problem(s), even in {dtype}: "
+            f"{finding}. The precision is ill-conditioned: raise alpha, add shrinkage, or drop "
+            "variables that nearly copy others."
         )
 
 

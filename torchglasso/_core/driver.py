@@ -1,5 +1,6 @@
 """The one loop, for any model: run each group of blocks down its chain of engines, and assemble."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
@@ -44,8 +45,8 @@ def solve_groups(
     complaint = None
     if some(problem.valid & ~converged):
         budget = settings.budget(first.default_max_iter)
-        numbers = gap, converged, n_iter
-        complaint = shortfall(problem.labels, settings, problem.S.dtype, *numbers, budget, stopped)
+        numbers = gap, converged, n_iter, budget, functools.partial(_growth, groups)
+        complaint = shortfall(problem.labels, settings, problem.S.dtype, *numbers, stopped)
 
     precision = problem.cold_start()
     for answers in groups:
@@ -79,7 +80,7 @@ def drive(
     The groups advance in step, so that a callback sees whole problems. ``report`` is told the
     estimated gap after each iteration, and may stop the run. Return whether it did.
     """
-    runs, stopped = list(itertools.starmap(_run_chain, groups.items())), False
+    runs, stopped = list(itertools.starmap(run_chain, groups.items())), False
     while runs and not stopped:
         going = {run: gap for run in runs if (gap := next(run, None)) is not None}
         runs = list(going)
@@ -103,14 +104,16 @@ def joined_names(names: Iterable[str]) -> str:
     return "+".join(dict.fromkeys(part for name in names for part in name.split("+")))
 
 
-def _run_chain(answers: Answers, chain: Chain) -> Iterator[float]:
+def run_chain(answers: Answers, chain: Chain) -> Iterator[float]:
     """Give each engine the blocks that the last could not finish. Yield the estimated gap."""
     for place, engine in enumerate(chain):
         mask = answers.open & ((answers.n_iter < answers.max_iter) | (place == 0))
         if not some(mask):
             break
-        answers.solvers.append(engine.name)
-        yield from engine.run(answers, mask, place == len(chain) - 1)
+        if some(mask := engine.accepts(answers, mask)):
+            answers.solvers.append(engine.name)
+            is_last = all(later.is_last_resort for later in chain[place + 1 :])
+            yield from engine.run(answers, mask, is_last)
 
 
 def _bound_the_rest(answers: Answers, stopped: bool) -> None:
@@ -122,6 +125,16 @@ def _bound_the_rest(answers: Answers, stopped: bool) -> None:
         (largest,) = to_host(answers.blocks.growth(answers.precision).amax(-1))
         stalled = np.isinf(answers.gap) & (answers.n_iter < answers.max_iter) & (not stopped)
         answers.unbounded |= stalled & answers.open & (largest > rules.RUNAWAY)
+
+
+def _growth(groups: Iterable[Answers], member: int) -> float:
+    """Return the largest mean of Θᵢᵢ, once rescaled, among a problem's blocks that are open."""
+    means = [1.0]
+    for answers in groups:
+        if some(mask := answers.open & (answers.blocks.layout.owner == member)):
+            (growth,) = to_host(answers.blocks.growth(answers.precision))
+            means.append(growth[mask].mean(-1).max())
+    return max(means)
 
 
 def _add_up(problem: Problem, groups: Iterable[Answers]) -> tuple[np.ndarray, ...]:

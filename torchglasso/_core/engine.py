@@ -16,6 +16,11 @@ class Engine(ABC):
     name: str  # The algorithm's, for ``Result.solver``.
     default_max_iter: int = 10_000
     copies: int = 12  # The matrices of a block's size that it holds at its peak.
+    is_last_resort: bool = False  # If so, no earlier engine leaves it a block for being slow.
+
+    def accepts(self, answers: Answers, mask: np.ndarray) -> np.ndarray:
+        """Return those of the selected blocks that it will take."""
+        return mask
 
     @abstractmethod
     def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:

@@ -1,11 +1,15 @@
 """The one wording for a solve that ends above its tolerance, or finds that it has no solution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._foundations.errors import ConvergenceWarning, Labels, UnboundedError, warn
+from .._foundations.host import to_host
+from .._foundations.linalg import diagonal
+from .._kernels import rules
 from .problem import Problem
 from .settings import Settings
 
@@ -18,9 +22,13 @@ def shortfall(
     converged: np.ndarray,
     n_iter: np.ndarray,
     max_iter: int,
+    growth: Callable[[int], float],
     stopped: bool = False,
 ) -> str | None:
-    """Return one warning for a flat batch, about its worst problem. An invalid one's gap is NaN."""
+    """Return one warning for a flat batch, about its worst problem. An invalid one's gap is NaN.
+
+    ``growth`` gives a problem's mean of ΘᵢᵢSᵢᵢ, to which the effect of rounding is proportional.
+    """
     (missed,) = np.nonzero(~np.isnan(gap) & (converged == 0))
     if len(missed) == 0 or not settings.wait:
         return None
@@ -29,9 +37,15 @@ def shortfall(
         remedy = "The callback stopped it: pass the result as init to go on."
     elif n_iter[worst] >= max_iter:
         remedy = "Raise max_iter, or pass the result as init to go on."
-    else:
+    elif gap[worst] <= 10 * rules.ROUNDING * torch.finfo(dtype).eps * max(growth(worst), 1):
         wider = "use dtype=torch.float64, or " if dtype == torch.float32 else ""
         remedy = f"Rounding stopped its progress: {wider}raise tol or alpha."
+    else:
+        others = "" if settings.fallback else "leave fallback=True, or "
+        remedy = (
+            "It stalled because the problem is ill-conditioned, as when variables nearly copy each "
+            f"other: {others}drop such variables, add shrinkage, or raise alpha."
+        )
     if np.isinf(gap[worst]):
         remedy += " S is singular or indefinite, and may have no solution at so small an alpha."
     rule = "tol" if settings.stop == "gap" else "the subgradient rule's tol"
@@ -41,6 +55,16 @@ def shortfall(
         f"the gap is {gap[worst]:.2e} after {n_iter[worst]:.0f} iterations"
         f"{labels.in_member(worst)}. The precision is still positive definite. {remedy}"
     )
+
+
+def growth_of(precision: Tensor, S: Tensor) -> Callable[[int], float]:
+    """Return ``shortfall``'s argument, for precisions of any batch shape and their flat S."""
+
+    def growth(member: int) -> float:
+        own, variances = (to_host(diagonal(x.reshape(S.shape)[member]))[0] for x in (precision, S))
+        return float((own * variances).mean())
+
+    return growth
 
 
 def warn_if_short(complaint: str | None) -> None:

@@ -8,7 +8,6 @@ NumPy alone judges the answers. A set that fails is turned off, and the others s
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -33,6 +32,7 @@ from .dual_point import LassoBlocks
 from .engines.single_kernel import SingleKernel, single_kernel_adjoint
 from .engines.sweeps import Sweeps
 from .engines.sweeps_adjoint import sweeps_adjoint
+from .system import Adjoint, System
 
 _ALPHA = 0.15
 _MAX_ITER = 200
@@ -153,14 +153,14 @@ def _try_sweeps(like: Tensor) -> None:
         _check_answers(S, settings.init, settings.tolerance(like.dtype))
 
 
-def _try_adjoint(solve: Callable[..., Any], like: Tensor, precision: np.ndarray) -> None:
+def _try_adjoint(solve: Adjoint, like: Tensor, precision: np.ndarray) -> None:
     """The problems are made from their answers, so that this trial needs no solver."""
     W, alpha = np.linalg.inv(precision), np.full((len(precision), 1, 1), _ALPHA)
     upstream = np.cos(7 * W)
     given = precision, _covariances(precision), alpha, upstream, W, 0 * alpha
     sent = [to_device(x, like.device, like.dtype) for x in given]
     # Without waiting, no other engine can stand in for a kernel that is wrong.
-    solution, sign = to_host(*solve(*sent[:4], Settings(wait=False), *sent[4:])[:2])
+    solution, sign, _ = to_host(*solve(System(*sent), Settings(wait=False)))
     residual = np.where(sign != 0, W @ solution @ W - upstream, solution)
     if not (np.abs(residual).max() < 0.05 and (sign == np.sign(precision)).all()):
         raise ArithmeticError("a gradient is wrong")

@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.adjoint import RTOL, warn_if_inexact
 from .._core.model import Model, Optionals, Tensors
 from .._core.problem import flat_batch
 from .._core.result import Result
@@ -20,12 +19,14 @@ from .._core.settings import Settings
 from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import ArrayLike, is_tracked
+from .._foundations.forks import fork_safe
 from .._foundations.host import moved
 from .._foundations.linalg import accurate_inverse
 from .._kernels.dispatch import Kernels, takes_cpu_route, uses_triton
 from .._kernels.reference import wide_dtype
-from .plan import adjoint_for
+from .backward import solve_system
 from .stages import solve_lasso
+from .system import System
 
 
 class Lasso(Model):
@@ -80,6 +81,7 @@ class Lasso(Model):
             rhs, terms = rhs + of_alpha * sign, terms + of_alpha * own.abs()
         return -solve(saved, rhs)[0], terms.where(valid, 0).sum((-2, -1)).to(wide_dtype(own))
 
+    @fork_safe
     @memory.guarded
     def adjoint(self, tensors: Tensors, settings: Settings) -> Tensors:
         """Return V and the optimum's signs."""
@@ -88,14 +90,12 @@ class Lasso(Model):
         if precision.numel() == 0:
             return precision.new_zeros(shape), precision.new_zeros(shape)
         place = tuple(shape[:-2]), shape[-1], precision.device, precision.dtype
-        precision, S, alpha, upstream = (
-            flat_batch(x, *place) for x in (precision, S, alpha, upstream)
+        system = System(
+            *(flat_batch(x, *place) for x in (precision, S, alpha, upstream)),
+            dual=dual.reshape(gap.numel(), *dual.shape[-2:]),
+            gap=gap.reshape(-1, 1, 1),
         )
-        forward = dual.reshape(len(S), *dual.shape[-2:]), gap.reshape(-1, 1, 1)
-        solve = adjoint_for(settings, precision)
-        solution, sign, errors = solve(precision, S, alpha, upstream, settings, *forward)
-        if settings.wait and errors is not None:
-            warn_if_inexact(errors, RTOL[precision.dtype])
+        solution, sign = solve_system(system, settings)
         return solution.reshape(shape).contiguous(), sign.reshape(shape).contiguous()
 
     def adjoint_like(self, tensors: Tensors) -> Tensors:

@@ -1,7 +1,8 @@
 """The route of a solve, decided here alone, from its options, device, type and shape."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from .._kernels.exchange import LARGEST, METHODS
 from .._kernels.reference import wide_dtype
 from .dense_adjoint import dense_adjoint
 from .engines import sparse, sweeps
+from .engines.in_float64 import InFloat64
 from .engines.native import (
     CAUTIOUS_GLASSO,
     DPGLASSO,
@@ -44,19 +46,18 @@ from .first_use import (
 )
 from .solvers import bursts
 from .solvers.alm import Alm
-from .solvers.dual_gradient import DualGradient, WideDualGradient
+from .solvers.dual_gradient import DualGradient
 from .solvers.gista import Gista
+from .solvers.interior_point import LastResort
 from .solvers.newton import Newton
 from .solvers.obn import Obn
 from .solvers.pista import Pista
+from .system import Adjoint
 
+_SWEEPS = Sweeps()
 _DUAL = Stepped(DualGradient, bursts.dual_gradient)
-_WIDE_DUAL = Stepped(WideDualGradient, bursts.dual_gradient)
-
-# The fastest engines: on the CPU, on a GPU with Triton, and anywhere else.
-_BY_MATRICES: Chain = _DUAL, _WIDE_DUAL
-_IN_CPP: Chain = GLASSO, WIDE_GLASSO, CAUTIOUS_GLASSO, *_BY_MATRICES
-_IN_TRITON: Chain = Sweeps(), *_BY_MATRICES
+# Newton's method takes milliseconds for the first size, and up to a minute for the second.
+_QUICK_NEWTON, _SLOW_NEWTON = LastResort(32), LastResort(100)
 
 # A solver's own method, if it has one. What that leaves goes to the device's fastest engines.
 _OWN_METHODS: dict[str, Engine | None] = {
@@ -89,7 +90,9 @@ class Plan(NamedTuple):
 
     def engines_at(self, like: Tensor, size: int) -> Chain:
         small = self.small_blocks
-        return (small,) if small and _fits_single_kernel(small, like, size) else self.engines
+        if not (small and _fits_single_kernel(small, like, size)):
+            return self.engines
+        return small, *(x for x in self.engines if isinstance(x, InFloat64 | LastResort))
 
 
 def check_name(solver: str) -> None:
@@ -115,16 +118,38 @@ def engines_for(settings: Settings, in_cpp: bool, like: Tensor) -> Chain:
     own = _OWN_METHODS.get(settings.solver)
     if own and not settings.fallback:
         return alone(own) if isinstance(own, Descent) else (own,)
-    fastest = _BY_MATRICES
+    first = _DUAL if settings.solver == "dual_gradient" else _fastest(settings, in_cpp, like)
+    if not settings.fallback:
+        return alone(GLASSO) if in_cpp else (Sweeps(alone=True) if first is _SWEEPS else first,)
+    chain = first, *_after(first, settings, like)
+    return chain if own is None else (own, *chain)
+
+
+def _fastest(settings: Settings, in_cpp: bool, like: Tensor) -> Engine:
     if in_cpp:
-        fastest = _IN_CPP if settings.fallback else alone(GLASSO)
-    elif settings.solver != "dual_gradient" and settings.stop == "gap" and sweeps_work(like):
-        fastest = _IN_TRITON if settings.fallback else (Sweeps(alone=True),)
-    elif not settings.fallback:
-        fastest = (_DUAL,)
-    if fastest[-1] is _WIDE_DUAL and like.dtype == wide_dtype(like):
-        fastest = fastest[:-1]
-    return fastest if own is None else (own, *fastest)
+        return GLASSO
+    return _SWEEPS if settings.stop == "gap" and sweeps_work(like) else _DUAL
+
+
+def _after(first: Engine, settings: Settings, like: Tensor) -> Chain:
+    """Return the engines for what the fastest leaves. In float32, they soon go on in float64."""
+    # On a GPU, dual_gradient also takes the graphs that are too dense to sweep.
+    by_matrices = (_DUAL,) if first is _SWEEPS else ()
+    if like.dtype != wide_dtype(like):
+        wide = functools.partial(_in_float64, first, settings)
+        return *by_matrices, InFloat64(first.name, wide)
+    if like.dtype != torch.float64:
+        return by_matrices
+    if first is GLASSO:
+        return WIDE_GLASSO, CAUTIOUS_GLASSO, _QUICK_NEWTON, _DUAL, _SLOW_NEWTON
+    return *by_matrices, _SLOW_NEWTON
+
+
+def _in_float64(first: Engine, settings: Settings, like: Tensor) -> Chain:
+    if first is GLASSO:  # Its float32 sweeps have had their turn.
+        return _after(first, settings, like)
+    first = _DUAL if first is _DUAL else _fastest(settings, False, like)
+    return first, *_after(first, settings, like)
 
 
 def plan_for(problem: Problem) -> Plan:
@@ -136,7 +161,8 @@ def plan_for(problem: Problem) -> Plan:
     if name in METHODS and unobserved and not problem.in_cpp:
         small = SingleKernel(name, settings.fallback)
         if _fits_single_kernel(small, S, p):
-            return Plan(small, (small,), small.solve_whole)
+            chain = small, *(_after(_DUAL, settings, S) if settings.fallback else ())
+            return Plan(small, chain, small.solve_whole, resumes=True)
 
     engines = engines_for(settings, problem.in_cpp, S)
     first = engines[0]
@@ -168,14 +194,18 @@ def first_engine(solver: str, like: Tensor) -> Engine:
     return plan_for(Problem(like[:1], 0.0, settings, uses_cpp(settings, like.device))).first
 
 
-def adjoint_for(settings: Settings, precision: Tensor) -> Callable[..., tuple[Any, ...]]:
-    """Return the solver of the backward pass's system, for ``(B, p, p)`` precisions."""
+def adjoints_for(precision: Tensor) -> tuple[Adjoint, ...]:
+    """Return the adjoints to try, in the type of ``(B, p, p)`` precisions, before float64."""
     if takes_cpu_route(precision.device):
-        return native_adjoint if build.is_available() else dense_adjoint
+        return (native_adjoint if build.is_available() else dense_adjoint,)
     p = precision.shape[-1]
     if p <= LARGEST[precision.dtype] and single_kernel_adjoint_works(precision, p):
-        return single_kernel_adjoint
-    return sweeps_adjoint if sweeps_adjoint_works(precision) else dense_adjoint
+        return (single_kernel_adjoint,)
+    if not sweeps_adjoint_works(precision):
+        return (dense_adjoint,)
+    if precision.dtype == torch.float64:
+        return (sweeps_adjoint,)
+    return sweeps_adjoint, dense_adjoint  # A graph that is too dense to sweep needs no wider type.
 
 
 def has_operators(library: str = "operators") -> bool:

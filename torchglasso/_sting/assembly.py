@@ -37,7 +37,12 @@ def assemble(
     gap, n_iter, tol = sum(gaps) / p, max(n_iters), settings.tolerance(columns.dtype)
     numbers = np.array([gap]), np.array([gap <= tol]), np.array([n_iter])
     budget = settings.budget(Engine.default_max_iter)
-    warn_if_short(shortfall(Labels(()), settings, columns.dtype, *numbers, budget))
+
+    def growth(_: int) -> float:
+        (on_diagonal,) = np.nonzero(flat % (p + 1) == 0)
+        return float(np.concatenate(values)[on_diagonal] @ diagonal[flat[on_diagonal] // p]) / p
+
+    warn_if_short(shortfall(Labels(()), settings, columns.dtype, *numbers, budget, growth))
     known = [dual for dual in duals if dual is not None]
     return SparseResult(
         precision=torch.sparse_coo_tensor(

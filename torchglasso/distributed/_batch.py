@@ -13,7 +13,7 @@ from .._core.operation import adjusted, run_quietly
 from .._core.problem import Problem
 from .._core.result import Result, matrix_of
 from .._core.settings import Options, Settings
-from .._core.shortfall import shortfall, warn_if_short
+from .._core.shortfall import growth_of, shortfall, warn_if_short
 from .._core.warm_start import checked_start
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import UnboundedError
@@ -54,7 +54,8 @@ def solve_shared(
         ),
     )
     numbers = gap, converged, n_iter, settings.budget(Engine.default_max_iter)
-    warn_if_short(shortfall(problem.labels, settings, problem.S.dtype, *numbers))
+    growth = growth_of(result.precision.detach(), problem.S)
+    warn_if_short(shortfall(problem.labels, settings, problem.S.dtype, *numbers, growth))
     return result
 
 

@@ -1,4 +1,5 @@
-// The adjoint's loop: sweep, and estimate the error from how fast the changes fall.
+// The adjoint's loop: sweep, estimate the error from how fast the changes fall, and then measure
+// it.
 #include "adjoint_task.h"
 
 #include "../solvers/adjoint.h"
@@ -34,22 +35,29 @@ class AdjointLoop : public AdjointTask {
     const double own_rate = count_ == 1 ? 0 : std::sqrt(contraction);
     const double rate = std::max(own_rate, std::exchange(last_rate_, own_rate));
     const double step = std::sqrt(change / sweeps_.squared_norm());
-    const bool close = count_ > 1 && rate < 1 && step * rate / (1 - rate) <= settings_.rtol;
+    const bool close = count_ > 1 && rate < 1 && step * rate / (1 - rate) <= aim_;
     const bool idle = trend_.idle >= 2 || step < 2 * std::numeric_limits<T>::epsilon();
-    if (close || (idle && step <= settings_.slack * settings_.rtol)) return finish();
+    if ((close || (idle && step <= settings_.slack * aim_)) && try_to_finish()) return;
     const bool hopeless = trend_.since_tenfold >= settings_.patience ||
                           (trend_.is_idle<T>() && sizeof(T) == sizeof(float));
     if (hopeless || count_ >= settings_.max_sweeps || !std::isfinite(step))
       status = Status::kStalled;
   }
 
-  void finish() {
-    const std::vector<T>& V = sweeps_.solution();
-    solution.resize(V.size());
+  // Sweeps that crawl along a narrow valley make small steps, far from the answer.
+  bool try_to_finish() {
+    std::vector<T> V = sweeps_.solution();
     support_.for_each_pair([&](int, int, int64_t upper, int64_t lower) {
-      solution[upper] = solution[lower] = (double(V[upper]) + V[lower]) / 2;
+      V[upper] = V[lower] = (V[upper] + V[lower]) / 2;
     });
+    const double excess = sweeps_.error_of(V) / (settings_.slack * settings_.rtol);
+    if (!(excess <= 1)) {
+      aim_ /= 2 * excess;
+      return false;
+    }
+    solution.assign(V.begin(), V.end());
     status = Status::kConverged;
+    return true;
   }
 
   const Support& support_;
@@ -60,6 +68,7 @@ class AdjointLoop : public AdjointTask {
   int64_t count_ = 0;  // Of sweeps.
   double change_ = 0;  // So far in this sweep.
   double last_rate_ = 0;
+  double aim_ = settings_.rtol;  // The estimate at which the error is next measured.
   Trend trend_;
 };
 

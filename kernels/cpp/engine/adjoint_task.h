@@ -8,7 +8,7 @@ namespace torchglasso {
 
 struct AdjointSettings {
   double rtol;
-  double slack;  // If rounding stops the sweeps short of rtol, this many times as much will do.
+  double slack;  // The error that is measured may be this many times rtol.
   int64_t max_sweeps;
   int patience;
   int workers;

@@ -17,7 +17,7 @@ struct BackwardTensors {
 
 struct BackwardSettings {
   int64_t narrow_from;
-  double narrow_rtol, wide_rtol, wide_slack, max_gap;
+  double narrow_rtol, wide_rtol, max_gap;
   int64_t max_sweeps;
   int patience;
 };
@@ -124,8 +124,17 @@ class Backward : public Batch<U> {
     BlockWork(const Backward& batch, Item& item, int threads)
         : batch_(batch), item_(item), threads_(threads) {
       const BackwardSettings& settings = batch.settings_;
-      if (item.source.size >= settings.narrow_from)
-        narrow_.emplace(batch, item, settings.narrow_rtol, kNarrowSlack, threads);
+      const Place place = item.source;
+      const Rows<const U> precision = member_of<const U>(batch.tensors_.precision, item.member);
+      double growth = 1;
+      for (int i = 0; i < place.size; ++i) {
+        const int64_t own = place.variables[i];
+        growth = larger(growth, precision[own][own] / (place.scale[i] * place.scale[i]));
+      }
+      needed_ = std::max(kConditioned / (growth * growth), kFinestAim);
+      const bool floats_will_do = needed_ >= 2 * std::numeric_limits<float>::epsilon() * growth;
+      if (place.size >= settings.narrow_from && floats_will_do)
+        narrow_.emplace(batch, item, std::min(settings.narrow_rtol, needed_), kAccepted, threads);
     }
 
     bool advance(Clock::time_point deadline) override {
@@ -135,17 +144,20 @@ class Backward : public Batch<U> {
         narrow_.reset();
       }
       const BackwardSettings& settings = batch_.settings_;
-      if (!wide_) wide_.emplace(batch_, item_, settings.wide_rtol, settings.wide_slack, threads_);
+      const double rtol = std::min(settings.wide_rtol, needed_);
+      const double slack = kAccepted * std::max(1.0, kFinestAim / rtol);
+      if (!wide_) wide_.emplace(batch_, item_, rtol, slack, threads_);
       return wide_->advance(deadline);
     }
 
    private:
-    // Rounding errors are independent, and so do less harm than a slow sweep's of the same size.
-    static constexpr double kNarrowSlack = 2;
+    // rules.py explains these.
+    static constexpr double kConditioned = 5e-3, kFinestAim = 1e-7, kAccepted = 10;
 
     const Backward& batch_;
     Item& item_;
     const int threads_;
+    double needed_;  // The relative error that the block's condition calls for.
     std::optional<Pass<float>> narrow_;
     std::optional<Pass<double>> wide_;
   };

@@ -132,10 +132,12 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int64_t, bool> solve(
           out.n_iter,    out.linear, paused,  complete};
 }
 
-std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(
-    Tensor S, Tensor penalty, Tensor precision, Tensor dual, Tensor gap, Tensor upstream,
-    bool penalize_diagonal, int64_t narrow_from, double narrow_rtol, double wide_rtol,
-    double wide_slack, double max_gap, int64_t max_sweeps, int64_t patience, double seconds) {
+std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(Tensor S, Tensor penalty, Tensor precision,
+                                                    Tensor dual, Tensor gap, Tensor upstream,
+                                                    bool penalize_diagonal, int64_t narrow_from,
+                                                    double narrow_rtol, double wide_rtol,
+                                                    double max_gap, int64_t max_sweeps,
+                                                    int64_t patience, double seconds) {
   const std::vector<int64_t> square{S.size(0), S.size(1), S.size(2)};
   const BackwardTensors tensors{precision,
                                 dual,
@@ -144,13 +146,8 @@ std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(
                                 allocate(square, dtype_of(S)),
                                 allocate(square, aoti_torch_dtype_int8()),
                                 allocate({S.size(0)}, aoti_torch_dtype_bool())};
-  const BackwardSettings settings{narrow_from,
-                                  narrow_rtol,
-                                  wide_rtol,
-                                  wide_slack,
-                                  max_gap,
-                                  max_sweeps,
-                                  static_cast<int>(patience)};
+  const BackwardSettings settings{narrow_from, narrow_rtol, wide_rtol,
+                                  max_gap,     max_sweeps,  static_cast<int>(patience)};
   const int64_t paused =
       launch(make_batch<Backward>(S, penalty, penalize_diagonal, tensors, settings), seconds);
   return {tensors.solution, tensors.sign, tensors.solved, paused};
@@ -180,7 +177,7 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
   m.def(
       "adjoint(Tensor S, Tensor penalty, Tensor precision, Tensor dual, Tensor gap, "
       "Tensor upstream, bool penalize_diagonal, int narrow_from, float narrow_rtol, float "
-      "wide_rtol, float wide_slack, float max_gap, int max_sweeps, "
+      "wide_rtol, float max_gap, int max_sweeps, "
       "int patience, float seconds) -> (Tensor, Tensor, Tensor, int)");
   m.def("resume(int batch, float seconds) -> bool");
   m.def("close_batch(int batch) -> ()");

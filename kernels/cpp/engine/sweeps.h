@@ -106,26 +106,43 @@ class Sweeps : public Task<T> {
     stops_midway_ &= ++failures_ < 3;  // Near the limit of rounding, the ratio says little.
   }
 
-  // An entry that is within its error of changing sides may be on the wrong one. That hardly moves
-  // Θ, but it puts a whole entry of the gradient wrong. So a near tie is pursued for up to two more
-  // digits, or as far as rounding allows.
+  // The estimate says when to measure δ, and only what is measured is accepted: sweeps that crawl
+  // along a narrow valley make small changes while they are far from the optimum.
   void settle(bool hopeless) {
-    const double estimate = report.estimate, size = block_->size;
-    const bool enough = estimate <= settings_.slack * target();
-    const bool stuck = hopeless || (enough && trend_.idle > 0);
+    const double estimate = report.estimate;
+    const bool stuck = hopeless || (estimate <= settings_.slack * target() && trend_.idle > 0);
     if (estimate > target() && !stuck) return;
-    // δ² / 2 is the gap, and δ is spread over p² entries, though not evenly. With few entries the
-    // estimate itself is rougher, and a false edge can be twice as large as δ.
-    const double share = std::min(3.0, 10 / size * std::max(1.0, kSmallBlock / size));
-    const double entry = share * std::sqrt(2 * estimate);
     SparseMatrix<T> answer = method_->answer();
-    if (!(stuck || estimate <= 1e-4 * target() || entry <= std::numeric_limits<T>::epsilon() ||
-          entry <= support_margin(*block_, answer, dual_)))
+    if (!stuck && !is_decided(answer, estimate)) return;
+
+    pin_support(*block_, answer, dual_);
+    const double delta = residual_of(*block_, answer, dual_).delta, gap = delta * delta / 2;
+    const double largest = *std::max_element(answer.diagonal.begin(), answer.diagonal.end());
+    const double noise = 4 * std::numeric_limits<T>::epsilon() * largest * std::sqrt(block_->size);
+    const bool as_estimated = !stuck && gap <= 4 * estimate;
+    const bool decided = as_estimated || delta <= noise || is_decided(answer, gap);
+    if (!decided && !hopeless) {
+      ratio_ = std::isfinite(gap) ? std::max(ratio_, gap / recent_change()) : 10 * ratio_;
       return;
-    report.status = enough ? Status::kConverged : Status::kStalled;
+    }
+    const bool accepted = decided && gap <= settings_.slack * target();
+    report.status = accepted ? Status::kConverged : Status::kStalled;
     add_free_zeros(*block_, answer);
     precision_ = std::move(answer);
     release();
+  }
+
+  // An entry that is within its error of changing sides may be on the wrong one. That hardly moves
+  // Θ, but it puts a whole entry of the gradient wrong. So a near tie is pursued for up to two more
+  // digits, or as far as rounding allows.
+  bool is_decided(const SparseMatrix<T>& answer, double gap) const {
+    // δ² / 2 is the gap, and δ is spread over p² entries, though not evenly. With few entries the
+    // estimate itself is rougher, and a false edge can be twice as large as δ.
+    const double size = block_->size;
+    const double share = std::min(3.0, 10 / size * std::max(1.0, kSmallBlock / size));
+    const double entry = share * std::sqrt(2 * gap);
+    if (gap <= 1e-4 * target() || entry <= std::numeric_limits<T>::epsilon()) return true;
+    return gap <= target() && entry <= support_margin(*block_, answer, dual_);
   }
 
   void release() { method_.reset(), block_.reset(), start_ = Start<T>(0); }
@@ -144,8 +161,8 @@ class Sweeps : public Task<T> {
       const bool definite = is_positive_definite(answer, dual_, norm + rounding, workers);
       report.status = definite ? Status::kConverged : Status::kStalled;
       if (definite) report.estimate = report.gap = gap;
-    } else if (delta < rounding / 4) {
-      report.status = Status::kStalled;  // No sweep can do much better.
+    } else if (delta < rounding / 4 || (delta < 1 && gap_from_residual(rounding) > 4 * target())) {
+      report.status = Status::kStalled;  // No sweep can do much better, or well enough.
     }
     return gap;
   }

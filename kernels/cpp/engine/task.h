@@ -23,7 +23,7 @@ struct Settings {
   double eps;    // Of the coarsest type that the problem and its answer pass through.
   int patience;  // A task stalls if this many sweeps do not cut its change tenfold.
   Goal goal = Goal::kCertificate;
-  double slack = 1;  // For a support: if rounding stops the sweeps, this many times tol will do.
+  double slack = 1;  // For a support: the gap that is measured may be this many times tol.
 };
 
 struct Report {

@@ -7,10 +7,14 @@
 //
 // This is block coordinate descent on ⟨D, ΘDΘ⟩, and the linearisation of GLASSO's own update. So it
 // converges at the rate that the forward pass did.
+//
+// For any symmetric V on A and any such D, the errors of the two are orthogonal. So E = VW − ΘD
+// bounds the error of V in the Hessian's norm: that is at most √tr(E²).
 #pragma once
 
 #include <optional>
 
+#include "../problem/residual.h"
 #include "column_systems.h"
 #include "panels.h"
 #include "relaxation.h"
@@ -62,6 +66,28 @@ class AdjointSweeps {
 
   // Each row's own estimate of V, which is symmetric only in the limit.
   const std::vector<T>& solution() const { return solution_; }
+
+  // Returns a bound on the relative error of a symmetric V, in the Hessian's norm.
+  double error_of(const std::vector<T>& V) const {
+    double energy = 0;  // ⟨V, G⟩ is V's own squared norm, but for the error.
+    T largest = 0;
+    for (size_t at = 0; at < V.size(); ++at) {
+      energy += double(V[at]) * rhs_[at];
+      largest = larger(largest, std::abs(V[at]));
+    }
+    auto row_of = [&](int j, int begin, int end, T* out) {
+      const int32_t* index = row(support_.index, j);
+      const T *own = row(V, j), *theta = row(precision_, j);
+      const size_t degree = support_.degree(j);
+      auto term = [=, this](size_t k) {
+        return k < degree ? Term<T>(W_[index[k]], own[k])
+                          : Term<T>(D_[index[k - degree]], -theta[k - degree]);
+      };
+      combine_rows<T>(2 * degree, term, begin, end, out);
+    };
+    const int workers = static_cast<int>(workers_.size());
+    return measure<T>(size_, workers, largest, row_of).delta / std::sqrt(energy);
+  }
 
   double squared_norm() const {
     const int whole = static_cast<int>(std::min<size_t>(solution_.size(), 1 << 30)) & -kLanes<T>;

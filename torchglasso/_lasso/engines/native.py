@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..._core import adjoint
-from ..._core.adjoint import RTOL
 from ..._core.answers import Answers, Outcome
 from ..._core.blocks import Blocks
 from ..._core.engine import Chain, Engine
@@ -20,13 +19,14 @@ from ..._core.warm_start import WarmStart, read_start
 from ..._foundations import memory
 from ..._foundations.arrays import ArrayLike
 from ..._foundations.errors import Labels
-from ..._foundations.host import CPU, every, moved, rows_of, some
+from ..._foundations.host import CPU, moved, rows_of, some
 from ..._foundations.linalg import invert_definite
 from ..._foundations.progress import progress_bar, tick
 from ..._kernels import native
 from ..._kernels.native import Algorithm
 from ..._kernels.reference import outer, wide_dtype
 from ..dense_adjoint import dense_adjoint
+from ..system import System
 
 _FOR_EVER = 2**31 - 1
 _NARROW_FROM = 17  # Smaller blocks gain nothing from float32.
@@ -194,43 +194,26 @@ def _iterate_of(job: native.Job, blocks: Blocks, mask: np.ndarray) -> WarmStart:
     return WarmStart(precision, blocks.layout.pad_(dual.where(outer(blocks.scale > 0), 0)))
 
 
-def native_adjoint(
-    precision: Tensor,
-    S: Tensor,
-    alpha: Tensor,
-    upstream: Tensor,
-    settings: Settings,
-    *forward: Tensor,
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Resume the sweeps from the ``forward`` pass's dual points and gaps, and then sweep for V.
-
-    Dense algebra takes the problems that these cannot finish.
-    """
-    if forward[0].shape != precision.shape:  # The sweeps have nothing to resume.
-        return dense_adjoint(precision, S, alpha, upstream, settings)
+def native_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
+    """Resume the sweeps from the forward pass's dual points, and then sweep for V."""
+    precision = system.precision
+    if system.dual.shape != precision.shape:  # The sweeps have nothing to resume.
+        return dense_adjoint(system, settings)
     memory.require(
         5 * precision.nbytes, CPU, "The backward pass", "Use a smaller batch, or float32."
     )
-    rtol, tol = RTOL[precision.dtype], settings.tolerance(precision.dtype)
-    accuracy: tuple[int, float, float, float] = 0, rtol, rtol, 1
+    rtol = adjoint.gradient_rtol(settings, precision.dtype)
+    accuracy = 0, rtol, rtol
     if precision.dtype == torch.float64:
-        wide = adjoint.gradient_rtol(settings, precision.dtype)
-        accuracy = _NARROW_FROM if tol >= 1e-8 else _FOR_EVER, 1e-6, wide, rtol / wide
-    solution, sign, solved = native.adjoint(
-        S,
-        alpha,
-        (precision, *forward, upstream),
+        is_loose = settings.tolerance(precision.dtype) >= 1e-8
+        accuracy = _NARROW_FROM if is_loose else _FOR_EVER, 1e-6, rtol
+    return native.adjoint(
+        system.S,
+        system.alpha,
+        (precision, system.dual, system.gap, system.upstream),
         penalize_diagonal=settings.penalize_diagonal,
         accuracy=accuracy,
         max_gap=adjoint.NEAR_GAP,
         max_sweeps=adjoint.MAX_STEPS,
         patience=CAUTIOUS_GLASSO.patience,
     )
-    if every(solved.numpy()):
-        return solution, sign, None
-    left = ~solved
-    rest, signs, errors = dense_adjoint(
-        precision[left], S[left], alpha[left], upstream[left], settings
-    )
-    solution[left], sign[left] = rest, signs.to(sign.dtype)
-    return solution, sign, errors

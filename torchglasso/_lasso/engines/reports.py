@@ -9,7 +9,7 @@ from ..._core.certificate import rounding
 from ..._core.engine import Engine
 from ..._core.problem import Problem
 from ..._core.result import Result
-from ..._core.shortfall import no_solution, shortfall
+from ..._core.shortfall import growth_of, no_solution, shortfall
 from ..._core.warm_start import WarmStart, checked_start
 from ..._foundations.host import some, to_host
 from ..._kernels.exchange import Report
@@ -52,7 +52,7 @@ def result_of(
             _explain_failure(problem, seen)
         solver += "+dual_gradient" * some(seen.fell_back)
         numbers = seen.gap, seen.converged, seen.n_iter, settings.budget(engine.default_max_iter)
-        complaint = shortfall(labels, settings, S.dtype, *numbers)
+        complaint = shortfall(labels, settings, S.dtype, *numbers, growth_of(precision, S))
     return Result(
         precision=precision,
         gap=report.gap.to(S.dtype, copy=True).view(shape),

@@ -19,6 +19,7 @@ from ..._foundations import memory
 from ..._foundations.host import some, to_host
 from ..._kernels import dispatch
 from ..._kernels.exchange import Report
+from ..system import System
 from .reports import record, result_of, share_of_tolerance
 
 
@@ -39,7 +40,7 @@ class SingleKernel(Engine):
         yield float(np.nanmax(report.gap, initial=0))
 
     def solve_whole(self, problem: Problem) -> tuple[Result, str | None, bool]:
-        """The host waits once, at the end, and only in order to raise or to warn."""
+        """Return too whether the result is final. The host waits once, at the end."""
         S, settings = problem.S, problem.settings
         start = None if settings.init is None else read_start(settings.init, S, problem.labels)
         precision, dual, table = self._queue(S, problem.penalty, start, settings, problem.asymmetry)
@@ -47,7 +48,11 @@ class SingleKernel(Engine):
         result, complaint = result_of(self, problem, table, seen, precision, dual)
         assert result._start is not None
         result._start.stalled_method, result._start.stalled = self.name, Report(*table).fell_back
-        return result, complaint, True
+        if seen is None or not self.fallback:
+            return result, complaint, True
+        missed = (seen.converged == 0) & ~np.isnan(seen.gap)
+        stalled = missed & (seen.n_iter < settings.budget(self.default_max_iter))
+        return result, complaint, not some(stalled)
 
     def _queue(
         self,
@@ -78,13 +83,16 @@ class SingleKernel(Engine):
         )
 
 
-def single_kernel_adjoint(
-    precision: Tensor, S: Tensor, alpha: Tensor, upstream: Tensor, settings: Settings, *_: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    _require_room(precision, "The backward pass of")
-    limits = {"rtol": RTOL[precision.dtype], "max_steps": adjoint.MAX_STEPS}
+def single_kernel_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
+    _require_room(system.precision, "The backward pass of")
     return dispatch.single_kernel().adjoint(
-        precision, S, alpha, upstream, penalize_diagonal=settings.penalize_diagonal, **limits
+        system.precision,
+        system.S,
+        system.alpha,
+        system.upstream,
+        penalize_diagonal=settings.penalize_diagonal,
+        rtol=RTOL[system.precision.dtype],
+        max_steps=adjoint.MAX_STEPS,
     )
 
 

@@ -8,64 +8,54 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.adjoint import MAX_STEPS, NEAR_GAP, RTOL, gradient_rtol
+from ..._core.adjoint import MAX_STEPS, NEAR_GAP, RTOL, aim_for, gradient_rtol
 from ..._core.settings import Settings
 from ..._core.warm_start import WarmStart
 from ..._foundations.arithmetic import full_precision
-from ..._foundations.host import every, put, rows_of, some, to_host
+from ..._foundations.host import every, to_host
 from ..._foundations.linalg import diagonal, invert_definite, symmetric_part
 from ..._kernels import dispatch, rules
 from ..._kernels.reference import outer
-from ..dense_adjoint import dense_adjoint
+from ..system import System
 from .sweeps import BUDGET, Run, rule_for
 
 _PATIENCE = 2 * rules.PATIENCE["glasso"]  # Dense algebra is a poorer substitute here.
 
 
-def sweeps_adjoint(
-    precision: Tensor,
-    S: Tensor,
-    alpha: Tensor,
-    upstream: Tensor,
-    settings: Settings,
-    dual: Tensor,
-    gap: Tensor,
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Return V, the optimum's signs, and the errors of any problems that dense algebra took.
+def sweeps_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
+    """It leaves the problems that are far from their optimum, too dense, or stalled.
 
-    Those are the ones that are far from their optimum, too dense, or stalled. With ``wait=False``
-    all stay here, and one that has not settled is differentiated where the solve left it.
+    With ``wait=False`` it keeps them all, and differentiates one that has not settled where the
+    solve left it. It then measures nothing, as nothing could be done about it.
     """
-    valid = ~gap.flatten().isnan()
-    start = WarmStart(precision, dual if dual.shape == precision.shape else None)
+    gap = system.gap.flatten()
+    valid = ~gap.isnan()
     if not settings.wait:
-        state, settled = _settle(S, alpha, start, valid, settings)
-        _invert_in_place(state, precision.where(valid[:, None, None], 0), settled, valid)
-        return *_sweep(state, upstream, valid, settings)[:2], None
+        state, densest = _settle(system, valid, settings)
+        error, _ = dispatch.sweeps().adjoint.settling(state, densest)
+        given = system.precision.where(valid[:, None, None], 0)
+        _invert_in_place(state, given, valid & (error.square() / 2 <= NEAR_GAP), valid)
+        return *_sweep(state, system.upstream, valid, settings)[:2], valid
 
-    state, settled = _settle(S, alpha, start, gap.flatten() <= NEAR_GAP, settings)
-    solution, sign, error = _sweep(state, upstream, settled, settings)
-    left = to_host(valid & ~(settled & (error <= RTOL[S.dtype])))[0] > 0
-    if not some(left):
-        return solution, sign, None
-    del state
-    precision, S, alpha, upstream = (rows_of(x, left) for x in (precision, S, alpha, upstream))
-    own, signs, errors = dense_adjoint(precision, S, alpha, upstream, settings)
-    (index,) = left.nonzero()
-    return put(solution, index, own), put(sign, index, signs), errors
+    state, densest = _settle(system, gap <= NEAR_GAP, settings)
+    error, growth = dispatch.sweeps().adjoint.settling(state, densest)
+    accepted = rules.ACCEPTED * aim_for(RTOL[system.S.dtype], growth)
+    settled = (gap <= NEAR_GAP) & (error <= accepted)
+    solution, sign, error = _sweep(state, system.upstream, settled, settings)
+    return solution, sign, ~valid | (settled & (error <= accepted))
 
 
-def _settle(
-    S: Tensor, alpha: Tensor, start: WarmStart, wanted: Tensor, settings: Settings
-) -> tuple[Any, Tensor]:
-    """Resume the forward sweeps until no edge is in doubt. Say which problems got near enough."""
-    run, budget = Run(S, alpha, settings.penalize_diagonal, 1), settings.budget(BUDGET)
+def _settle(system: System, wanted: Tensor, settings: Settings) -> tuple[Any, float]:
+    """Resume the forward sweeps until no edge is in doubt. Return too the most degree allowed."""
+    S, dual = system.S, system.dual
+    run, budget = Run(S, system.alpha, settings.penalize_diagonal, 1), settings.budget(BUDGET)
     run.kernels.problem.exclude(run.state, ~wanted)
     rule = rule_for(gradient_rtol(settings, S.dtype) ** 2 / 2, S.shape[-1], not settings.wait)
+    start = WarmStart(system.precision, dual if dual.shape == S.shape else None)
     run.begin(start, rule._replace(settles=True))
     run.sweep(4)  # Fewer are seldom enough.
     _repeat(lambda: run.sweep(2), run.state.running, None if settings.wait else budget // 8, 2)
-    return run.state, run.kernels.adjoint.is_settled(run.state, NEAR_GAP, rule.densest)
+    return run.state, rule.densest
 
 
 def _invert_in_place(state: Any, given: Tensor, settled: Tensor, valid: Tensor) -> None:
@@ -78,8 +68,8 @@ def _invert_in_place(state: Any, given: Tensor, settled: Tensor, valid: Tensor) 
 
 def _sweep(
     state: Any, upstream: Tensor, wanted: Tensor, settings: Settings
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return V, the signs and the relative errors. A problem that is not wanted gets zeros."""
+) -> tuple[Tensor, Tensor, Any]:
+    """Return V, the signs and, if it may wait, the errors. An unwanted problem gets zeros."""
     kernels, budget = dispatch.sweeps().adjoint, settings.budget(BUDGET)
     support = kernels.support(state) & wanted[:, None, None]
     rhs = symmetric_part(upstream).mul_(outer(state.scale)).masked_fill_(~support, 0)
@@ -89,9 +79,13 @@ def _sweep(
     sweep = functools.partial(kernels.sweep, state, rhs, *limits)
     _repeat(sweep, state.running, None if settings.wait else budget, 5)
 
-    own, error = kernels.solution(state)
+    solution, error = kernels.solution(state), None
+    if settings.wait:
+        has_rhs = (size > 0) & (size < math.inf)
+        with full_precision(rhs):
+            error = kernels.error_of(state, solution, rhs).where(has_rhs.flatten(), 0)
     # A NaN upstream makes the size NaN, and so reaches the gradient as it would for any operation.
-    solution = torch.add(own, own.mT, out=rhs).mul_(size / 2).mul_(outer(state.scale))
+    solution.mul_(size).mul_(outer(state.scale))
     sign = state.precision.sign_()
     return solution.masked_fill_(~support, 0), sign.masked_fill_(~support, 0), error
 

@@ -61,15 +61,14 @@ class DualGradient(DualAscent):
 
     def certify(self, careful: bool) -> Certificate:
         """Keep Θ where U is on the boundary with Θ's sign."""
-        blocks, unwanted = self.narrow or self.blocks, self._unwanted()
+        blocks, unwanted = self.blocks, self._unwanted()
         precision = self.inverse - unwanted
         if some(self.shifted):
             ray, disproves = self._disproof()
             precision = ray.where(disproves.view(-1, 1, 1), precision)
-        precision, offset = precision.to(blocks.S.dtype), self.offset.to(blocks.S.dtype)
         logdet = repaired_logdet(precision, unwanted if careful else None)
         bound = self.logdet.where(self.shift == 0, -torch.inf)
-        return certify_pair(blocks, precision, offset, self.tol, logdet, bound)
+        return certify_pair(blocks, precision, self.offset, self.tol, logdet, bound)
 
     def _unwanted(self) -> Tensor:
         return off_boundary(self.offset, self.inverse, self.blocks.penalty)
@@ -82,7 +81,3 @@ class DualGradient(DualAscent):
         ridge = rules.ROUNDING * self.blocks.eps * diagonal(ray).amax(-1, keepdim=True)
         diagonal(ray).add_(costly.abs_().sum(-1) + ridge)
         return ray, is_unbounded(ray, linear_terms(ray, self.blocks.S, self.blocks.penalty))
-
-
-class WideDualGradient(DualGradient):
-    is_wide = True

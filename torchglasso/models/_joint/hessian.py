@@ -10,8 +10,8 @@ JD·Θ(·)Θ/w·DJ + JCJ is J if Θ is diagonal, and is ``hessian``'s if nothing
 import torch
 from torch import Tensor
 
-from ..._core.hessian import conjugate_gradients
-from ..._foundations.linalg import accurate_inverse, diagonal, symmetric_part
+from ..._core.hessian import solve_accurately
+from ..._foundations.linalg import accurate_inverse, diagonal
 from ..._kernels import links
 from ..._kernels.links import Link
 from ..._kernels.reference import outer
@@ -83,5 +83,4 @@ def solve_on_face(
         spread = (precision @ (move * metric) @ precision).div_(weights).mul_(metric)
         return face.solve(spread.add_(face.curvature(move)))
 
-    solution, error = conjugate_gradients(hessian, preconditioner, rhs, rtol, max_steps)
-    return symmetric_part(solution), error
+    return solve_accurately(hessian, preconditioner, rhs, rtol, max_steps)

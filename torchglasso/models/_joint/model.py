@@ -84,7 +84,7 @@ class Joint(Model):
         shape, device, wide = precision.shape, precision.device, wide_dtype(precision)
         needed = 24 * precision.numel() * wide.itemsize
         memory.require(needed, device, "The backward pass", "Use a smaller batch.")
-        moves, rtol = bool(upstream.any()), RTOL[precision.dtype]
+        moves = bool(upstream.any())
         if moves:
             precision = self._settled(tensors, settings)
         valid = (precision[..., :1, :1, :1] == precision[..., :1, :1, :1]).reshape(-1, 1, 1, 1)
@@ -106,9 +106,11 @@ class Joint(Model):
             largest = torch.finfo(wide).max ** 0.25  # Stands for inf.
             face = alpha.clamp_max(largest) * penalised, coupling.clamp_max(largest) * coupled
             rhs = symmetric_part(flat(upstream, 0))
+            rtol = RTOL[wide]
             with full_precision(theta):
                 V, errors = solve_on_face(self.link, theta, *face, weights, rhs, rtol, MAX_STEPS)
-            warn_if_inexact(errors, rtol)
+            # As in any operation, a NaN from upstream passes on in silence.
+            warn_if_inexact(errors.where(rhs.flatten(1).isfinite().all(1), 0), wide)
             change -= V
             to_weights -= (V * (S - accurate_inverse(theta))).sum((-2, -1), True)
             to_coupling -= (V * links.slope(self.link, theta)).sum(1, keepdim=True)
