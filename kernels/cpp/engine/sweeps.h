@@ -118,9 +118,10 @@ class Sweeps : public Task<T> {
     pin_support(*block_, answer, dual_);
     const double delta = residual_of(*block_, answer, dual_).delta, gap = delta * delta / 2;
     const double largest = *std::max_element(answer.diagonal.begin(), answer.diagonal.end());
-    const double noise = 4 * std::numeric_limits<T>::epsilon() * largest * std::sqrt(block_->size);
-    const bool as_estimated = !stuck && gap <= 4 * estimate;
-    const bool decided = as_estimated || delta <= noise || is_decided(answer, gap);
+    const double noise = 8 * std::numeric_limits<T>::epsilon() * largest * std::sqrt(block_->size);
+    // The rule leaves room for an estimate of δ that is out by half.
+    const bool as_estimated = !stuck && gap / 4 <= estimate;
+    const bool decided = as_estimated || delta <= noise || is_decided(answer, gap / 4);
     if (!decided && !hopeless) {
       ratio_ = std::isfinite(gap) ? std::max(ratio_, gap / recent_change()) : 10 * ratio_;
       return;

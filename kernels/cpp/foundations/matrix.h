@@ -2,8 +2,8 @@
 #pragma once
 
 #include <algorithm>
+#include <cstdint>
 #include <memory>
-#include <new>
 #include <vector>
 
 #if defined(__linux__)
@@ -35,19 +35,20 @@ class Buffer {
   void reserve(size_t size) {
     if (size <= capacity_) return;
     capacity_ = std::max(size, 2 * capacity_);
-    data_.reset(static_cast<T*>(::operator new(capacity_ * sizeof(T), kAlignment)));
-    prefer_huge_pages(data_.get(), capacity_ * sizeof(T));
+    // An aligned allocation would miss the allocator's fast path, which small blocks depend on.
+    storage_.reset(new char[capacity_ * sizeof(T) + kAlignment - 1]);
+    char* const start = storage_.get();
+    data_ = reinterpret_cast<T*>(start + -reinterpret_cast<uintptr_t>(start) % kAlignment);
+    prefer_huge_pages(data_, capacity_ * sizeof(T));
   }
 
-  operator T*() const { return data_.get(); }
-  T* data() const { return data_.get(); }
+  operator T*() const { return data_; }
+  T* data() const { return data_; }
 
  private:
-  static constexpr std::align_val_t kAlignment{64};
-  struct Free {
-    void operator()(T* data) const { ::operator delete(data, kAlignment); }
-  };
-  std::unique_ptr<T, Free> data_;
+  static constexpr size_t kAlignment = 64;
+  std::unique_ptr<char[]> storage_;
+  T* data_ = nullptr;
   size_t capacity_ = 0;
 };
 

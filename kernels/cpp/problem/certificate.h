@@ -20,15 +20,14 @@ void pin_support(const Block<T>& block, const SparseMatrix<T>& precision, Rows<T
 // Measures E = ΘW − I.
 template <class T>
 Residual residual_of(const Block<T>& block, const SparseMatrix<T>& precision, Rows<T> dual) {
-  std::vector<Combination<T>> products(block.size);  // Row i of ΘW.
-  block.for_each_row([&](int i) {
-    products[i].reserve(precision.rows[i].size() + 1);
-    products[i].add(precision.diagonal[i], dual[i]);
-    for (auto [k, value] : precision.rows[i]) products[i].add(value, dual[k]);
-  });
   const double largest = *std::max_element(precision.diagonal.begin(), precision.diagonal.end());
   return measure<T>(block.size, block.workers, largest, [&](int i, int begin, int end, T* out) {
-    products[i].evaluate(begin, end, out);
+    const Entry<T>* edges = precision.rows[i].data();
+    auto term = [&, edges](size_t k) {
+      if (k == 0) return Term<T>(dual[i], precision.diagonal[i]);
+      return Term<T>(dual[edges[k - 1].index], edges[k - 1].value);
+    };
+    combine_rows<T>(precision.rows[i].size() + 1, term, begin, end, out);
     if (begin <= i && i < end) out[i - begin] -= 1;
   });
 }

@@ -69,12 +69,9 @@ class AdjointSweeps {
 
   // Returns a bound on the relative error of a symmetric V, in the Hessian's norm.
   double error_of(const std::vector<T>& V) const {
-    double energy = 0;  // ⟨V, G⟩ is V's own squared norm, but for the error.
+    const double energy = inner(V, rhs_);  // That is V's own squared norm, but for the error.
     T largest = 0;
-    for (size_t at = 0; at < V.size(); ++at) {
-      energy += double(V[at]) * rhs_[at];
-      largest = larger(largest, std::abs(V[at]));
-    }
+    for (T value : V) largest = larger(largest, std::abs(value));
     auto row_of = [&](int j, int begin, int end, T* out) {
       const int32_t* index = row(support_.index, j);
       const T *own = row(V, j), *theta = row(precision_, j);
@@ -89,12 +86,7 @@ class AdjointSweeps {
     return measure<T>(size_, workers, largest, row_of).delta / std::sqrt(energy);
   }
 
-  double squared_norm() const {
-    const int whole = static_cast<int>(std::min<size_t>(solution_.size(), 1 << 30)) & -kLanes<T>;
-    const T* values = solution_.data();
-    return std::inner_product(values + whole, values + solution_.size(), values + whole,
-                              double(dot(values, values, whole)));
-  }
+  double squared_norm() const { return inner(solution_, solution_); }
 
  private:
   struct alignas(64) Worker {
@@ -103,6 +95,12 @@ class AdjointSweeps {
     Buffer<T> u, fitted;  // Whole rows of ΘD and VW.
     Buffer<T> target, v;  // u[a] and V[j, a].
   };
+
+  static double inner(const std::vector<T>& first, const std::vector<T>& second) {
+    const int whole = static_cast<int>(std::min<size_t>(first.size(), 1 << 30)) & -kLanes<T>;
+    const double vectors = dot(first.data(), second.data(), whole);
+    return std::inner_product(first.begin() + whole, first.end(), second.begin() + whole, vectors);
+  }
 
   template <class Array>
   auto* row(Array& values, int j) const {
