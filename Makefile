@@ -6,14 +6,14 @@ CPU_TORCH ?= torch==2.13.0
 EXAMPLES ?= 2000
 PYTEST := $(RUN) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # The tests that reach the C++.
-NATIVE_TESTS := tests/lasso/test_contract*.py tests/lasso/test_gradients.py \
+NATIVE_TESTS := tests/lasso/test_contract*.py tests/lasso/test_gradients*.py \
     tests/lasso/test_descent.py tests/lasso/test_adjoint.py tests/lasso/test_sparse.py \
     tests/lasso/test_ordering.py tests/lasso/test_properties_large.py \
     tests/public/test_path.py tests/public/test_sting.py tests/public/test_graphs*.py \
     tests/models/test_links.py tests/models/test_joint.py tests/models/test_properties.py::test_joint \
     -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)'
 
-.PHONY: demo test test-slow test-kernels emulate test-gpu test-arm campaign compatibility docs lint wheel-check binary-wheel installs devices sanitize benchmark clean
+.PHONY: demo test test-slow test-kernels emulate test-gpu test-arm campaign gradients compatibility docs lint wheel-check binary-wheel installs devices sanitize benchmark clean
 
 demo: $(VENV)/.sklearn
 	$(RUN) examples/demo.py
@@ -27,7 +27,8 @@ test-slow: $(VENV)/.test
 # The Triton kernels: compiled, run on the emulated GPU, and watched in Triton's interpreter.
 test-kernels: $(VENV)/.test
 	EMULATE_SM=80 $(PYTEST) tests/kernels tests/lasso/test_contract*.py \
-	    tests/lasso/test_properties.py $(ARGS)
+	    tests/lasso/test_properties.py tests/lasso/test_gradients*.py \
+	    tests/lasso/test_forward_mode.py tests/lasso/test_stalls.py $(ARGS)
 	EMULATE_SM=90 $(PYTEST) tests/kernels/test_emulator.py tests/kernels/test_real_data.py \
 	    -k 'not (gista or library or unknown)'
 	TRITON_INTERPRET=1 $(PYTEST) tests/kernels/test_interpreted.py
@@ -43,6 +44,11 @@ test-gpu: $(VENV)/.test
 
 campaign: $(VENV)/.test
 	TORCHGLASSO_EXAMPLES=$(EXAMPLES) $(RUN) -m pytest --numprocesses=auto -m hypothesis $(ARGS)
+
+# Gradients beside exact ones, on the CPU and on the emulated GPU.
+gradients: $(VENV)/.test
+	$(RUN) -m tests.lasso.gradient_campaign --count 20000
+	EMULATE_SM=80 $(RUN) -m tests.lasso.gradient_campaign --count 2000
 
 # Each earlier release's examples and docs, run on this code. It needs the git history.
 compatibility: $(VENV)/.test

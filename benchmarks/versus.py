@@ -2,7 +2,6 @@
 
 import argparse
 import statistics
-import time
 import timeit
 from collections.abc import Callable
 from typing import Any
@@ -27,18 +26,6 @@ def best_time(call: Callable[[], object], threads: int | None = None) -> float:
     return best
 
 
-def slowdown_after_numpy(call: Callable[[], object], p: int) -> float:
-    """Return the median of a call's time just after ``np.corrcoef``, over that after a rest."""
-    X = np.random.default_rng(0).normal(size=(p, 300))
-    ratios = []
-    for _ in range(7):
-        time.sleep(0.2)  # BLAS threads that spin have gone to sleep by then.
-        steady = min(timeit.repeat(call, number=1, repeat=2))
-        np.corrcoef(X)
-        ratios.append(timeit.timeit(call, number=1) / steady)
-    return statistics.median(ratios)
-
-
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     start = timeit.default_timer()
     return call(), timeit.default_timer() - start
@@ -58,7 +45,7 @@ def compare(outcome: peers.Outcome, ours: float) -> str:
 
 
 def nine_cases(chosen: list[str]) -> None:
-    print_row("Case", "`solve`", "One thread", "After `np.corrcoef`", *chosen, header=True)
+    print_row("Case", "`solve`", "One thread", *chosen, header=True)
     ratios: dict[str, list[tuple[float, float]]] = {peer: [] for peer in chosen}
     for name in cases.NAMES:
         case = cases.load(name)
@@ -68,7 +55,7 @@ def nine_cases(chosen: list[str]) -> None:
 
         assert case.excess(solve().precision.numpy()) <= cases.EQUAL_ACCURACY
         ours, alone = best_time(solve), best_time(solve, threads=1)
-        cells = [f"{slowdown_after_numpy(solve, len(case.S)):.2f}×"]
+        cells = []
         for peer in chosen:
             optimum = np.array([[case.optimum]])
             outcome = peers.at_equal_accuracy(peer, case.S[None], [case.alpha], optimum)
@@ -81,7 +68,7 @@ def nine_cases(chosen: list[str]) -> None:
             f"{statistics.geometric_mean(pair[column] for pair in pairs):.1f}×" if pairs else ""
             for pairs in ratios.values()
         ]
-        print_row(title, "", "", "", *means)
+        print_row(title, "", "", *means)
 
 
 def batches() -> None:

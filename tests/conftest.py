@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_limits
 
 import torchglasso as tg
 from torchglasso._kernels import dispatch
+from torchglasso._lasso import backward
+from torchglasso._lasso.dense_adjoint import dense_adjoint
 from torchglasso._lasso.system import System
 
 from . import emulator
@@ -61,3 +63,10 @@ def threads():
 def first_adjoint_only(monkeypatch):
     """Fail if a backward pass hands a problem on, which would hide a fault in its first adjoint."""
     monkeypatch.setattr(System, "take", lambda *_: pytest.fail("The first adjoint fell short."))
+
+
+@pytest.fixture(params=["fastest"] if emulator.CAPABILITY else ["fastest", "torch"])
+def each_adjoint(request, monkeypatch):
+    """Run with the device's fastest adjoint, and with the one that any device can use."""
+    if request.param == "torch":
+        monkeypatch.setattr(backward, "adjoints_for", lambda _: (dense_adjoint,))

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.linalg
 import torch
 
+import torchglasso as tg
+
 STORED = Path(__file__).parent / "stored"
 # A solver named here runs the whole contract suite.
 SOLVERS = [
@@ -125,3 +127,9 @@ def assert_certified(result, S, penalty, best):
     assert (value - objective(S, penalty, best)) / len(S) <= float(result.gap) + 1e-14
     rounding = 100 * torch.finfo(result.precision.dtype).eps * max(len(S), abs(value))
     assert abs(float(result.objective) - value) <= rounding
+
+
+def near_copies(count, n, k, noise):
+    """Return correlations of n samples of k variables, and of a noisy copy of each."""
+    Z, extra = np.random.default_rng(0).normal(size=(2, count, n, k))
+    return tg.correlation(np.concatenate([Z, Z + noise * extra], -1))

@@ -7,7 +7,7 @@ import torch
 
 import torchglasso as tg
 from torchglasso._core import screening
-from torchglasso._kernels import build
+from torchglasso._lasso import plan
 from torchglasso._lasso.engines.single_kernel import SingleKernel
 from torchglasso._lasso.solvers.pista import Pista
 
@@ -79,7 +79,7 @@ def test_the_iterates_are_the_stepped_engines(solver, name, plain, monkeypatch):
     result = solver(*PROBLEMS[name][:2], max_iter=12, tol=0)
     # The single kernel hands over to the dual method, and not because of one short step.
     monkeypatch.setattr(Pista, "shortest_step", 0)
-    monkeypatch.setattr(build, "is_available", lambda: False)
+    monkeypatch.setattr(plan, "has_operators", lambda: False)
     expected = plain(solver, *PROBLEMS[name][:2], max_iter=12, tol=0, screen=False)
     assert result.solver == expected.solver
     torch.testing.assert_close(result.precision, expected.precision, rtol=0, atol=1e-8)

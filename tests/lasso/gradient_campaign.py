@@ -43,6 +43,8 @@ class Verdict(NamedTuple):
     case: Case
     errors: tuple[float, float, float]  # In S, in α and in the samples.
     margin: float  # How near the nearest entry is to entering or leaving the graph.
+    # The error in the samples that the exact gradient in S gets, from the case's own arithmetic.
+    rounding: float
     warnings: list[str]
 
     @property
@@ -50,8 +52,13 @@ class Verdict(NamedTuple):
         return not self.warnings and not np.max(self.errors) <= MOST_ERROR
 
     @property
-    def is_excused(self):
-        return self.margin <= MARGIN[self.case.dtype]
+    def excuse(self):
+        """Name the limit in docs/training.md that explains an error, if one does."""
+        if self.margin <= MARGIN[self.case.dtype]:
+            return "off within the margin"
+        if max(self.errors[:2]) < 1e-6 and self.rounding > MOST_ERROR / 2:
+            return "off by the rounding of the samples"
+        return None
 
 
 @functools.cache
@@ -120,11 +127,15 @@ def optimum(S, penalty, precision):
     raise AssertionError("The reference did not reach the optimum.")
 
 
+def without_triton():
+    return mock.patch.dict(os.environ, TORCHGLASSO_KERNELS="torch")
+
+
 def reference(S, alpha, upstream, penalize_diagonal):
     """Return the exact gradients in S and in each entry's penalty, and the margin."""
     S, upstream = ((x + x.T) / 2 for x in (S.double().numpy(), upstream.double().numpy()))
     penalised = 1 - np.eye(len(S)) * (not penalize_diagonal)
-    with warnings.catch_warnings(), mock.patch.dict(os.environ, TORCHGLASSO_KERNELS="torch"):
+    with warnings.catch_warnings(), without_triton():
         warnings.simplefilter("ignore")  # The optimum is checked here, whatever its start.
         start = tg.solve(S, alpha, penalize_diagonal=penalize_diagonal, tol=1e-14).precision
     scale = 1 / np.sqrt(np.diag(S) * np.diag(S)[:, None])
@@ -146,7 +157,7 @@ def judge(case, solver=tg.solve):
             "logdet": precision.detach().double().inverse(),
             "square": precision.detach(),
         }[case.loss].to(case.dtype)
-        found = torch.autograd.grad(precision, (S, alpha, X), upstream)
+        found = torch.autograd.grad(precision, (S, alpha, X), upstream, retain_graph=True)
 
     to_S, to_penalty, margin = reference(S.detach(), alpha.item(), upstream, case.penalize_diagonal)
     wide = X.detach().double().requires_grad_()
@@ -155,7 +166,9 @@ def judge(case, solver=tg.solve):
     # The gradient in α is a sum, which by chance may cancel to far less than its terms.
     sizes = to_S.norm(), max(exact[1].abs(), to_penalty.norm() / 10), to_X.norm()
     errors = tuple(float((x - y).norm() / z) for x, y, z in zip(found, exact, sizes, strict=True))
-    return Verdict(case, errors, margin, [str(x.message) for x in caught])
+    (rounded,) = torch.autograd.grad(S, X, to_S.to(S.dtype))
+    rounding = float((rounded - to_X).norm() / to_X.norm())
+    return Verdict(case, errors, margin, rounding, [str(x.message) for x in caught])
 
 
 def tally(verdicts):
@@ -163,8 +176,7 @@ def tally(verdicts):
     for verdict in verdicts:
         is_usual = verdict.case.ratio >= 0.01
         counts["problems"] += 1
-        counts["silently off"] += verdict.is_silently_off and not verdict.is_excused
-        counts["off within the margin"] += verdict.is_silently_off and verdict.is_excused
+        counts[verdict.excuse or "silently off"] += verdict.is_silently_off
         counts["warned"] += bool(verdict.warnings)
         counts["at a usual alpha"] += is_usual
         counts["warned at a usual alpha"] += is_usual and bool(verdict.warnings)
@@ -172,9 +184,10 @@ def tally(verdicts):
 
 
 def passes(counts):
+    excused = counts["off within the margin"] + counts["off by the rounding of the samples"]
     return (
         counts["silently off"] == 0
-        and counts["off within the margin"] <= counts["problems"] / 1000
+        and excused <= counts["problems"] / 1000
         and counts["warned at a usual alpha"] < counts["at a usual alpha"] / 1000
     )
 

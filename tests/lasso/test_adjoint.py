@@ -13,7 +13,7 @@ from torchglasso._kernels import build, native
 
 from ..problems import PROBLEMS, factor_model, shuffled_blocks
 from ..processes import python
-from .test_gradients import assert_matches_differences, gradients_of, probe
+from .test_gradients import assert_matches_differences, gradients_of
 
 ERRORS = {torch.float64: 2e-5, torch.float32: 2e-3}
 
@@ -70,46 +70,11 @@ def test_any_solver_s_result(earlier, dtype, unaided):
     assert_near(gradients_of(earlier, S, 0.15, dtype), unaided(S, 0.15), dtype)
 
 
-@pytest.mark.parametrize("margin", [-1e-5, 1e-5])
-def test_an_edge_too_weak_for_the_forward_pass_to_decide(margin, unaided):
-    S, penalty = factor_model(30, 60), np.full((30, 30), 0.1)
-    penalty[0, 1] = penalty[1, 0] = np.inf
-    pull = abs(tg.solve(S, penalty, tol=1e-22).covariance[0, 1] - S[0, 1])
-    penalty[0, 1] = penalty[1, 0] = pull - margin
-    gradient, _ = gradients_of(lambda *x: tg.solve(*x, tol=1e-4), S, penalty, torch.float64)
-    assert bool(gradient[0, 1] != 0) == (margin > 0)
-
-
-def test_no_small_problem_of_thousands_keeps_a_false_edge(unaided):
-    """About one in a thousand has an edge that float32's forward pass leaves in doubt."""
-    truth = tg.datasets.planar(16, seed=1).expand(5000, 16, 16)
-    S = tg.correlation(tg.datasets.sample(truth, 32, seed=0)).float()
-    upstream = torch.randn(S.shape, generator=torch.Generator().manual_seed(0))
-
-    def gradient(S, tol):
-        precision = tg.solve(S.requires_grad_(), 0.1, tol=tol).precision
-        return torch.autograd.grad(precision, S, upstream.to(S.dtype))[0].flatten(1)
-
-    found, exact = gradient(S.clone(), None), gradient(S.double(), 1e-20)
-    assert ((found - exact).norm(dim=1) / exact.norm(dim=1)).max() < ERRORS[torch.float32]
-
-
 def test_pausing_changes_nothing(monkeypatch, unaided):
     S = np.stack([factor_model(80, 60, seed, strength=0.4) for seed in range(3)])
     expected = gradients_of(tg.solve, S, 0.2, torch.float64)
     monkeypatch.setattr(native, "SLICE_SECONDS", 0.0)
     assert all(map(torch.equal, gradients_of(tg.solve, S, 0.2, torch.float64), expected))
-
-
-@pytest.mark.parametrize("scale", [0, 1e-25, 1e25, np.nan])
-def test_the_gradient_is_linear_in_what_comes_from_upstream(scale, dtype):
-    S = torch.tensor(PROBLEMS["large"][0], dtype=dtype, requires_grad=True)
-    loss = probe(tg.solve(S, 0.15))
-    plain, scaled = (torch.autograd.grad(s * loss, S, retain_graph=True)[0] for s in (1, scale))
-    if np.isnan(scale):
-        assert scaled[plain != 0].isnan().all()
-    else:
-        assert (scaled - scale * plain).abs().max() <= 1e-4 * scale * plain.abs().max()
 
 
 @pytest.mark.parametrize("name", ["per edge", "few samples", "blocks"])

@@ -124,7 +124,8 @@ def test_nothing_leaves_the_device(solver, call, dtype, transfers, monkeypatch):
 def test_refitting_and_the_backward_pass_stay_on_the_device(dtype, transfers, monkeypatch):
     def run(S, support):
         result, settings = tg.refit(S, support), Settings(penalize_diagonal=False, solver="refit")
-        saved = result.precision, result.gap, result.n_iter, S.new_empty(len(S), 0, 0), S, support
+        penalty = torch.zeros_like(S).masked_fill(support == 0, torch.inf)
+        saved = result.precision, result.gap, result.n_iter, S.new_empty(len(S), 0, 0), S, penalty
         solve = functools.partial(solve_adjoint, LASSO, settings, False)
         return LASSO.gradients(saved, (S, S[:, 0, 0]), (True, True), settings, solve)
 

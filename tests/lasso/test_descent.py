@@ -31,7 +31,7 @@ SOLVERS = [tg.glasso, tg.pglasso, tg.dpglasso]
 @pytest.fixture
 def unaided(monkeypatch):
     """Take the fallbacks away, which would otherwise hide a fault in the fast form."""
-    monkeypatch.setattr(plan, "_IN_CPP", (GLASSO,))
+    monkeypatch.setattr(plan, "_after", lambda *_: ())
 
 
 def excess(result, S, penalty, best):
@@ -68,8 +68,8 @@ def test_each_primal_sweep_descends(solver):
 
 
 @pytest.mark.parametrize("name", ["strong", "large"])
-def test_the_cautious_form_converges_from_a_checked_start(name, monkeypatch):
-    monkeypatch.setattr(plan, "_IN_CPP", (CAUTIOUS_GLASSO,))
+def test_the_cautious_form_converges_from_a_checked_start(name, monkeypatch, unaided):
+    monkeypatch.setattr(plan, "_fastest", lambda *_: CAUTIOUS_GLASSO)
     S, alpha, _ = PROBLEMS[name]
     result = tg.glasso(S, alpha, init=np.eye(len(S)))
     assert_certified(result, S, penalty_matrix(S, alpha), known_optimum(name))

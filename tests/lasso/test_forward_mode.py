@@ -11,9 +11,10 @@ import torchglasso as tg
 from ..problems import PROBLEMS
 from .test_gradients import FIELDS, SMALL, random_like
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*torch.jit.script", "ignore:There is a performance drop"
-)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*torch.jit.script", "ignore:There is a performance drop"),
+    pytest.mark.usefixtures("each_adjoint"),
+]
 ALPHA = torch.tensor(0.15, dtype=torch.float64)
 
 

@@ -10,6 +10,8 @@ from benchmarks import cases
 from ..instruments import Memory
 from ..problems import PROBLEMS, factor_model, shuffled_blocks
 
+pytestmark = pytest.mark.usefixtures("each_adjoint")
+
 FIELDS = ["precision", "covariance", "partial_correlation", "objective"]
 SMALL = torch.tensor(np.stack([factor_model(5, 20, seed) for seed in range(3)]))
 
@@ -148,7 +150,9 @@ def test_the_graph_holds_no_iterates():
         with Memory() as memory:
             probe(result).backward()
         peaks.append((held, memory.peak))
-    assert peaks[1] == pytest.approx(peaks[0], rel=0.1)
+    (held_early, peak_early), (held, peak) = peaks
+    assert held == pytest.approx(held_early, rel=0.1)
+    assert peak <= 1.1 * peak_early
     assert held < 3 * S.nbytes
 
 

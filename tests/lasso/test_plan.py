@@ -9,8 +9,9 @@ from torchglasso._core.problem import Problem
 from torchglasso._core.settings import Settings
 from torchglasso._lasso import plan
 
-SWEEPS = "glasso, glasso, glasso, dual_gradient, dual_gradient"
-IN_TRITON = "glasso, dual_gradient, dual_gradient"
+SWEEPS = "glasso, float64(glasso, glasso, newton, dual_gradient, newton)"
+BY_MATRICES = "dual_gradient, float64(dual_gradient, newton)"
+IN_TRITON = "glasso, dual_gradient, float64(glasso, dual_gradient, newton)"
 ROUTES = [
     ("cpu", 20, {}, f"whole: {SWEEPS}"),
     ("cpu", 1100, {}, f"in stages: {SWEEPS}"),
@@ -23,21 +24,29 @@ ROUTES = [
         "cpu",
         20,
         {"solver": "alm", "stop": "subgradient"},
-        "in stages: alm, dual_gradient, dual_gradient",
+        f"in stages: alm, {BY_MATRICES}",
     ),
     ("cpu", 20, {"solver": "refit"}, "in stages: refit, refit, refit"),
-    ("gpu", 64, {}, "whole: dual_gradient"),
-    ("gpu", 64, {"solver": "pista"}, "whole: pista"),
+    ("gpu", 64, {}, f"whole: {BY_MATRICES}"),
+    ("gpu", 64, {"solver": "pista"}, "whole: pista, float64(dual_gradient, newton)"),
     ("gpu", 65, {}, f"whole: {IN_TRITON}"),
     ("gpu", 20, {"solver": "glasso"}, f"whole: {IN_TRITON}"),
     ("gpu", 2100, {}, f"in stages: {IN_TRITON}"),
     ("gpu", 2100, {"wait": False}, f"whole: {IN_TRITON}"),
     ("gpu", 65, {"solver": "pista"}, f"in stages: pista, {IN_TRITON}"),
     ("gpu", 65, {"solver": "pista", "wait": False}, f"whole: {IN_TRITON}"),
-    ("gpu", 65, {"solver": "dual_gradient"}, "in stages: dual_gradient, dual_gradient"),
-    ("gpu without Triton", 20, {}, "in stages: dual_gradient, dual_gradient"),
+    ("gpu", 65, {"solver": "dual_gradient"}, f"in stages: {BY_MATRICES}"),
+    ("gpu without Triton", 20, {}, f"in stages: {BY_MATRICES}"),
     ("gpu without Triton", 20, {"solver": "glasso"}, f"whole: {SWEEPS}"),
 ]
+
+
+def names(chain):
+    wide = torch.eye(1, dtype=torch.float64)
+    return ", ".join(
+        f"float64({names(x.engines_for(wide))})" if isinstance(x, plan.InFloat64) else x.name
+        for x in chain
+    )
 
 
 @pytest.mark.parametrize(("device", "p", "options", "expected"), ROUTES)
@@ -48,7 +57,7 @@ def test_the_table_of_routes(device, p, options, expected, monkeypatch):
     settings, S = Settings(**options), torch.eye(p)
     found = plan.plan_for(Problem(S, 0.1, settings, plan.uses_cpp(settings, S.device)))
     manner = "whole" if found.whole else "in stages" + ", sparse first" * found.tries_sparse
-    route = f"{manner}: {', '.join(engine.name for engine in found.engines)}"
+    route = f"{manner}: {names(found.engines)}"
     print(f"{device:20} p = {p:<5} {options!s:45} {route}")
     assert route == expected
 

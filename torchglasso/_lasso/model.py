@@ -90,11 +90,11 @@ class Lasso(Model):
         if precision.numel() == 0:
             return precision.new_zeros(shape), precision.new_zeros(shape)
         place = tuple(shape[:-2]), shape[-1], precision.device, precision.dtype
-        system = System(
-            *(flat_batch(x, *place) for x in (precision, S, alpha, upstream)),
-            dual=dual.reshape(gap.numel(), *dual.shape[-2:]),
-            gap=gap.reshape(-1, 1, 1),
+        precision, S, alpha, upstream = (
+            flat_batch(x, *place) for x in (precision, S, alpha, upstream)
         )
+        dual = dual.reshape(len(S), *dual.shape[-2:])
+        system = System(precision, S, alpha, upstream, dual, gap.reshape(-1, 1, 1))
         solution, sign = solve_system(system, settings)
         return solution.reshape(shape).contiguous(), sign.reshape(shape).contiguous()
 

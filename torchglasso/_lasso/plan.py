@@ -57,7 +57,7 @@ from .system import Adjoint
 _SWEEPS = Sweeps()
 _DUAL = Stepped(DualGradient, bursts.dual_gradient)
 # Newton's method takes milliseconds for the first size, and up to a minute for the second.
-_QUICK_NEWTON, _SLOW_NEWTON = LastResort(32), LastResort(100)
+_QUICK_NEWTON, _SLOW_NEWTON = LastResort(24), LastResort(100)
 
 # A solver's own method, if it has one. What that leaves goes to the device's fastest engines.
 _OWN_METHODS: dict[str, Engine | None] = {

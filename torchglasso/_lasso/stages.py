@@ -22,6 +22,7 @@ from .._foundations.arrays import ArrayLike, home_device
 from .._foundations.host import some
 from .._foundations.linalg import factorise, invert_definite
 from .dual_point import LassoBlocks
+from .engines.in_float64 import InFloat64
 from .engines.sparse import solve_sparsely
 from .first_use import tiled_kernels_work
 from .footprint import too_large
@@ -42,12 +43,21 @@ def solve_lasso(S: ArrayLike, alpha: ArrayLike, settings: Settings) -> tuple[Res
     result, complaint, is_final = plan.whole(problem)
     if not is_final:
         solved = result.converged.cpu().numpy().ravel()
-        rest, complaint = _solve_in_stages(problem, plan, solved, result if plan.resumes else None)
+        resumes = plan.resumes or _needs_only_float64(problem, plan, result)
+        rest, complaint = _solve_in_stages(problem, plan, solved, result if resumes else None)
         return _merged(result, rest) if some(solved) else rest, complaint
     if plan.first.name != plan.engines[0].name and result._start:  # It stalled on the start's.
         result._start.stalled_method = plan.first.name
         result = replace(result, solver=f"{plan.first.name}+{result.solver}")
     return result, complaint
+
+
+def _needs_only_float64(problem: Problem, plan: Plan, result: Result) -> bool:
+    """Say whether C++ left only valid problems that stalled in float32. It sweeps no others."""
+    sweeps = result.n_iter[~result.converged]
+    budget = problem.settings.budget(plan.first.default_max_iter)
+    is_next = any(isinstance(engine, InFloat64) for engine in plan.engines[1:2])
+    return is_next and bool(((sweeps > 0) & (sweeps < budget)).all())
 
 
 def _solve_in_stages(
