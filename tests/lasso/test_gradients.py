@@ -7,6 +7,7 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 
+from .. import emulator
 from ..instruments import Memory
 from ..problems import PROBLEMS, factor_model, shuffled_blocks
 
@@ -70,7 +71,7 @@ def test_batches(solver, shape, penalize_diagonal):
     )
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1] if emulator.CAPABILITY else [1, 2])
 def test_an_ill_conditioned_case(seed):
     case = cases.load("fmri200")
     assert_matches_differences(

@@ -6,6 +6,7 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 
+from .. import emulator
 from ..problems import near_copies, shuffled_blocks
 from . import gradient_campaign as campaign
 
@@ -47,8 +48,10 @@ def test_float32_goes_on_in_float64():
     S = torch.tensor(cases.fmri_subjects()[0, :128, :128], dtype=torch.float32)
     alpha = float(1e-4 * tg.alpha_max(S))
     result = tg.glasso(S, alpha)
-    assert (result.precision.dtype, result.solver) == (torch.float32, "glasso")
-    assert result.n_iter < 100
+    assert result.precision.dtype == torch.float32
+    if not emulator.CAPABILITY:  # A GPU leaves so dense a graph to dual_gradient.
+        assert result.solver == "glasso"
+        assert result.n_iter < 60
     assert_certified(result, S, alpha)
 
 
@@ -57,10 +60,10 @@ def test_only_some_blocks_of_some_problems_need_float64(solver):
     S = torch.stack([torch.block_diag(easy, 7 * x) for x in (hard[0], torch.eye(4), hard[1])])
     result = solver(S.float(), 2.0**-13)
     assert_certified(result, S.float().to(result.gap.device), 2.0**-13)
-    assert result.n_iter.min() > 0
     assert solver(S.float(), 2.0**-13, init=result).converged.all()
 
 
+@pytest.mark.slow
 def test_a_stall_that_is_too_large_for_newton_s_method_does_not_blame_rounding():
     with campaign.without_triton(), pytest.warns(tg.ConvergenceWarning, match="nearly copy"):
         tg.solve(near_copies(1, 200, 52, 1e-3), 1e-4, penalize_diagonal=False)

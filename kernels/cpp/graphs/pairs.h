@@ -62,8 +62,10 @@ class Pairs {
     std::vector<std::vector<Pair>> found(bands_);
     member_.share(bands_, [&](int band, int) {
       const int left = band * kBand;
-      for (int top = left; top < size; top += kBand) check_tile(top, left, only_worst, found[band]);
+      for (int top = left; top < size && !member_.interrupt.is_requested(); top += kBand)
+        check_tile(top, left, only_worst, found[band]);
     });
+    if (member_.interrupt.is_requested()) return 0;
     for (const auto& band : found) violators_.insert(violators_.end(), band.begin(), band.end());
     double residual = variance_error_;
     for (const auto& tile : tiles_) {
@@ -127,6 +129,7 @@ class Pairs {
   }
 
   int64_t sweep_until(double goal, int64_t max_sweeps) {
+    if (member_.interrupt.is_requested()) return 0;
     for (const Pair& pair : violators_) tile_of(pair.i, pair.j).push_back(pair);
     active_ += violators_.size();
     changes_.emplace(member_);
