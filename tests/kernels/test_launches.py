@@ -1,6 +1,7 @@
 """How many launches a call makes, and how often it waits. The emulator stands in for a GPU."""
 
 import itertools
+import sys
 from functools import partial
 
 import numpy as np
@@ -120,3 +121,12 @@ def test_a_layer_under_a_checkpoint_does_not_wait(reentrant):
             checkpoint(layer, X, use_reentrant=reentrant).sum().backward()
     assert steps.waits == []
     assert X.grad.isfinite().all()
+
+
+def test_only_a_kernel_s_workspace_is_compiled_for_as_aligned():
+    """A compiled form serves later arguments too, and a view of S can begin anywhere."""
+    forms = sys.modules["torchglasso._kernels.single_kernel.adjoint"].kernel._compiled.values()
+    assert forms
+    for form in forms:
+        signature = next(x for x in form.asm["ttir"].splitlines() if "tt.func public" in x)
+        assert signature.count("tt.divisibility") == 1

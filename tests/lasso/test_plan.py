@@ -9,9 +9,10 @@ from torchglasso._core.problem import Problem
 from torchglasso._core.settings import Settings
 from torchglasso._lasso import plan
 
-SWEEPS = "glasso, float64(glasso, glasso, newton, dual_gradient, newton)"
-BY_MATRICES = "dual_gradient, float64(dual_gradient, newton)"
-IN_TRITON = "glasso, dual_gradient, float64(glasso, dual_gradient, newton)"
+LAST = "newton, dual_gradient, newton"
+SWEEPS = f"glasso, float64(glasso, glasso, {LAST})"
+BY_MATRICES = f"dual_gradient, float64(dual_gradient, {LAST})"
+IN_TRITON = f"glasso, dual_gradient, float64(glasso, dual_gradient, {LAST})"
 ROUTES = [
     ("cpu", 20, {}, f"whole: {SWEEPS}"),
     ("cpu", 1100, {}, f"in stages: {SWEEPS}"),
@@ -28,7 +29,7 @@ ROUTES = [
     ),
     ("cpu", 20, {"solver": "refit"}, "in stages: refit, refit, refit"),
     ("gpu", 64, {}, f"whole: {BY_MATRICES}"),
-    ("gpu", 64, {"solver": "pista"}, "whole: pista, float64(dual_gradient, newton)"),
+    ("gpu", 64, {"solver": "pista"}, f"whole: pista, float64(dual_gradient, {LAST})"),
     ("gpu", 65, {}, f"whole: {IN_TRITON}"),
     ("gpu", 20, {"solver": "glasso"}, f"whole: {IN_TRITON}"),
     ("gpu", 2100, {}, f"in stages: {IN_TRITON}"),

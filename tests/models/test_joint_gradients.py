@@ -7,6 +7,7 @@ import torch
 import torchglasso as tg
 
 from ..families import LINKS, family
+from ..problems import near_copies
 
 each_link = pytest.mark.parametrize("link", LINKS)
 
@@ -110,3 +111,11 @@ def test_it_compiles_as_one_graph(link):
     compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
     found, expected = (torch.autograd.grad(f(*inputs), inputs) for f in (compiled, loss))
     torch.testing.assert_close(found, expected)
+
+
+def test_the_log_determinants_of_near_copies(dtype):
+    """With no coupling, each gradient is −Θ."""
+    S = near_copies(6, 8, 2, 0.1).view(3, 2, 4, 4).to(dtype).requires_grad_()
+    precision = tg.models.joint(S, 1e-2, 0.0, penalize_diagonal=True).precision
+    (gradient,) = torch.autograd.grad(precision.logdet().sum(), S)
+    assert torch.dist(gradient, -precision) <= 0.01 * precision.norm()

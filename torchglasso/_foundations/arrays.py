@@ -209,4 +209,5 @@ def _available(requested: torch.device | str | int) -> torch.device:
     if device.index is not None:
         return device
     # A tensor's device always has an index, and would not compare equal to this one.
-    return torch.device(device.type, getattr(backend, "current_device", int)())
+    current = getattr(backend, "current_device", None)  # MPS has only one.
+    return torch.device(device.type, 0 if current is None else current())

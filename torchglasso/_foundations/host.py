@@ -73,7 +73,8 @@ def _pinned(tensor: Tensor, device: torch.device) -> Tensor:
         if not tensor.is_pinned():
             raise _not_capturable(tensor, device)
         return tensor  # Each replay of the graph reads it afresh.
-    if tensor.is_pinned():  # The device would read it later, when its owner may have refilled it.
+    # The device would read pinned memory later, when its owner may have refilled it.
+    if torch.compiler.is_compiling() or tensor.is_pinned():
         tensor = tensor.clone(memory_format=torch.contiguous_format)
     return tensor.contiguous().pin_memory() if tensor.nbytes <= _MOST_PINNED else tensor
 

@@ -77,7 +77,8 @@ def sweeps_adjoint_works(like: Tensor) -> bool:
 
 def tiled_kernels_work(chain: Chain, like: Tensor) -> bool:
     """Leave the stepped engine on plain torch, unless its kernels for a chain's methods work."""
-    own = [engine for engine in chain if isinstance(engine, Stepped)]
+    # A last resort would mend what a wrong kernel has left.
+    own = [x for x in dict.fromkeys(chain) if isinstance(x, Stepped) and not x.is_last_resort]
     name = own[0].name if own else "refit"  # refit's solver uses no Triton kernel.
     return name == "refit" or _works(Kernels.TILED, name, like, lambda: _try_tiled(own, like))
 

@@ -43,6 +43,7 @@ from .first_use import (
     single_kernel_works,
     sweeps_adjoint_works,
     sweeps_work,
+    tiled_kernels_work,
 )
 from .solvers import bursts
 from .solvers.alm import Alm
@@ -92,7 +93,8 @@ class Plan(NamedTuple):
         small = self.small_blocks
         if not (small and _fits_single_kernel(small, like, size)):
             return self.engines
-        return small, *(x for x in self.engines if isinstance(x, InFloat64 | LastResort))
+        later = (x for x in self.engines if x is _DUAL or isinstance(x, InFloat64 | LastResort))
+        return small, *(later if small.fallback else ())
 
 
 def check_name(solver: str) -> None:
@@ -140,15 +142,15 @@ def _after(first: Engine, settings: Settings, like: Tensor) -> Chain:
         return *by_matrices, InFloat64(first.name, wide)
     if like.dtype != torch.float64:
         return by_matrices
-    if first is GLASSO:
-        return WIDE_GLASSO, CAUTIOUS_GLASSO, _QUICK_NEWTON, _DUAL, _SLOW_NEWTON
-    return *by_matrices, _SLOW_NEWTON
+    before = (WIDE_GLASSO, CAUTIOUS_GLASSO) if first is GLASSO else by_matrices
+    return *before, _QUICK_NEWTON, _DUAL, _SLOW_NEWTON
 
 
 def _in_float64(first: Engine, settings: Settings, like: Tensor) -> Chain:
     if first is GLASSO:  # Its float32 sweeps have had their turn.
         return _after(first, settings, like)
     first = _DUAL if first is _DUAL else _fastest(settings, False, like)
+    tiled_kernels_work([_DUAL], like)
     return first, *_after(first, settings, like)
 
 

@@ -1,5 +1,4 @@
-// The adjoint's loop: sweep, estimate the error from how fast the changes fall, and then measure
-// it.
+// The adjoint's loop: sweep until the changes suggest a small error, and then measure that.
 #include "adjoint_task.h"
 
 #include "../solvers/adjoint.h"

@@ -162,8 +162,10 @@ class Sweeps : public Task<T> {
       const bool definite = is_positive_definite(answer, dual_, norm + rounding, workers);
       report.status = definite ? Status::kConverged : Status::kStalled;
       if (definite) report.estimate = report.gap = gap;
-    } else if (delta < rounding / 4 || (delta < 1 && gap_from_residual(rounding) > 4 * target())) {
-      report.status = Status::kStalled;  // No sweep can do much better, or well enough.
+    } else if (delta < rounding / 4) {
+      report.status = Status::kStalled;  // No sweep can do much better.
+    } else if (report.sweeps > 0 && delta < 1 && gap_from_residual(rounding) > 4 * target()) {
+      report.status = Status::kStalled;  // The allowance for rounding is itself too large.
     }
     return gap;
   }

@@ -22,6 +22,8 @@ from ..._kernels.exchange import Report
 from ..system import System
 from .reports import record, result_of, share_of_tolerance
 
+_MOST_ITERATIONS = 2000  # A problem that needs more is crawling, and is left to the next engines.
+
 
 @dataclass(frozen=True)
 class SingleKernel(Engine):
@@ -69,6 +71,7 @@ class SingleKernel(Engine):
             stalled = (
                 S.new_ones(len(S), dtype=torch.float64) if start.stalled is None else start.stalled
             )
+        budget = settings.budget(self.default_max_iter)
         return dispatch.single_kernel().solve(
             S,
             alpha,
@@ -78,7 +81,7 @@ class SingleKernel(Engine):
             fallback=self.fallback,
             penalize_diagonal=settings.penalize_diagonal,
             tol=settings.tolerance(S.dtype),
-            max_iter=settings.budget(self.default_max_iter),
+            max_iter=min(budget, _MOST_ITERATIONS) if self.fallback and settings.wait else budget,
             asymmetry=asymmetry,
         )
 

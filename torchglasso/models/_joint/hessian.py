@@ -68,7 +68,7 @@ def solve_on_face(
     coupling: Tensor,
     weights: Tensor,
     rhs: Tensor,
-    rtol: float,
+    rtol: Tensor,
     max_steps: int,
 ) -> tuple[Tensor, Tensor]:
     """Return V for ``(b, K, p, p)`` optima and a symmetric right-hand side, and its error."""

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.adjoint import MAX_STEPS, RTOL, warn_if_inexact
+from ..._core.adjoint import MAX_STEPS, RTOL, aim_for, warn_if_inexact
 from ..._core.model import Model, Optionals, Tensors
 from ..._core.result import Result
 from ..._core.scaling import scaled
@@ -22,7 +22,7 @@ from ..._foundations import memory
 from ..._foundations.arithmetic import full_precision
 from ..._foundations.arrays import ArrayLike
 from ..._foundations.host import moved
-from ..._foundations.linalg import accurate_inverse, factorise, symmetric_part
+from ..._foundations.linalg import accurate_inverse, diagonal, factorise, symmetric_part
 from ..._kernels import links
 from ..._kernels.links import Link
 from ..._kernels.reference import wide_dtype
@@ -33,6 +33,7 @@ from .solve import solve_families
 # A gap of ε leaves it open whether an entry near √ε is zero, and whether two so near are tied. Each
 # wrong guess puts a whole entry of the gradient wrong, so the backward pass first goes this far.
 _SETTLED = {torch.float64: 1e-16, torch.float32: 1e-10}
+_LOOSEST = 1e-5  # Of the gradient's errors to aim for. Ten times as much would get a warning.
 
 
 class Joint(Model):
@@ -106,7 +107,8 @@ class Joint(Model):
             largest = torch.finfo(wide).max ** 0.25  # Stands for inf.
             face = alpha.clamp_max(largest) * penalised, coupling.clamp_max(largest) * coupled
             rhs = symmetric_part(flat(upstream, 0))
-            rtol = RTOL[wide]
+            growth = (diagonal(theta) * diagonal(S)).flatten(1).amax(1)
+            rtol = aim_for(min(RTOL[tensors[0].dtype], _LOOSEST), growth)
             with full_precision(theta):
                 V, errors = solve_on_face(self.link, theta, *face, weights, rhs, rtol, MAX_STEPS)
             # As in any operation, a NaN from upstream passes on in silence.
