@@ -152,9 +152,15 @@ def test_it_compiles_as_one_graph():
 def test_it_converges_however_the_variables_are_scaled(factor, penalties):
     from sklearn.datasets import load_breast_cancer
 
-    result = tg.models.latent(np.cov(factor * load_breast_cancer().data.T), *penalties)
+    S = np.cov(factor * load_breast_cancer().data.T)
+    result = tg.models.latent(S, *penalties)
     assert result.converged
-    # At tol=1e-14 too, the smallest α leaves nothing for hidden variables to explain.
-    assert (result.rank == 0) == (factor == 1 and penalties == (0.05, 0.5))
+    if factor == 1 and penalties == (0.05, 0.5):
+        # This α leaves nothing for hidden variables to explain. An L within the tolerance of zero
+        # may still count towards the rank, as rounding has it, so the objectives are compared.
+        plain = tg.solve(S, penalties[0], penalize_diagonal=False, tol=1e-12)
+        assert abs(plain.objective - result.objective) <= 1e-8 * len(S)
+    else:
+        assert result.rank > 0
     assert result.rank < 30
     assert (result.sparse == 0).any()
