@@ -47,8 +47,8 @@ campaign: $(VENV)/.test
 
 # Gradients beside exact ones, on the CPU and on the emulated GPU.
 gradients: $(VENV)/.test
-	$(RUN) -m tests.lasso.gradient_campaign --count 20000
-	EMULATE_SM=80 $(RUN) -m tests.lasso.gradient_campaign --count 2000
+	$(RUN) -m tests.lasso.gradient_campaign --first 100000 --count 20000
+	EMULATE_SM=80 $(RUN) -m tests.lasso.gradient_campaign --first 200000 --count 2000
 
 # Each earlier release's examples and docs, run on this code. It needs the git history.
 compatibility: $(VENV)/.test
