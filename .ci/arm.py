@@ -12,7 +12,7 @@ from pathlib import Path
 
 from binary_wheel import ROOT, compile_libraries
 
-from torchglasso._kernels import prebuilt
+from torchglasso._kernels.operators import prebuilt
 
 WORK = ROOT / "build" / "arm"
 PYTHON = "3.11"

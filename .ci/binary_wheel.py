@@ -15,7 +15,7 @@ from pathlib import Path
 
 import torch
 
-from torchglasso._kernels import build, prebuilt
+from torchglasso._kernels.operators import build, prebuilt
 
 ROOT = Path(__file__).resolve().parents[1]
 

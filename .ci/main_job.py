@@ -12,7 +12,7 @@ import warnings
 import torch
 
 import torchglasso as tg
-from torchglasso._kernels import build, prebuilt
+from torchglasso._kernels.operators import build, prebuilt
 
 code, *neighbours = sys.argv[1:]
 solver = "dual_gradient" if code == "none" else "glasso"

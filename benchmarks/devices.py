@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 
 import torchglasso as tg
-from torchglasso._kernels.dispatch import Kernels, uses_triton
+from torchglasso._kernels.common.dispatch import Kernels, uses_triton
 
 from .versus import best_time, print_row
 

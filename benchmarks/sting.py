@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 import torchglasso as tg
-from torchglasso._kernels import native
+from torchglasso._kernels.operators import native
 
 from . import cases, scripts
 from .versus import best_time, compare, print_row

@@ -10,7 +10,7 @@ import torch
 
 import torchglasso as tg
 from tests.instruments import Memory, Work
-from torchglasso._kernels import sparse
+from torchglasso._kernels.plain import sparse
 from torchglasso._lasso.solvers.pista import Pista
 
 from . import cases

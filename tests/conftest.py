@@ -12,7 +12,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchglasso as tg
-from torchglasso._kernels import dispatch
+from torchglasso._kernels.common import dispatch
 from torchglasso._lasso import backward
 from torchglasso._lasso.dense_adjoint import dense_adjoint
 from torchglasso._lasso.system import System

@@ -8,8 +8,8 @@ import torch
 
 from . import __version__
 from ._core.settings import Settings
-from ._kernels import build
-from ._kernels.dispatch import Kernels, uses_triton
+from ._kernels.common.dispatch import Kernels, uses_triton
+from ._kernels.operators import build
 from ._lasso import engines_for, uses_cpp
 from ._lasso.first_use import check_every_engine
 

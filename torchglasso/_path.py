@@ -19,8 +19,8 @@ from ._foundations.host import moved
 from ._foundations.linalg import diagonal
 from ._foundations.matching import as_matrix
 from ._foundations.renamed import formerly_weights
-from ._kernels import build
-from ._kernels.dispatch import takes_cpu_route
+from ._kernels.common.dispatch import takes_cpu_route
+from ._kernels.operators import build
 from ._lasso import LASSO, check_name
 
 _DENSE_BYTES = 2**28  # A path that would take more than this is stored sparse.

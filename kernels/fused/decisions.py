@@ -9,8 +9,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import rules
-from ..launching import launching_on
+from ..common import rules
+from ..common.launching import launching_on
 from .formulas import INF, Lengths, epsilon, next_step_length
 from .tiles import OPTIONS, batch_entries, launch, load, locate
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .. import rules
+from ..common import rules
 
 _MIN_STEP = tl.constexpr(rules.DUAL_MIN_STEP)
 _MAX_STEP = tl.constexpr(rules.DUAL_MAX_STEP)

@@ -9,9 +9,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import rules
-from ..launching import launching_on
-from ..links import Link
+from ..common import rules
+from ..common.launching import launching_on
+from ..plain.links import Link
 from .formulas import INF, clip, constant, epsilon, sign_of
 
 MOST_CLASSES = 256  # Also the size of a tile, in classes × entries.

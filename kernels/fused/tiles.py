@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..launching import launching_on
+from ..common.launching import launching_on
 
 TILE_SIZE = 32
 # Unfused arithmetic rounds as the references do.

@@ -8,9 +8,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import rules
+from ..common import rules
+from ..common.launching import EntryPoint
 from ..fused.formulas import INF, constant, epsilon, gradient_aim, sign_of
-from ..launching import EntryPoint
 from .block import (
     INVERSE,
     OFFSET,

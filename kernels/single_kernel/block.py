@@ -10,9 +10,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..exchange import tile_size
+from ..common.exchange import tile_size
+from ..common.launching import OPTIONS, EntryPoint
 from ..fused.formulas import INF
-from ..launching import OPTIONS, EntryPoint
 
 # The problem, its units, the best precision so far, and the latest dual point's offset U.
 S, PENALTY, UNITS, PRECISION, OFFSET = map(tl.constexpr, range(5))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .. import rules
+from ..common import rules
 from ..fused.formulas import INF, epsilon, gap_from_delta, sign_of
 from .block import (
     PENALTY,

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from .. import rules
+from ..common import rules
 from ..fused.formulas import INF, clip, constant, epsilon, pin_and_clip
 from .block import (
     INVERSE,

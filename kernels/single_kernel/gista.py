@@ -6,7 +6,7 @@ Proximal gradient descent, with Barzilai–Borwein step lengths and backtracking
 import triton
 import triton.language as tl
 
-from .. import rules
+from ..common import rules
 from ..fused.formulas import constant, gista_point, least_subgradient
 from .block import INVERSE, PENALTY, POINT, Block, S, diagonal, fetch, keep, total
 from .certificate import Answer, Goal, is_settled, rounding

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from .. import rules
+from ..common import rules
 from ..fused.formulas import constant, least_subgradient, pista_point
 from .block import (
     INVERSE,

@@ -7,7 +7,7 @@ checks only say whether a problem is valid: the package's own then find the word
 import triton
 import triton.language as tl
 
-from .. import rules
+from ..common import rules
 from ..fused.formulas import INF, constant, not_a_number, usable_variance
 from .block import (
     OFFSET,

@@ -5,10 +5,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import rules
-from ..exchange import METHODS, Report
+from ..common import rules
+from ..common.exchange import METHODS, Report
+from ..common.launching import EntryPoint
 from ..fused.formulas import INF, epsilon, not_a_number
-from ..launching import EntryPoint
 from .block import (
     OFFSET,
     PRECISION,

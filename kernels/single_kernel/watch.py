@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .. import rules
+from ..common import rules
 from ..fused.formulas import INF, constant
 from .certificate import Goal
 

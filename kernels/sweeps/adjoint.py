@@ -13,9 +13,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from .. import rules
+from ..common import rules
+from ..common.launching import EntryPoint
 from ..fused.formulas import INF, epsilon, gradient_aim
-from ..launching import EntryPoint
 from .certificate import is_stalled
 from .columns import commit_kernel, in_same_panel, relaxation
 from .descent import descend

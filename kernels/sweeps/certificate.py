@@ -10,8 +10,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import rules
-from ..exchange import Report, Rule
+from ..common import rules
+from ..common.exchange import Report, Rule
+from ..common.launching import EntryPoint
 from ..fused.formulas import (
     INF,
     constant,
@@ -21,7 +22,6 @@ from ..fused.formulas import (
     not_a_number,
     sign_of,
 )
-from ..launching import EntryPoint
 from .rows import append, combine_into
 from .state import (
     CHOICE,

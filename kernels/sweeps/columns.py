@@ -8,9 +8,9 @@ Row j of Θ is then −Θⱼⱼβ. Where two columns of a panel meet, their prop
 import triton
 import triton.language as tl
 
-from .. import rules
+from ..common import rules
+from ..common.launching import EntryPoint
 from ..fused.formulas import INF, constant, sign_of
-from ..launching import EntryPoint
 from .descent import descend
 from .rows import append, combine_into, store_values
 from .state import (

@@ -10,9 +10,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import rules
+from ..common import rules
+from ..common.launching import EntryPoint
 from ..fused.formulas import INF, constant, not_a_number, sign_of, usable_variance
-from ..launching import EntryPoint
 from .state import (
     CENTRE,
     CHUNK,

@@ -12,8 +12,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .. import rules
-from ..launching import OPTIONS, EntryPoint
+from ..common import rules
+from ..common.launching import OPTIONS, EntryPoint
 
 PANELS = tl.constexpr(rules.PANELS)
 CHUNK = tl.constexpr(128)  # The entries of a row that a program holds at a time.

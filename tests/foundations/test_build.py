@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from torchglasso._kernels import build
+from torchglasso._kernels.operators import build
 
 from ..processes import finish, python, start
 

@@ -130,7 +130,7 @@ def test_both_kinds_of_handler_catch_a_refusal_and_a_failed_allocation(caught, m
     S = torch.tensor(factor_model(5, 20), requires_grad=True)
     result = tg.pista(S, 0.1)
     monkeypatch.setattr(torch.linalg, "cholesky_ex", exhausted)
-    monkeypatch.setattr("torchglasso._kernels.native.adjoint", exhausted)
+    monkeypatch.setattr("torchglasso._kernels.operators.native.adjoint", exhausted)
     for call in (lambda: tg.pista(S, 0.1), result.precision.sum().backward):
         with pytest.raises(caught, match=r"CUDA out of memory\. Take a part"):
             call()

@@ -8,7 +8,7 @@ import torch
 
 import torchglasso as tg
 from torchglasso._foundations import progress
-from torchglasso._kernels import native
+from torchglasso._kernels.operators import native
 
 X = tg.datasets.sample(tg.datasets.planar(300, seed=0), 100, seed=0)
 S = tg.correlation(X)

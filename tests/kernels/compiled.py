@@ -20,8 +20,8 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torchglasso._kernels.exchange import LARGEST, METHODS, Rule
-from torchglasso._kernels.links import Link
+from torchglasso._kernels.common.exchange import LARGEST, METHODS, Rule
+from torchglasso._kernels.plain.links import Link
 
 TYPES = [torch.float32, torch.float64]
 

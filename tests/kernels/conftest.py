@@ -5,7 +5,7 @@ import os
 import pytest
 import torch
 
-from torchglasso._kernels import build
+from torchglasso._kernels.operators import build
 
 from .. import emulator
 

@@ -8,8 +8,8 @@ import torch
 
 import torchglasso as tg
 from torchglasso.__main__ import main
-from torchglasso._kernels import dispatch
-from torchglasso._kernels.dispatch import Kernels
+from torchglasso._kernels.common import dispatch
+from torchglasso._kernels.common.dispatch import Kernels
 from torchglasso._lasso import first_use
 
 from ..families import family

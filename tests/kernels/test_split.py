@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchglasso as tg
-from torchglasso._kernels import dispatch
-from torchglasso._kernels.links import Link
+from torchglasso._kernels.common import dispatch
+from torchglasso._kernels.plain.links import Link
 
 from ..families import LINKS, family
 from ..models.test_links import assert_optimal, random_inputs

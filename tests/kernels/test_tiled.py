@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import torchglasso as tg
-from torchglasso._kernels import dispatch, reference
+from torchglasso._kernels.common import dispatch
+from torchglasso._kernels.plain import reference
 from torchglasso._lasso import plan
 
 from ..problems import PROBLEMS, SINGLE_KERNEL, assert_valid, factor_model

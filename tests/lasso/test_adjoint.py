@@ -9,7 +9,7 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
-from torchglasso._kernels import build, native
+from torchglasso._kernels.operators import build, native
 
 from ..problems import PROBLEMS, factor_model, shuffled_blocks
 from ..processes import python

@@ -23,7 +23,8 @@ from torchglasso._core.dual_ascent import DualAscent
 from torchglasso._core.settings import Settings
 from torchglasso._foundations import host
 from torchglasso._foundations.arrays import placement
-from torchglasso._kernels import build, dispatch
+from torchglasso._kernels.common import dispatch
+from torchglasso._kernels.operators import build
 from torchglasso._lasso import first_use, plan
 from torchglasso._lasso.model import LASSO
 from torchglasso._lasso.solvers.gista import Gista
@@ -204,7 +205,7 @@ def test_a_device_with_no_index_is_the_current_one(two_gpus, monkeypatch):
 
 def test_a_step_on_384_features_never_waits(monkeypatch):
     """Fake tensors have no addresses, so the kernels are not launched. The emulator runs them."""
-    launching, launched = pytest.importorskip("torchglasso._kernels.launching"), []
+    launching, launched = pytest.importorskip("torchglasso._kernels.common.launching"), []
 
     def launch(kernel, programs, arguments, *_, **__):
         assert all(x.is_cuda for x in arguments if isinstance(x, torch.Tensor))

@@ -9,7 +9,7 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
-from torchglasso._kernels import native
+from torchglasso._kernels.operators import native
 from torchglasso._lasso import plan, stages
 from torchglasso._lasso.engines.native import CAUTIOUS_GLASSO, GLASSO
 

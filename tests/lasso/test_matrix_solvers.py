@@ -6,7 +6,7 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
-from torchglasso._kernels import sparse
+from torchglasso._kernels.plain import sparse
 from torchglasso._lasso import plan
 from torchglasso._lasso.solvers.pista import Pista
 
@@ -96,7 +96,7 @@ def test_the_primal_solvers_converge_unaided(solver, name, dtype, device):
 
 
 def test_pistas_safe_step_descends(monkeypatch):
-    monkeypatch.setattr("torchglasso._kernels.rules.PISTA_HALVINGS", 0)
+    monkeypatch.setattr("torchglasso._kernels.common.rules.PISTA_HALVINGS", 0)
     seen, steps = [], []
     step_length = Pista._step_length
     monkeypatch.setattr(

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchglasso as tg
-from torchglasso._kernels import native
+from torchglasso._kernels.operators import native
 from torchglasso._lasso import ordering, plan
 
 from ..problems import assert_valid

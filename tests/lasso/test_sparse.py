@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import torchglasso as tg
 from benchmarks import cases
 from torchglasso._foundations.team import Team
-from torchglasso._kernels import large
+from torchglasso._kernels.operators import large
 from torchglasso._lasso.engines import sparse
 from torchglasso._sting import columns, screen
 

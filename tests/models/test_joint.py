@@ -10,7 +10,7 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
-from torchglasso._kernels import build
+from torchglasso._kernels.operators import build
 
 from ..families import LINKS, family, joint_by_cvxpy, joint_objective
 from ..problems import array, assert_valid, factor_model, shuffled_blocks

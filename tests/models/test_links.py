@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from torchglasso._kernels import joint, links
-from torchglasso._kernels.links import Link
+from torchglasso._kernels.operators import joint
+from torchglasso._kernels.plain import links
+from torchglasso._kernels.plain.links import Link
 
 from ..families import pairs
 

@@ -11,7 +11,7 @@ from .._foundations.arrays import is_tracked
 from .._foundations.autograd import nested_tangents, uncompiled
 from .._foundations.host import to_host
 from .._foundations.linalg import symmetric_part
-from .._kernels import rules
+from .._kernels.common import rules
 from .model import Model, Tensors, as_operator
 from .settings import Settings
 from .shortfall import warn_if_short

@@ -16,8 +16,8 @@ from typing_extensions import Self
 from .._foundations import memory
 from .._foundations.host import Batch, to_device
 from .._foundations.linalg import diagonal, symmetric_part
-from .._kernels.reference import outer
-from .._kernels.rules import FORCED_ZERO
+from .._kernels.common.rules import FORCED_ZERO
+from .._kernels.plain.reference import outer
 from .layout import Layout
 from .problem import Problem
 from .warm_start import WarmStart

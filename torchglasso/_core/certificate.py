@@ -18,9 +18,9 @@ from torch import Tensor
 
 from .._foundations.host import to_host
 from .._foundations.linalg import diagonal, factorise, invert_definite, trace
-from .._kernels import rules
-from .._kernels.dispatch import kernels_for
-from .._kernels.reference import outer, total
+from .._kernels.common import rules
+from .._kernels.common.dispatch import kernels_for
+from .._kernels.plain.reference import outer, total
 from .answers import Outcome
 from .blocks import Blocks
 

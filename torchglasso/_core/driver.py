@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._foundations.host import every, some, to_device, to_host
 from .._foundations.progress import progress_bar
-from .._kernels import rules
-from .._kernels.reference import wide_dtype
+from .._kernels.common import rules
+from .._kernels.plain.reference import wide_dtype
 from .answers import Answers
 from .engine import Chain, Engine
 from .problem import Problem

@@ -18,8 +18,8 @@ from torch import Tensor
 
 from .._foundations.host import some, to_host
 from .._foundations.linalg import invert
-from .._kernels import rules
-from .._kernels.reference import wide_dtype
+from .._kernels.common import rules
+from .._kernels.plain.reference import wide_dtype
 from .blocks import Blocks
 from .solver import Solver, Trial, backtrack
 from .warm_start import WarmStart

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._foundations.errors import Labels, UnboundedError
 from .._foundations.host import some
 from .._foundations.linalg import diagonal
-from .._kernels.reference import outer
+from .._kernels.plain.reference import outer
 
 
 @dataclass(eq=False, repr=False)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._foundations.host import some, to_host
 from .._foundations.linalg import symmetric_part
-from .._kernels import rules
-from .._kernels.reference import total
+from .._kernels.common import rules
+from .._kernels.plain.reference import total
 
 Operator: TypeAlias = Callable[[Tensor], Tensor]
 

@@ -30,7 +30,7 @@ from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
 from .._foundations.forks import fork_safe
 from .._foundations.host import CPU, check_capturable, moved
 from .._foundations.matching import as_matrix
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 from .adjoint import solve_adjoint
 from .model import Model, Optionals, Tensors, as_operator
 from .result import Result

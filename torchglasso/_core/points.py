@@ -11,7 +11,7 @@ from .._foundations.errors import warn
 from .._foundations.gaussian import is_shared
 from .._foundations.host import moved
 from .._foundations.tables import Names
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 
 
 def read_mean(

@@ -16,7 +16,7 @@ from .._foundations.errors import Labels
 from .._foundations.host import CPU, moved, some, to_device, to_host
 from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.matching import as_matrix
-from .._kernels import native
+from .._kernels.operators import native
 from .faults import Validity, bad_entry, bad_penalty, diagonal_fault, relative_asymmetry
 from .settings import Settings
 

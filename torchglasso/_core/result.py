@@ -29,7 +29,7 @@ from .._foundations.linalg import accurate_inverse, diagonal, factorise, nonzero
 from .._foundations.matching import as_matrix, is_permutation, reordered
 from .._foundations.stored import Stored
 from .._foundations.tables import Names
-from .._kernels.reference import outer, wide_dtype
+from .._kernels.plain.reference import outer, wide_dtype
 from .points import read_mean, read_points
 from .warm_start import WarmStart
 

@@ -15,7 +15,7 @@ from .._foundations.arrays import can_read_values, column_names, with_names
 from .._foundations.errors import check_choice
 from .._foundations.host import moved
 from .._foundations.linalg import diagonal
-from .._kernels.reference import outer
+from .._kernels.plain.reference import outer
 
 Scale: TypeAlias = Literal["absolute", "mean", "variance"]
 Shrinkage: TypeAlias = float | Tensor | Literal["oas"]

@@ -7,7 +7,7 @@ from torch import Tensor
 from .._foundations.host import to_device, to_host
 from .._foundations.linalg import diagonal
 from .._foundations.tiles import label_components
-from .._kernels.dispatch import takes_cpu_route
+from .._kernels.common.dispatch import takes_cpu_route
 
 # An iteration's launches take about 15 × 15 µs of the host's time, in which a GPU does about 1e9
 # operations. That is the dense algebra of this much b·m³. No GPU has measured this estimate.

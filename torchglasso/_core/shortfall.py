@@ -9,7 +9,7 @@ from torch import Tensor
 from .._foundations.errors import ConvergenceWarning, Labels, UnboundedError, warn
 from .._foundations.host import to_host
 from .._foundations.linalg import diagonal
-from .._kernels import rules
+from .._kernels.common import rules
 from .problem import Problem
 from .settings import Settings
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._foundations.host import Batch, put, to_host
-from .._kernels.dispatch import kernels_for
+from .._kernels.common.dispatch import kernels_for
 from .blocks import Blocks
 from .certificate import Certificate
 from .warm_start import WarmStart

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._foundations.host import Batch, every, some, to_host
-from .._kernels import rules
+from .._kernels.common import rules
 from .answers import Answers
 from .engine import Engine
 from .model import Tensors

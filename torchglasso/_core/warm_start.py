@@ -13,9 +13,9 @@ from .._foundations.errors import Labels
 from .._foundations.host import Batch, to_device, to_host
 from .._foundations.linalg import factorise, symmetric_part
 from .._foundations.matching import as_matrix, is_permutation
-from .._kernels import build, native
-from .._kernels.dispatch import takes_cpu_route
-from .._kernels.reference import outer
+from .._kernels.common.dispatch import takes_cpu_route
+from .._kernels.operators import build, native
+from .._kernels.plain.reference import outer
 from .layout import Layout
 from .problem import Problem, flat_batch
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributions
 
-from .._kernels.dispatch import takes_cpu_route
-from .._kernels.reference import wide_dtype
+from .._kernels.common.dispatch import takes_cpu_route
+from .._kernels.plain.reference import wide_dtype
 from .arithmetic import full_precision
 from .arrays import can_read_values
 from .linalg import diagonal

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 
 CPU = torch.device("cpu")
 _MOST_PINNED = 2**26  # Bytes. torch never gives pinned memory back to the system.

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.dispatch import takes_cpu_route
-from .._kernels.reference import wide_dtype
+from .._kernels.common.dispatch import takes_cpu_route
+from .._kernels.plain.reference import wide_dtype
 from . import memory
 from .arithmetic import full_precision
 from .arrays import is_tracked

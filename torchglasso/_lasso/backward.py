@@ -14,8 +14,8 @@ from .._core.adjoint import NEAR_GAP, warn_if_inexact
 from .._core.settings import Settings
 from .._foundations.host import CPU, moved, put, some, to_host
 from .._foundations.linalg import symmetric_part
-from .._kernels.dispatch import takes_cpu_route
-from .._kernels.reference import wide_dtype
+from .._kernels.common.dispatch import takes_cpu_route
+from .._kernels.plain.reference import wide_dtype
 from .dense_adjoint import dense_solution
 from .plan import adjoints_for
 from .stages import solve_lasso

@@ -21,9 +21,9 @@ from .._foundations import memory
 from .._foundations.arithmetic import full_precision
 from .._foundations.host import some, to_device, to_host
 from .._foundations.linalg import accurate_inverse, diagonal, invert_definite, symmetric_part
-from .._kernels import rules
-from .._kernels.reference import outer, total, wide_dtype
-from .._kernels.rules import FORCED_ZERO
+from .._kernels.common import rules
+from .._kernels.common.rules import FORCED_ZERO
+from .._kernels.plain.reference import outer, total, wide_dtype
 from .system import System
 
 _SPLIT_FROM = 48  # Below this size, finding the blocks costs more than it saves.

@@ -10,8 +10,8 @@ from .._core.blocks import Blocks
 from .._core.certificate import Certificate, certify_pair
 from .._core.warm_start import WarmStart
 from .._foundations.linalg import diagonal, factorise, invert_definite
-from .._kernels import rules
-from .._kernels.reference import clip_, pin_and_clip_
+from .._kernels.common import rules
+from .._kernels.plain.reference import clip_, pin_and_clip_
 
 
 class LassoBlocks(Blocks):

@@ -24,10 +24,11 @@ from .._core.stepped import Stepped
 from .._foundations.arithmetic import full_precision
 from .._foundations.errors import warn
 from .._foundations.host import is_capturing, to_device, to_host
-from .._kernels import dispatch, links
-from .._kernels.dispatch import Kernels
-from .._kernels.exchange import LARGEST, tile_size
-from .._kernels.links import Link
+from .._kernels.common import dispatch
+from .._kernels.common.dispatch import Kernels
+from .._kernels.common.exchange import LARGEST, tile_size
+from .._kernels.plain import links
+from .._kernels.plain.links import Link
 from .dual_point import LassoBlocks
 from .engines.single_kernel import SingleKernel, single_kernel_adjoint
 from .engines.sweeps import Sweeps
@@ -119,7 +120,7 @@ def _works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], Non
         if key in _passed or dispatch.has_failed(kernels, device):
             return key in _passed
         try:
-            from .._kernels.launching import announced
+            from .._kernels.common.launching import announced
 
             with announced(subject, device):
                 trial()

@@ -22,8 +22,8 @@ from .._foundations.arrays import ArrayLike, is_tracked
 from .._foundations.forks import fork_safe
 from .._foundations.host import moved
 from .._foundations.linalg import accurate_inverse
-from .._kernels.dispatch import Kernels, takes_cpu_route, uses_triton
-from .._kernels.reference import wide_dtype
+from .._kernels.common.dispatch import Kernels, takes_cpu_route, uses_triton
+from .._kernels.plain.reference import wide_dtype
 from .backward import solve_system
 from .stages import solve_lasso
 from .system import System

@@ -17,10 +17,10 @@ from .._core.stepped import Stepped
 from .._foundations import memory
 from .._foundations.errors import warn
 from .._foundations.host import CPU
-from .._kernels import build
-from .._kernels.dispatch import Kernels, has_failed, takes_cpu_route, uses_triton
-from .._kernels.exchange import LARGEST, METHODS
-from .._kernels.reference import wide_dtype
+from .._kernels.common.dispatch import Kernels, has_failed, takes_cpu_route, uses_triton
+from .._kernels.common.exchange import LARGEST, METHODS
+from .._kernels.operators import build
+from .._kernels.plain.reference import wide_dtype
 from .dense_adjoint import dense_adjoint
 from .engines import sparse, sweeps
 from .engines.in_float64 import InFloat64

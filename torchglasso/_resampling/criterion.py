@@ -12,7 +12,7 @@ from torch import Tensor
 from .._foundations.arrays import ArrayLike, as_tensor, column_names
 from .._foundations.linalg import diagonal, eigh, factorise
 from .._foundations.matching import as_matrix
-from .._kernels.reference import outer, total, wide_dtype
+from .._kernels.plain.reference import outer, total, wide_dtype
 from .search import fit_of
 
 # EBIC can rise for a long way and then fall below its first minimum, as the edges that have entered

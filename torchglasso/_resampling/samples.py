@@ -13,7 +13,7 @@ from .._foundations.arrays import SEQUENCES, ArrayLike, with_names
 from .._foundations.host import to_device
 from .._foundations.linalg import diagonal
 from .._foundations.matching import as_groups, group_members
-from .._kernels.reference import outer, wide_dtype
+from .._kernels.plain.reference import outer, wide_dtype
 from .._samples.correlation import (
     Method,
     Missing,

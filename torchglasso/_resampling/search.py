@@ -20,7 +20,7 @@ from .._foundations.host import moved
 from .._foundations.linalg import diagonal, factorise
 from .._foundations.matching import as_matrix
 from .._foundations.progress import progress_bar
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 from .._lasso import LASSO, check_name
 from .._path import largest_alpha, problem_of
 

@@ -22,7 +22,7 @@ from .._foundations.errors import Labels, check_choice, warn
 from .._foundations.forks import fork_safe
 from .._foundations.linalg import diagonal
 from .._foundations.progress import progress_bar, tick
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 from .compositions import log_ratios
 from .covariance import (
     bounded_,

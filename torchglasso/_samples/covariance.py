@@ -25,7 +25,7 @@ from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.matching import by_rows
 from .._foundations.renamed import formerly_weights
 from .._foundations.tiles import upper_tiles
-from .._kernels.reference import outer
+from .._kernels.plain.reference import outer
 from .em import em_covariance
 from .gaps import effective_size, without_gaps
 from .origin import with_origin, with_sample_size

@@ -13,7 +13,7 @@ from .._foundations.errors import warn
 from .._foundations.host import CPU, moved
 from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.progress import progress_bar, tick
-from .._kernels.reference import outer
+from .._kernels.plain.reference import outer
 
 _MAX_ROUNDS, _FURTHEST = 300, 16
 _PRIOR = 5  # Uncorrelated samples, added where the likelihood has no maximum.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._foundations.arithmetic import full_precision
 from .._foundations.errors import Labels
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 
 
 def without_gaps(samples: Tensor, missing: str, labels: Labels) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._foundations.arithmetic import full_precision
 from .._foundations.progress import tick
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 
 _SIGNS = 2**21  # How many signs are formed at a time. float32 adds up that many exactly.
 

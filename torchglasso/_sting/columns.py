@@ -15,7 +15,7 @@ from .._foundations.errors import Labels
 from .._foundations.host import moved
 from .._foundations.linalg import diagonal
 from .._foundations.tiles import tile_width
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 from .._samples.covariance import check_finite, warn_of_covariance
 
 Index: TypeAlias = slice | Tensor

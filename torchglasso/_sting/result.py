@@ -19,8 +19,8 @@ from .._foundations.arrays import ArrayLike
 from .._foundations.gaussian import Factor, refuse_student
 from .._foundations.host import to_device
 from .._foundations.linalg import accurate_inverse, factorise
-from .._kernels import large
-from .._kernels.reference import wide_dtype
+from .._kernels.operators import large
+from .._kernels.plain.reference import wide_dtype
 
 _BATCH_ENTRIES = 2**22
 # A larger block is factorised without its smallest fill, which moves its log-determinant by far

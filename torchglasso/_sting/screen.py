@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._foundations.team import Team
 from .._foundations.tiles import Tile, bands_of, label_components, pairs_above, upper_tiles
-from .._kernels import large, native
-from .._kernels.dispatch import takes_cpu_route
+from .._kernels.common.dispatch import takes_cpu_route
+from .._kernels.operators import large, native
 from .bounds import Sketch, allowance
 from .columns import PIECE, Columns
 

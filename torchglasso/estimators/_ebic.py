@@ -9,7 +9,7 @@ from .._core.scaling import Scale, Shrinkage, check_scaling, scaled, shrunk
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names
 from .._foundations.matching import as_matrix
 from .._foundations.renamed import either_name
-from .._kernels.reference import outer
+from .._kernels.plain.reference import outer
 from .._resampling.search import Search
 from ..select._ebic import minimise_ebic, on_scale
 from ._base import Base

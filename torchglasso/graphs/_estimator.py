@@ -21,7 +21,7 @@ from .._foundations.linalg import diagonal
 from .._foundations.matching import is_permutation
 from .._foundations.progress import Bar, progress_bar
 from .._foundations.tables import places_of
-from .._kernels.reference import wide_dtype
+from .._kernels.plain.reference import wide_dtype
 from .._samples.correlation import usable_samples
 from .._samples.covariance import standardised, unit_diagonal
 from ._graph import Graph

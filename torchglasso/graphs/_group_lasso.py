@@ -17,7 +17,7 @@ from torch import Tensor
 from .._foundations.arithmetic import full_precision
 from .._foundations.host import to_device, to_host
 from .._foundations.linalg import diagonal, factorise, invert_definite, symmetric_part
-from .._kernels.reference import total
+from .._kernels.plain.reference import total
 from ._estimator import Estimator, Fit
 from ._graph import Graph
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._foundations.arrays import ArrayLike
 from .._foundations.linalg import diagonal
-from .._kernels.regression import Regression, Regressions
+from .._kernels.operators.regression import Regression, Regressions
 from ._estimator import Estimator, Fit
 from ._graph import Graph
 from ._low_rank import thin_factors

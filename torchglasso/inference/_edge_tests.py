@@ -22,7 +22,7 @@ from .._foundations.forks import fork_safe
 from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.stored import Stored
 from .._foundations.tables import Names
-from .._kernels.reference import outer
+from .._kernels.plain.reference import outer
 from .._lasso import LASSO
 from .._resampling.criterion import read_n_samples
 from .._resampling.search import SelectOptions, settings_of

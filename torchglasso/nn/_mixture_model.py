@@ -17,7 +17,7 @@ from .._foundations.gaussian import Factor, refuse_student
 from .._foundations.linalg import diagonal
 from .._foundations.matching import by_rows
 from .._foundations.renamed import formerly_weights
-from .._kernels.reference import total, wide_dtype
+from .._kernels.plain.reference import total, wide_dtype
 from .._samples.covariance import checked_weights
 from ..models._joint import LinkName
 from ..models._joint.result import JointResult

@@ -26,7 +26,7 @@ from .._core.scaling import scaled
 from .._core.settings import Options
 from .._foundations.arrays import ArrayLike
 from .._foundations.linalg import trace
-from .._kernels import links
+from .._kernels.plain import links
 from ..models._joint import LinkName, joint, read_link
 from ._precision import SparsePrecision
 from ._statistics import Moments, with_ridge

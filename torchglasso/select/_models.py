@@ -12,9 +12,9 @@ from .._foundations.arrays import ArrayLike, column_names, with_names
 from .._foundations.forks import fork_safe
 from .._foundations.linalg import diagonal, eigvalsh
 from .._foundations.renamed import formerly_weights
-from .._kernels import links
-from .._kernels.links import Link
-from .._kernels.reference import outer
+from .._kernels.plain import links
+from .._kernels.plain.links import Link
+from .._kernels.plain.reference import outer
 from .._path import alpha_max
 from .._resampling.samples import Samples, as_tables, read_groups
 from .._resampling.search import SelectOptions, settings_of

@@ -22,9 +22,9 @@ from ..._foundations.errors import Labels
 from ..._foundations.host import CPU, moved, rows_of, some
 from ..._foundations.linalg import invert_definite
 from ..._foundations.progress import progress_bar, tick
-from ..._kernels import native
-from ..._kernels.native import Algorithm
-from ..._kernels.reference import outer, wide_dtype
+from ..._kernels.operators import native
+from ..._kernels.operators.native import Algorithm
+from ..._kernels.plain.reference import outer, wide_dtype
 from ..dense_adjoint import dense_adjoint
 from ..system import System
 

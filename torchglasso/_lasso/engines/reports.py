@@ -12,7 +12,7 @@ from ..._core.result import Result
 from ..._core.shortfall import growth_of, no_solution, shortfall
 from ..._core.warm_start import WarmStart, checked_start
 from ..._foundations.host import some, to_host
-from ..._kernels.exchange import Report
+from ..._kernels.common.exchange import Report
 
 
 def share_of_tolerance(answers: Answers, blocks: Blocks) -> float:

@@ -17,8 +17,8 @@ from ..._core.settings import Settings
 from ..._core.warm_start import WarmStart, read_start
 from ..._foundations import memory
 from ..._foundations.host import some, to_host
-from ..._kernels import dispatch
-from ..._kernels.exchange import Report
+from ..._kernels.common import dispatch
+from ..._kernels.common.exchange import Report
 from ..system import System
 from .reports import record, result_of, share_of_tolerance
 

@@ -21,7 +21,7 @@ from ..._foundations import memory
 from ..._foundations.host import CPU, every, some
 from ..._foundations.progress import progress_bar
 from ..._foundations.tiles import bands_of
-from ..._kernels import large
+from ..._kernels.operators import large
 from ..dual_point import LassoBlocks
 
 SMALLEST = 2048  # A smaller block is solved sooner in dense storage, if it fits there.

@@ -23,8 +23,8 @@ from ..._foundations.arithmetic import full_precision
 from ..._foundations.host import every, some, to_host
 from ..._foundations.linalg import factorise, invert_definite, symmetric_part
 from ..._foundations.progress import tick
-from ..._kernels import dispatch, rules
-from ..._kernels.exchange import Report, Rule
+from ..._kernels.common import dispatch, rules
+from ..._kernels.common.exchange import Report, Rule
 from .reports import record, result_of, share_of_tolerance
 
 BUDGET = 16  # The sweeps of a solve with wait=False, unless max_iter gives their number.

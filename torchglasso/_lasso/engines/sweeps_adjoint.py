@@ -14,8 +14,8 @@ from ..._core.warm_start import WarmStart
 from ..._foundations.arithmetic import full_precision
 from ..._foundations.host import every, to_host
 from ..._foundations.linalg import diagonal, invert_definite, symmetric_part
-from ..._kernels import dispatch, rules
-from ..._kernels.reference import outer
+from ..._kernels.common import dispatch, rules
+from ..._kernels.plain.reference import outer
 from ..system import System
 from .sweeps import BUDGET, Run, rule_for
 

@@ -12,9 +12,9 @@ from ..._core.certificate import Certificate, certify_pair, repaired_logdet
 from ..._core.solver import Solver
 from ..._core.warm_start import WarmStart
 from ..._foundations.linalg import eigh, invert_definite, symmetric_part
-from ..._kernels import rules
-from ..._kernels.reference import clip_, pin_and_clip_, total
-from ..._kernels.rules import FORCED_ZERO
+from ..._kernels.common import rules
+from ..._kernels.common.rules import FORCED_ZERO
+from ..._kernels.plain.reference import clip_, pin_and_clip_, total
 
 # μ is divided by 3 every 20 iterations.
 _PERIOD = 20

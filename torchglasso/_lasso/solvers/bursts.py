@@ -16,7 +16,7 @@ from ..._core.certificate import is_unbounded
 from ..._core.stepped import Burst
 from ..._foundations import memory
 from ..._foundations.linalg import invert
-from ..._kernels import reference
+from ..._kernels.plain import reference
 from .dual_gradient import DualGradient
 from .gista import Gista
 from .primal import PrimalSolver

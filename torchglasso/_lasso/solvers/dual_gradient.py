@@ -11,8 +11,8 @@ from ..._core.dual_ascent import DualAscent
 from ..._core.warm_start import WarmStart
 from ..._foundations.host import some
 from ..._foundations.linalg import diagonal, factorise
-from ..._kernels import rules
-from ..._kernels.reference import clip_, linear_terms, off_boundary, total
+from ..._kernels.common import rules
+from ..._kernels.plain.reference import clip_, linear_terms, off_boundary, total
 from ..dual_point import best_offset
 
 

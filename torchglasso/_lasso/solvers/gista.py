@@ -12,8 +12,8 @@ from ..._core.certificate import Certificate, certify_pair, rounding
 from ..._core.solver import Trial, backtrack
 from ..._core.warm_start import WarmStart
 from ..._foundations.linalg import factorise
-from ..._kernels import rules
-from ..._kernels.reference import pin_and_clip_, total
+from ..._kernels.common import rules
+from ..._kernels.plain.reference import pin_and_clip_, total
 from .primal import PrimalSolver
 
 

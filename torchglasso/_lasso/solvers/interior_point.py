@@ -21,7 +21,7 @@ from ..._core.warm_start import WarmStart
 from ..._foundations import memory
 from ..._foundations.host import to_host
 from ..._foundations.linalg import diagonal, invert_definite
-from ..._kernels.reference import outer, pin_and_clip_, total
+from ..._kernels.plain.reference import outer, pin_and_clip_, total
 from ..dual_point import best_offset
 
 _HESSIAN_ENTRIES = 2**22  # Those of as many blocks are formed at once, or else of one.

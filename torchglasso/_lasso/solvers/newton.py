@@ -6,8 +6,8 @@ from ..._core.certificate import rounding
 from ..._core.hessian import solve_on_support
 from ..._core.solver import Trial, backtrack
 from ..._foundations.linalg import diagonal, factorise
-from ..._kernels.reference import total
-from ..._kernels.rules import FORCED_ZERO
+from ..._kernels.common.rules import FORCED_ZERO
+from ..._kernels.plain.reference import total
 from .primal import SelfCertifying
 
 _MAX_ATTEMPTS = 30

@@ -10,8 +10,8 @@ from ..._core.certificate import rounding
 from ..._core.hessian import solve_on_support
 from ..._core.solver import Trial, backtrack
 from ..._foundations.linalg import factorise
-from ..._kernels import rules
-from ..._kernels.reference import linear_terms, total
+from ..._kernels.common import rules
+from ..._kernels.plain.reference import linear_terms, total
 from .primal import SelfCertifying
 
 _INNER_STEPS = 10

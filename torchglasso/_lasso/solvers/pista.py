@@ -13,7 +13,8 @@ from ..._core.certificate import rounding
 from ..._core.solver import Trial, backtrack
 from ..._foundations.host import Batch
 from ..._foundations.linalg import factorise, invert_definite
-from ..._kernels import reference, rules, sparse
+from ..._kernels.common import rules
+from ..._kernels.plain import reference, sparse
 from .primal import SelfCertifying
 
 

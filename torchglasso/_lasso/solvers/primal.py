@@ -9,7 +9,7 @@ from ..._core.certificate import Certificate, is_unbounded, rounding
 from ..._core.solver import Solver, Trial
 from ..._core.warm_start import WarmStart
 from ..._foundations.linalg import invert, invert_definite, trace
-from ..._kernels.reference import linear_terms
+from ..._kernels.plain.reference import linear_terms
 
 
 class PrimalSolver(Solver):

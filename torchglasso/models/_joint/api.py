@@ -17,7 +17,7 @@ from ..._foundations.errors import check_choice
 from ..._foundations.forks import fork_safe
 from ..._foundations.matching import as_matrix
 from ..._foundations.renamed import formerly_weights
-from ..._kernels.links import Link
+from ..._kernels.plain.links import Link
 from .model import JOINT
 from .result import JointResult
 

@@ -18,9 +18,9 @@ from ..._core.certificate import Certificate, certify_terms, least_linear
 from ..._core.warm_start import WarmStart
 from ..._foundations.host import to_host
 from ..._foundations.linalg import diagonal, factorise, invert_definite
-from ..._kernels import rules
-from ..._kernels.links import Link
-from ..._kernels.reference import outer, total
+from ..._kernels.common import rules
+from ..._kernels.plain.links import Link
+from ..._kernels.plain.reference import outer, total
 from ..._lasso.dual_point import shrink_
 
 if TYPE_CHECKING:

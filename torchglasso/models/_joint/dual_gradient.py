@@ -14,8 +14,8 @@ from ..._core.dual_ascent import DualAscent
 from ..._core.warm_start import WarmStart
 from ..._foundations.host import some
 from ..._foundations.linalg import diagonal, factorise
-from ..._kernels import rules
-from ..._kernels.reference import outer, total
+from ..._kernels.common import rules
+from ..._kernels.plain.reference import outer, total
 from .certificate import certify_split, feasible_offset
 from .problem import FamilyBlocks
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..._core.hessian import solve_accurately
 from ..._foundations.linalg import accurate_inverse, diagonal
-from ..._kernels import links
-from ..._kernels.links import Link
-from ..._kernels.reference import outer
+from ..._kernels.plain import links
+from ..._kernels.plain.links import Link
+from ..._kernels.plain.reference import outer
 
 
 class _Ties:

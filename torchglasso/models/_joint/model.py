@@ -23,9 +23,9 @@ from ..._foundations.arithmetic import full_precision
 from ..._foundations.arrays import ArrayLike
 from ..._foundations.host import moved
 from ..._foundations.linalg import accurate_inverse, diagonal, factorise, symmetric_part
-from ..._kernels import links
-from ..._kernels.links import Link
-from ..._kernels.reference import wide_dtype
+from ..._kernels.plain import links
+from ..._kernels.plain.links import Link
+from ..._kernels.plain.reference import wide_dtype
 from .hessian import solve_on_face
 from .result import JointResult
 from .solve import solve_families

@@ -22,11 +22,11 @@ from ..._core.warm_start import WarmStart
 from ..._foundations.errors import Labels
 from ..._foundations.host import to_device, to_host
 from ..._foundations.linalg import diagonal, symmetric_part
-from ..._kernels import links
-from ..._kernels.dispatch import split_for
-from ..._kernels.links import Link
-from ..._kernels.reference import outer
-from ..._kernels.rules import FORCED_ZERO
+from ..._kernels.common.dispatch import split_for
+from ..._kernels.common.rules import FORCED_ZERO
+from ..._kernels.plain import links
+from ..._kernels.plain.links import Link
+from ..._kernels.plain.reference import outer
 from .certificate import certify_family, covariance_of
 
 

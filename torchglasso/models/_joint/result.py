@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._core.result import Edge, Result, on_demand, register
 from ..._foundations.export import as_frame
 from ..._foundations.linalg import diagonal, factorise
-from ..._kernels.reference import wide_dtype
+from ..._kernels.plain.reference import wide_dtype
 
 
 @register

@@ -17,10 +17,10 @@ from ..._foundations import memory
 from ..._foundations.arithmetic import full_precision
 from ..._foundations.arrays import home_device
 from ..._foundations.host import CPU, to_device
-from ..._kernels import build
-from ..._kernels.dispatch import takes_cpu_route
-from ..._kernels.links import Link
-from ..._kernels.reference import wide_dtype
+from ..._kernels.common.dispatch import takes_cpu_route
+from ..._kernels.operators import build
+from ..._kernels.plain.links import Link
+from ..._kernels.plain.reference import wide_dtype
 from ..._lasso.first_use import split_kernel_works
 from ..._lasso.plan import has_operators
 from .dual_gradient import JointGradient, WideJointGradient

@@ -9,7 +9,7 @@ from ..._core.certificate import Certificate
 from ..._core.solver import Solver
 from ..._core.warm_start import WarmStart
 from ..._foundations.linalg import symmetric_part
-from ..._kernels import joint
+from ..._kernels.operators import joint
 from .certificate import certify_family, feasible_offset
 from .problem import FamilyBlocks
 

@@ -24,8 +24,8 @@ from ..._core.settings import Settings
 from ..._core.warm_start import WarmStart
 from ..._foundations.host import Batch, to_device, to_host
 from ..._foundations.linalg import diagonal, eigh, eigvalsh, factorise, invert, symmetric_part
-from ..._kernels import rules
-from ..._kernels.reference import linear_terms, outer, pin_and_clip_, total, wide_dtype
+from ..._kernels.common import rules
+from ..._kernels.plain.reference import linear_terms, outer, pin_and_clip_, total, wide_dtype
 from ..._lasso.dual_point import best_offset, sure_logdet
 
 _ALIGNMENTS = 10

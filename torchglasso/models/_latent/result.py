@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._core.result import Result, on_demand, register
 from ..._foundations.linalg import diagonal, eigh
-from ..._kernels.reference import outer, wide_dtype
+from ..._kernels.plain.reference import outer, wide_dtype
 
 
 @register

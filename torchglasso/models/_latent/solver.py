@@ -19,7 +19,7 @@ from ..._core.solver import Solver
 from ..._core.warm_start import WarmStart
 from ..._foundations.host import put, to_host
 from ..._foundations.linalg import diagonal
-from ..._kernels.reference import outer, subgradient, total
+from ..._kernels.plain.reference import outer, subgradient, total
 from ..._lasso import LASSO, first_engine
 from .problem import LatentBlocks, Profile, certify_profile, widest
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-FOLDER = Path(__file__).parent / "binaries"
+FOLDER = Path(__file__).parents[1] / "binaries"
 
 # Each level's flags. They allow no more than torch tests for, before it reports that level.
 LEVELS = {

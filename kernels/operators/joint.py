@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..plain.links import Link
 from . import build
-from .links import Link
 from .native import PADDING, SLICE_SECONDS
 
 _ops = torch.ops.torchglasso_joint

@@ -17,7 +17,7 @@ import torch
 
 from . import prebuilt
 
-SOURCES = Path(__file__).parent / "cpp"
+SOURCES = Path(__file__).parents[1] / "cpp"
 _REMEDY = (
     "Install GCC 10+ or Clang 12+ (apt install g++, dnf install gcc-c++, or xcode-select "
     "--install), or set CXX to one."

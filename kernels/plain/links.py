@@ -16,8 +16,8 @@ import enum
 import torch
 from torch import Tensor
 
+from ..common.rules import NEWTON_STEPS
 from .reference import outer
-from .rules import NEWTON_STEPS
 
 
 class Link(enum.IntEnum):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .dispatch import takes_cpu_route
+from ..common.dispatch import takes_cpu_route
 from .reference import pista_point
 
 # This overtakes the dense products at about this size and density.

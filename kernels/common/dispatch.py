@@ -10,7 +10,8 @@ from types import ModuleType
 
 import torch
 
-from . import build, joint, links, reference
+from ..operators import build, joint
+from ..plain import links, reference
 
 
 class Kernels(enum.Enum):
@@ -39,26 +40,26 @@ def uses_triton(kernels: Kernels, device: torch.device) -> bool:
 def kernels_for(device: torch.device) -> ModuleType:
     """Return the module, ``fused`` or ``reference``, whose kernels should run on the device."""
     if uses_triton(Kernels.TILED, device):
-        return importlib.import_module(".fused", __package__)
+        return importlib.import_module("..fused", __package__)
     return reference
 
 
 def split_for(device: torch.device, classes: int) -> Callable[..., tuple[torch.Tensor, ...]]:
     """Return the ``links.split`` that should run on the device: in Triton, C++ or torch."""
     if uses_triton(Kernels.JOINT, device):
-        fused = importlib.import_module(".fused.split", __package__)
+        fused = importlib.import_module("..fused.split", __package__)
         return fused.split if classes <= fused.MOST_CLASSES else links.split
     return joint.split if takes_cpu_route(device) and build.is_available("joint") else links.split
 
 
 @functools.cache
 def single_kernel() -> ModuleType:
-    return importlib.import_module(".single_kernel", __package__)
+    return importlib.import_module("..single_kernel", __package__)
 
 
 @functools.cache
 def sweeps() -> ModuleType:
-    return importlib.import_module(".sweeps", __package__)
+    return importlib.import_module("..sweeps", __package__)
 
 
 def is_interpreted() -> bool:

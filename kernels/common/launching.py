@@ -80,5 +80,5 @@ def announced(subject: str, device: torch.device) -> Iterator[None]:
 
 @functools.cache
 def _sources() -> str:
-    paths = sorted(Path(__file__).parent.glob("*/*.py"))
+    paths = sorted(Path(__file__).parents[1].glob("*/*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
