@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 import torchglasso as tg
+from torchglasso._kernels.common.exchange import Status
 from torchglasso._kernels.operators import native
 
 from . import cases, scripts
@@ -77,23 +78,26 @@ def counts(_: float) -> None:
         result = tg.sting(X, 0.7, rank=100, tol=cases.EQUAL_ACCURACY)
         S = tg.correlation(X[:, (result.blocks == result.blocks.mode().values).numpy()])
         p, m = X.shape[1], len(S)
-        job = native.Job(
+        *_, table, batch = native.solve(
             S[None],
             torch.full((1, 1, 1), 0.7, dtype=S.dtype),
-            np.array([[0, m, *range(m)]]),
-            np.full((1, m), 1.7**-0.5),
+            np.array([1000.0]),
+            native.Start(),
             None,
-            False,
-            torch.float32,
-            native.Algorithm.GLASSO,
-            cases.EQUAL_ACCURACY,
-            60,
+            penalize_diagonal=True,
+            asymmetry=1e-4,
+            screen=False,
+            algorithm=native.Algorithm.GLASSO,
+            tol=cases.EQUAL_ACCURACY,
+            patience=60,
+            in_float32=range(m + 1),
         )
-        while job.advance(np.array([1000])):
+        for _ in batch.pauses() if batch else ():
             pass
-        assert job.status[0] == native.CONVERGED
-        figures = p * (p - 1) // 2, result.n_covariances, job.passes[0] * (m - 1)
-        print_row(name, *(f"{figure:,.0f}" for figure in (*figures, job.updates[0])))
+        status, *_, passes, updates = table[:, 0]
+        assert status == Status.CONVERGED
+        figures = p * (p - 1) // 2, result.n_covariances, passes * (m - 1), updates
+        print_row(name, *(f"{figure:,.0f}" for figure in figures))
 
 
 def blocks(limit: float) -> None:

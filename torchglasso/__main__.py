@@ -3,15 +3,20 @@
 import argparse
 import sys
 import warnings
+from collections.abc import Iterator
 
 import torch
 
 from . import __version__
 from ._core.settings import Settings
 from ._kernels.common.dispatch import Kernels, uses_triton
+from ._kernels.common.exchange import LARGEST
 from ._kernels.operators import build
-from ._lasso import engines_for, uses_cpp
-from ._lasso.first_use import check_every_engine
+from ._kernels.plain.links import Link
+from ._lasso import first_use, uses_cpp
+from ._lasso.engines.single_kernel import SingleKernel, single_kernel_adjoint
+from ._lasso.engines.sweeps_adjoint import sweeps_adjoint
+from ._lasso.routes import STEPPED, SWEEPS
 
 
 def main() -> int:
@@ -51,12 +56,22 @@ def _check_kernels(device: torch.device) -> None:
     for dtype in (torch.float32, torch.float64):
         with warnings.catch_warnings(record=True) as reasons:
             warnings.simplefilter("always")
-            like = torch.empty(0, dtype=dtype, device=device)
-            chain = engines_for(Settings(solver="pista", stop="subgradient"), False, like)
-            for kernels, passed in check_every_engine(chain, like):
+            for kernels, passed in _trials(torch.empty(0, 3, 0, 0, dtype=dtype, device=device)):
                 print(f"  {kernels.value}, {dtype}: {'passed' if passed else 'FAILED'}", flush=True)
                 while reasons:
                     print(f"    {reasons.pop(0).message}", flush=True)
+
+
+def _trials(like: torch.Tensor) -> Iterator[tuple[Kernels, bool]]:
+    """Yield each set of kernels, and whether it passes in its most demanding form."""
+    largest = like, LARGEST[like.dtype]
+    yield Kernels.SINGLE_KERNEL, first_use.single_kernel_works(SingleKernel("pista"), *largest)
+    passed = first_use.single_kernel_adjoint_works(single_kernel_adjoint, *largest)
+    yield Kernels.SINGLE_KERNEL_ADJOINT, passed
+    yield Kernels.SWEEPS, (passed := first_use.sweeps_work(SWEEPS, like))
+    yield Kernels.SWEEPS_ADJOINT, passed and first_use.sweeps_adjoint_works(sweeps_adjoint, like)
+    yield Kernels.TILED, first_use.tiled_kernels_work(STEPPED["pista"], like)
+    yield Kernels.JOINT, all(first_use.split_kernel_works(link, like) for link in Link)
 
 
 if __name__ == "__main__":

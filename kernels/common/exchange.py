@@ -1,5 +1,6 @@
-"""What passes to and from the Triton engines. Importing this needs no Triton."""
+"""What passes to and from the engines. Importing this needs no Triton."""
 
+import enum
 from typing import Any, NamedTuple
 
 import torch
@@ -8,16 +9,27 @@ METHODS = ("dual_gradient", "pista", "gista")
 LARGEST = {torch.float32: 64, torch.float64: 32}  # The sizes that a program's registers hold.
 
 
+class Status(enum.IntEnum):
+    """Why an engine stopped on a problem. A problem's status is the largest of its blocks'."""
+
+    CONVERGED = 0
+    OUT_OF_ITERATIONS = 1
+    STALLED = 2  # Its progress ended, or was so slow that another engine would be sooner.
+    TOO_DENSE = 3  # The graph is too dense for an engine that relies on its zeros.
+    RUNNING = 4  # It has not stopped, unless a callback said to.
+    UNBOUNDED = 5
+    INVALID = 6
+
+
 class Report(NamedTuple):
     """What became of each problem: the rows of a float64 table, on the device or on the host."""
 
-    converged: Any
-    gap: Any  # Per variable. NaN if the problem is invalid or unbounded.
+    status: Any
+    gap: Any  # Per variable. It is inf if there is no bound, and NaN if there is no solution.
     linear: Any  # tr(SΘ) + ΣΛ∘|Θ|
-    objective: Any  # Of the rescaled problem.
+    objective: Any  # Of the rescaled problem. NaN if the bound did not need it.
     n_iter: Any
-    fell_back: Any  # Did a primal method leave it to the dual?
-    unbounded: Any  # The variable whose precision grows without bound, or −1.
+    culprit: Any  # For an unbounded problem, the variable whose precision grows the most.
 
 
 class Rule(NamedTuple):

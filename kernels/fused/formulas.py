@@ -6,11 +6,14 @@ import triton
 import triton.language as tl
 
 from ..common import rules
+from ..common.exchange import Status
 
 _MIN_STEP = tl.constexpr(rules.DUAL_MIN_STEP)
 _MAX_STEP = tl.constexpr(rules.DUAL_MAX_STEP)
 _CONDITIONED = tl.constexpr(rules.CONDITIONED)
 _FINEST_AIM = tl.constexpr(rules.FINEST_AIM)
+_STATUSES = (tl.constexpr(status.value) for status in Status)
+_CONVERGED, _OUT_OF_ITERATIONS, _STALLED, _TOO_DENSE, _, _UNBOUNDED, _INVALID = _STATUSES
 INF = tl.constexpr(float("inf"))
 
 
@@ -152,3 +155,23 @@ def gradient_aim(rtol: tl.tensor, growth: tl.tensor) -> tl.tensor:
     """Return the relative error to aim for, from the largest ΘᵢᵢWᵢᵢ. ``rules`` says why."""
     needed = constant(_CONDITIONED, growth) / (growth * growth)
     return tl.minimum(tl.maximum(needed, constant(_FINEST_AIM, growth)), rtol)
+
+
+@triton.jit
+def status_of(
+    valid: tl.tensor,
+    unbounded: tl.tensor,
+    converged: tl.tensor,
+    is_cut_short: tl.tensor,
+    too_dense: tl.tensor,
+) -> tl.tensor:
+    status = tl.where(is_cut_short, _OUT_OF_ITERATIONS, tl.where(too_dense, _TOO_DENSE, _STALLED))
+    status = tl.where(unbounded, _UNBOUNDED, tl.where(converged, _CONVERGED, status))
+    return tl.where(valid, status, _INVALID)
+
+
+@triton.jit
+def store_field(table: tl.tensor, field: tl.constexpr, value: tl.tensor) -> None:
+    """Write this program's entry in a row of the table of ``Report``."""
+    place = tl.num_programs(0).to(tl.int64) * field + tl.program_id(0)
+    tl.store(table + place, value.to(tl.float64))

@@ -1,8 +1,9 @@
 """The C++ operators, behind the few calls that use them safely. Tensors are on the CPU."""
 
 import enum
-from collections.abc import Callable, Sequence
-from typing import Any
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,17 +13,44 @@ from . import build
 
 PADDING = 16  # kPadding in simd.h.
 SLICE_SECONDS = 0.1  # C++ hands control back this often, which is when Python sees Ctrl-C.
+_NO_LIMIT = 1e8  # In seconds.
 _ops = torch.ops.torchglasso
 
 
 class Algorithm(enum.IntEnum):
     GLASSO = 0
-    CAUTIOUS_GLASSO = 1
-    PGLASSO = 2
-    DPGLASSO = 3
+    PGLASSO = 1
+    DPGLASSO = 2
 
 
-RUNNING, CONVERGED, STALLED = range(3)
+class Start(NamedTuple):
+    """Contiguous matrices to start from. NaN in them counts as no information."""
+
+    precision: Tensor | None = None
+    dual: Tensor | None = None
+    trusted: bool = True  # If not, a precision that is indefinite makes its problem invalid.
+
+
+class Batch:
+    """Work that has outlived its call: it has paused, or has kept its dual points back."""
+
+    def __init__(self, handle: int, is_done: bool, seconds: float) -> None:
+        self._handle, self._is_done, self._seconds = handle, is_done, seconds
+        self._close = weakref.finalize(self, _ops.close_batch.default, handle)
+
+    def pauses(self) -> Iterator[None]:
+        """Go on to the end, and yield at each pause. If that is cut short, free the memory."""
+        try:
+            while not self._is_done:
+                yield
+                self._is_done = _ops.resume.default(self._handle, self._seconds)
+        finally:
+            if not self._is_done:
+                self._close()
+
+    def write_duals(self, zeros: Tensor) -> Tensor:
+        _ops.write_duals.default(self._handle, zeros)
+        return zeros
 
 
 def survey(S: Tensor, penalty: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -42,63 +70,64 @@ def joining_edges(values: Tensor, threshold: float, rows: Tensor, columns: Tenso
     return places[: _ops.joining_edges.default(values.contiguous(), threshold, *labels, places)]
 
 
-def paste_covariances(
-    blocks: Tensor, layout: np.ndarray, scale: np.ndarray, matrices: Tensor
-) -> None:
-    """Write rescaled blocks, laid out as a ``Job``'s, into ``(B, p, p)`` in the user's units."""
-    build.load()
-    _ops.paste.default(blocks.contiguous(), _shared(layout), _shared(scale), matrices)
-
-
-def _shared(array: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(array))
-
-
 def solve(
     S: Tensor,
     penalty: Tensor,
-    precision: Tensor | None,
-    covariance: Tensor | None,
+    max_sweeps: np.ndarray,
+    start: Start,
+    screening: np.ndarray | None,
     *,
-    trusted: bool,
-    shape: tuple[int, ...],
     penalize_diagonal: bool,
     asymmetry: float,
     screen: bool,
+    algorithm: Algorithm,
     tol: float,
-    max_sweeps: int,
     patience: int,
-    narrow: range,
-) -> tuple[Any, ...]:
-    """Check, screen and solve a flat batch by GLASSO.
+    in_float32: range,
+    stride: int = 0,
+) -> tuple[Tensor, Tensor, np.ndarray, Batch | None]:
+    """Check, screen, solve and certify a flat batch by coordinate descent.
 
-    Return, in the batch's shape, the precisions, dual points, gaps per variable, convergence,
-    sweeps and linear terms. A problem that has not converged has garbage. Then come a handle, and
-    whether all converged. If the handle is not 0, the work has only paused, and must be given to
-    ``finish``.
+    Parameters
+    ----------
+    max_sweeps : float64 array, ``(B,)``
+    screening : int64 array, ``(B, 2, p)``, optional
+        ``Screening`` in member.h, for a batch that has been checked. Unless there is a ``stride``,
+        the dual points are then kept back, as they are large and seldom wanted.
+    in_float32
+        The sizes of block to sweep first in float32.
+    stride
+        Pause after every so many sweeps, with the outputs certified. Otherwise it pauses by the
+        clock, and the table then holds only the sweeps made and estimates of the gaps.
 
-    ``precision`` and ``covariance`` are each problem's start. A precision that comes alone is
-    inverted. If it is not positive definite, it is ignored if ``trusted``, and is else a fault.
-    Blocks whose size is in ``narrow`` are first swept in float32.
+    Returns
+    -------
+    precisions, dual points, table, batch
+        The table's rows are those of ``Report``, and then ``Effort``'s in method.h. If there is a
+        batch, the others are final only once it has been through its pauses.
     """
     build.load()
-    return _ops.solve.default(
+    seconds = _NO_LIMIT if stride else SLICE_SECONDS
+    precision, dual, table, handle, is_done = _ops.solve.default(
         S.contiguous(),
         _compact(penalty),
-        None if precision is None else precision.contiguous(),
-        None if covariance is None else covariance.contiguous(),
-        trusted,
-        shape,
+        torch.from_numpy(max_sweeps),
+        start.precision,
+        start.dual,
+        None if screening is None else torch.from_numpy(screening),
+        start.trusted,
         penalize_diagonal,
         asymmetry,
         screen,
+        algorithm.value,
         tol,
-        max_sweeps,
         patience,
-        narrow.start,
-        narrow.stop - 1,
-        SLICE_SECONDS,
+        in_float32.start,
+        in_float32.stop - 1,
+        stride,
+        seconds,
     )
+    return precision, dual, table.numpy(), Batch(handle, is_done, seconds) if handle else None
 
 
 def adjoint(
@@ -131,97 +160,11 @@ def adjoint(
         SLICE_SECONDS,
     )
     if paused:
-        finish(paused)
+        for _ in Batch(paused, False, SLICE_SECONDS).pauses():
+            pass
     return solution, sign, solved
 
 
 def _compact(penalty: Tensor) -> Tensor:
     """One penalty for the whole batch stays one."""
     return (penalty if penalty.stride(0) else penalty[:1]).contiguous()
-
-
-def finish(batch: int, on_pause: Callable[[], object] = lambda: None) -> None:
-    """Run a paused batch to its end, and free it."""
-    try:
-        while not _ops.resume.default(batch, SLICE_SECONDS):
-            on_pause()
-    finally:
-        _ops.close_batch.default(batch)
-
-
-class Job:
-    """Coordinate descent on b blocks of at most m variables, read in place from a batch.
-
-    Parameters
-    ----------
-    S, penalty : Tensor
-        ``(B, p, p)``, and that or ``(B, 1, 1)``. Their diagonals are ignored.
-    layout : int64 array, ``(b, 2 + m)``
-        Each block's problem, its size, and its variables.
-    scale : float64 array, ``(b, m)``
-        The factors that give the dual a unit diagonal.
-    start : a precision and a covariance, or None
-        Of the type of S. NaN in them counts as no information.
-    is_cut : bool
-        Whether those are rescaled ``(b, m, m)`` blocks, and not ``(B, p, p)`` in the user's units.
-    dtype
-        The type of the sweeps.
-    """
-
-    def __init__(
-        self,
-        S: Tensor,
-        penalty: Tensor,
-        layout: np.ndarray,
-        scale: np.ndarray,
-        start: tuple[Tensor, Tensor] | None,
-        is_cut: bool,
-        dtype: torch.dtype,
-        algorithm: Algorithm,
-        tol: float,
-        patience: int,
-    ) -> None:
-        build.load()
-        count, m = scale.shape
-        rows = -(-m // PADDING) * PADDING
-        # The sweeps' own storage. What lies beyond a block's size is garbage.
-        self.dual = dual = torch.empty(count, rows, rows | PADDING, dtype=dtype, device=S.device)
-        warm = [None, None] if start is None else [part.contiguous() for part in start]
-        self._handle = _ops.open_job.default(
-            S.contiguous(),
-            _compact(penalty),
-            _shared(layout),
-            _shared(scale),
-            dual,
-            *warm,
-            is_cut,
-            int(algorithm),
-            tol,
-            patience,
-        )
-        self.sweeps = np.zeros(count, np.int64)
-        self._close = _ops.close_job.default
-
-    def __del__(self) -> None:
-        if hasattr(self, "_close"):
-            self._close(self._handle)
-
-    def advance(self, max_sweeps: np.ndarray) -> bool:
-        """Sweep each block until it converges, stalls or has made its sweeps, or time is up.
-
-        Return whether there is more to do. The attributes that this sets are ``Report``'s in
-        task.h.
-        """
-        table = np.empty((7, len(max_sweeps)))
-        _ops.advance.default(self._handle, _shared(max_sweeps), SLICE_SECONDS, _shared(table))
-        self.status, sweeps, self.estimate, self.gap, self.linear, self.passes, self.updates = table
-        self.sweeps = sweeps.astype(np.int64)
-        return bool(((self.status == RUNNING) & (sweeps < max_sweeps)).any())
-
-    def write_blocks(self, chosen: np.ndarray, blocks: Tensor) -> None:
-        """Write the rescaled precisions of a mask's blocks into as many identity matrices."""
-        _ops.write_blocks.default(self._handle, torch.from_numpy(chosen), blocks)
-
-    def write_solutions(self, chosen: np.ndarray, matrices: Tensor) -> None:
-        """Write the non-zeros of a mask's blocks, in the user's units, into ``(B, p, p)``."""
-        _ops.write_solutions.default(self._handle, torch.from_numpy(chosen), matrices)

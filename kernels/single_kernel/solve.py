@@ -8,7 +8,7 @@ from torch import Tensor
 from ..common import rules
 from ..common.exchange import METHODS, Report
 from ..common.launching import EntryPoint
-from ..fused.formulas import INF, epsilon, not_a_number
+from ..fused.formulas import INF, epsilon, not_a_number, status_of, store_field
 from .block import (
     OFFSET,
     PRECISION,
@@ -43,11 +43,11 @@ _RUNAWAY = tl.constexpr(rules.RUNAWAY)
 def solve(
     S: Tensor,
     alpha: Tensor,
-    start: tuple[Tensor, Tensor | None, Tensor | None] | None,
+    start: tuple[Tensor, Tensor | None] | None,
     *,
     trusted: bool,
     method: str,
-    fallback: bool,
+    patience: int | None,
     penalize_diagonal: bool,
     tol: float,
     max_iter: int,
@@ -59,13 +59,14 @@ def solve(
     ``asymmetry`` is the most by which Sᵢⱼ and Sⱼᵢ may differ, relative to √(SᵢᵢSⱼⱼ). An invalid or
     unbounded problem gets NaN.
 
-    A start is the precisions, perhaps their dual points, and perhaps float64 flags that send a
-    problem straight to the dual. Unless it is ``trusted``, one that is not definite is invalid.
+    A start is the precisions, and perhaps their dual points. Unless it is ``trusted``, one that is
+    not definite is invalid. A primal method hands over to the dual as in ``rules.PATIENCE``: with
+    a patience of 0 at once, and with None never. The table's extra row says where it did.
     """
     precision, dual = S.new_empty(S.shape), S.new_empty(S.shape)
-    report = S.new_empty((len(Report._fields), len(S)), dtype=torch.float64)
+    report = S.new_empty((len(Report._fields) + 1, len(S)), dtype=torch.float64)
     warmth = _COLD if start is None else _TRUSTED if trusted else _UNCHECKED
-    first, earlier, fell_back = start or (precision, None, None)
+    first, earlier = start or (precision, None)
     # What is absent is passed as a stand-in and a flag, so that one compiled kernel serves all.
     launch(
         kernel,
@@ -75,14 +76,12 @@ def solve(
         alpha.shape[-1],
         first,
         precision if earlier is None else earlier,
-        report if fell_back is None else fell_back,
         precision,
         dual,
         report,
         warmth.value,
         int(earlier is not None),
-        int(fell_back is not None),
-        rules.PATIENCE[method] if fallback else _FOR_EVER.value,
+        _FOR_EVER.value if patience is None else patience,
         int(penalize_diagonal),
         min(int(max_iter), _FOR_EVER.value),
         float(tol),
@@ -101,13 +100,11 @@ def kernel(
     alpha_side: tl.int32,
     start_ptr: tl.tensor,
     earlier_ptr: tl.tensor,
-    fell_back_ptr: tl.tensor,
     precision_ptr: tl.tensor,
     dual_ptr: tl.tensor,
     report_ptr: tl.tensor,
     warmth: tl.int32,
     has_dual: tl.int32,
-    has_fell_back: tl.int32,
     patience: tl.int32,
     penalize_diagonal: tl.int32,
     max_iter: tl.int32,
@@ -132,8 +129,8 @@ def kernel(
     # Undoing the scale rounds each entry once more.
     unscaling = tl.full((), (_ROUNDING * epsilon(alpha.dtype)) ** 2, tl.float64)
     goal = Goal((tol - unscaling) * p, max_iter)
-    fell_back = tl.load(fell_back_ptr + tl.program_id(0), mask=has_fell_back != 0, other=0) != 0
     n_iter = tl.zeros_like(p)
+    fell_back = patience == 0
     if valid:
         answer, n_iter, fell_back = _run(block, goal, answer, warmth, patience, fell_back, METHOD)
 
@@ -141,24 +138,17 @@ def kernel(
     # On the very edge of having a solution, rounding ends the growth of Θ before it is a proof.
     stalled = (answer.gap == INF) & (n_iter < max_iter)
     unbounded = valid & (answer.unbounded | (stalled & (largest(own) > _RUNAWAY)))
-    valid &= ~unbounded
+    status = status_of(valid, unbounded, answer.gap <= goal.gap, n_iter >= max_iter, False)
 
-    blank = tl.where(valid, 0.0, not_a_number(own))
+    blank = tl.where(valid & ~unbounded, 0.0, not_a_number(own))
     units = fetch(block, UNITS)
     write(block, precision_ptr, fetch(block, PRECISION) * units + blank)
     write(block, dual_ptr, (fetch(block, S) + fetch(block, OFFSET)) / units + blank)
-    report = Report(
-        valid & (answer.gap <= goal.gap),
-        answer.gap / p + unscaling + blank,
-        answer.linear + blank,
-        answer.objective + blank,
-        n_iter,
-        fell_back,
-        tl.where(unbounded, tl.argmax(own, 0), -1),
-    )
+    gap, culprit = answer.gap / p + unscaling + blank, tl.argmax(own, 0)
+    report = Report(status, gap, answer.linear + blank, answer.objective + blank, n_iter, culprit)
     for field in tl.static_range(len(report)):
-        place = tl.num_programs(0).to(tl.int64) * field + tl.program_id(0)
-        tl.store(report_ptr + place, report[field].to(tl.float64))
+        store_field(report_ptr, field, report[field])
+    store_field(report_ptr, len(report), fell_back)
 
 
 @triton.jit

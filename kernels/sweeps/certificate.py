@@ -21,6 +21,8 @@ from ..fused.formulas import (
     gradient_aim,
     not_a_number,
     sign_of,
+    status_of,
+    store_field,
 )
 from .rows import append, combine_into
 from .state import (
@@ -79,7 +81,7 @@ def judge(state: State, rule: Rule, sweeps: int) -> None:
 
 
 def conclude(
-    state: State, tol: float, logdet: Tensor, of_dual: Tensor | None, of_start: Tensor | None
+    state: State, rule: Rule, logdet: Tensor, of_dual: Tensor | None, of_start: Tensor | None
 ) -> Tensor:
     """Choose each problem's best definite precision, and return the table of ``Report``.
 
@@ -89,7 +91,7 @@ def conclude(
     report = logdet.new_empty((len(Report._fields), state.count))
     known = [logdet if x is None else x for x in (of_dual, of_start)]
     flags = int(of_dual is not None), int(of_start is not None)
-    state.for_each_problem(conclude_kernel, report, logdet, *known, *flags, tol)
+    state.for_each_problem(conclude_kernel, report, logdet, *known, *flags, rule.tol, rule.densest)
     return report
 
 
@@ -270,6 +272,7 @@ def conclude_kernel(
     has_dual: tl.int32,
     has_start: tl.int32,
     tol: tl.float64,
+    densest: tl.float64,
 ) -> None:
     here = locate(workspace, dual, precision, numbers, p, p)
     eps: tl.constexpr = epsilon(workspace.dtype.element_ty)
@@ -300,22 +303,22 @@ def conclude_kernel(
     converged = gap <= _goal(here, tol)
     unbounded = (choice == _SWEPT) & ~converged & (linear <= largest * p * eps * _UNBOUNDED)
     valid = tl.load(here.numbers + VALID) != 0
-    unbounded &= valid
+    is_cut_short = tl.load(here.numbers + RUNNING) != 0
+    too_dense = total_of(here, DEGREE) > densest * p
+    status = status_of(valid, unbounded, converged, is_cut_short, too_dense)
     valid &= ~unbounded
     tl.store(here.numbers + CHOICE, tl.where(valid, choice, _INVALID))
     blank = tl.where(valid, 0.0, not_a_number(gap))
     found = Report(
-        valid & converged,
+        status,
         gap / p + _unscaling(here) + blank,
         linear + blank,
         objective + blank,
         tl.load(here.numbers + SWEEPS),
-        tl.zeros_like(p),
-        tl.where(unbounded, _position(here, largest), -1),
+        _position(here, largest),
     )
     for field in tl.static_range(len(found)):
-        place = tl.num_programs(0).to(tl.int64) * field + here.problem
-        tl.store(report + place, found[field].to(tl.float64))
+        store_field(report, field, found[field])
 
 
 @triton.jit

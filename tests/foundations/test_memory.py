@@ -8,10 +8,9 @@ import scipy.sparse
 import torch
 
 import torchglasso as tg
-from torchglasso._core.settings import Settings
 from torchglasso._foundations import memory
 from torchglasso._lasso.engines import sparse
-from torchglasso._lasso.plan import engines_for
+from torchglasso._lasso.routes import STEPPED
 from torchglasso._sting import capacity
 
 from ..instruments import Memory
@@ -99,7 +98,7 @@ def test_the_estimate_is_near_the_peak_and_above_it(solver):
     S = torch.tensor(factor_model(60, 40, strength=1))
     with Memory() as memory:
         solver(S, torch.full_like(S, 0.2))
-    (engine, *_) = engines_for(Settings(solver=solver.__name__), False, torch.eye(1))
+    engine = STEPPED[solver.__name__]
     estimate = (engine.copies + 2) * S.nbytes  # With the answer and the penalty.
     assert estimate / 2 < memory.peak <= estimate
 

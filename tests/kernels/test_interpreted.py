@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torchglasso as tg
-from torchglasso._lasso import plan
+from torchglasso._kernels.common.exchange import LARGEST
 
 from ..interpreter import INTERPRETED, hasten, watching_for_races
 from ..lasso.test_gradients import probe
@@ -41,7 +41,7 @@ def test_every_exchange_through_memory_has_its_barrier(name, dtype):
 
 
 def test_the_sweeps_have_their_barriers(monkeypatch):
-    monkeypatch.setitem(plan.LARGEST, torch.float32, 0)
+    monkeypatch.setitem(LARGEST, torch.float32, 0)
     S = torch.tensor(factor_model(10, 30), dtype=torch.float32)
     with watching_for_races() as races:
         result = tg.solve(S.requires_grad_(), 0.2, init=tg.solve(S, 0.21))

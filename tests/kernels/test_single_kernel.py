@@ -7,7 +7,7 @@ import torch
 
 import torchglasso as tg
 from torchglasso._core import screening
-from torchglasso._lasso import plan
+from torchglasso._lasso import routes
 from torchglasso._lasso.engines.single_kernel import SingleKernel
 from torchglasso._lasso.solvers.pista import Pista
 
@@ -79,22 +79,20 @@ def test_the_iterates_are_the_stepped_engines(solver, name, plain, monkeypatch):
     result = solver(*PROBLEMS[name][:2], max_iter=12, tol=0)
     # The single kernel hands over to the dual method, and not because of one short step.
     monkeypatch.setattr(Pista, "shortest_step", 0)
-    monkeypatch.setattr(plan, "has_operators", lambda: False)
+    monkeypatch.setattr(routes, "has_operators", lambda: False)
     expected = plain(solver, *PROBLEMS[name][:2], max_iter=12, tol=0, screen=False)
     assert result.solver == expected.solver
     torch.testing.assert_close(result.precision, expected.precision, rtol=0, atol=1e-8)
 
 
-def test_only_the_members_that_fell_back_skip_pista_next_time(device):
-    S = np.stack([factor_model(15, 20, strength=3), PROBLEMS["weak"][0]])
-    first = tg.pista(S, 0.1, tol=1e-5, wait=False, device=device)
-    assert first._start.stalled.tolist() == [1, 0]
+def test_a_start_that_fell_back_skips_pista(device):
+    S = factor_model(15, 20, strength=3)
+    first = tg.pista(S, 0.1, tol=1e-5, device=device)
     warm, dual = (
         f(S, 0.11, tol=1e-5, init=first, device=device) for f in (tg.pista, tg.dual_gradient)
     )
-    assert (warm.solver, warm._start.stalled.tolist()) == ("pista+dual_gradient", [1, 0])
-    assert torch.equal(warm.precision[0], dual.precision[0])
-    assert not torch.equal(warm.precision[1], dual.precision[1])
+    assert first.solver == warm.solver == "pista+dual_gradient"
+    assert torch.equal(warm.precision, dual.precision)
 
 
 def test_results_start_every_other_engine(device, plain):

@@ -7,7 +7,7 @@ import torch
 import torchglasso as tg
 from torchglasso._kernels.common import dispatch
 from torchglasso._kernels.plain import reference
-from torchglasso._lasso import plan
+from torchglasso._lasso.engines.single_kernel import SingleKernel
 
 from ..problems import PROBLEMS, SINGLE_KERNEL, assert_valid, factor_model
 
@@ -17,7 +17,7 @@ STEPS = ["pista_step", "gista_step", "dual_step"]
 
 @pytest.fixture(autouse=True)
 def nothing_fits_single_kernel(monkeypatch):
-    monkeypatch.setattr(plan, "_fits_single_kernel", lambda *_: False)
+    monkeypatch.setattr(SingleKernel, "declines", lambda *_: "the test is of another")
 
 
 def arguments_of(name, p, per_edge, dtype, device):

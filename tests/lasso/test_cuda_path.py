@@ -25,7 +25,7 @@ from torchglasso._foundations import host
 from torchglasso._foundations.arrays import placement
 from torchglasso._kernels.common import dispatch
 from torchglasso._kernels.operators import build
-from torchglasso._lasso import first_use, plan
+from torchglasso._lasso import first_use, routes
 from torchglasso._lasso.model import LASSO
 from torchglasso._lasso.solvers.gista import Gista
 from torchglasso._lasso.solvers.pista import Pista
@@ -78,7 +78,7 @@ def transfers(monkeypatch):
 
     monkeypatch.setenv("TORCHGLASSO_KERNELS", "torch")
     monkeypatch.setattr(screening, "_GROUP_OVERHEAD", 0)  # Split as the CPU does.
-    monkeypatch.setattr(plan, "has_operators", lambda: False)  # Hand over as a GPU does.
+    monkeypatch.setattr(routes, "has_operators", lambda: False)  # Hand over as a GPU does.
     monkeypatch.setattr(build, "is_available", lambda: False)
     monkeypatch.setattr(host, "_download", record)
     return recorded
@@ -126,7 +126,7 @@ def test_refitting_and_the_backward_pass_stay_on_the_device(dtype, transfers, mo
     def run(S, support):
         result, settings = tg.refit(S, support), Settings(penalize_diagonal=False, solver="refit")
         penalty = torch.zeros_like(S).masked_fill(support == 0, torch.inf)
-        saved = result.precision, result.gap, result.n_iter, S.new_empty(len(S), 0, 0), S, penalty
+        saved = result.precision, result.gap, result.n_iter, torch.zeros_like(S), S, penalty
         solve = functools.partial(solve_adjoint, LASSO, settings, False)
         return LASSO.gradients(saved, (S, S[:, 0, 0]), (True, True), settings, solve)
 
@@ -198,8 +198,7 @@ def test_a_device_with_no_index_is_the_current_one(two_gpus, monkeypatch):
         dispatch.give_up_on(dispatch.Kernels.SWEEPS, torch.device("cuda:1"))
         for name, has_failed in [("cuda", True), ("cuda:1", True), ("cuda:0", False)]:
             device, _ = placement(torch.eye(3), name, None)
-            assert plan.uses_cpp(Settings(solver="glasso"), device) == has_failed
-            assert LASSO.saves_dual(device) != has_failed
+            assert routes.uses_cpp(Settings(solver="glasso"), device) == has_failed
     assert placement(torch.eye(3), "cpu:0", None)[0] == torch.eye(3).device
 
 

@@ -9,9 +9,14 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
+from torchglasso._core.problem import Problem
+from torchglasso._core.settings import Settings
+from torchglasso._core.state import State
+from torchglasso._core.warm_start import WarmStart, read_start
+from torchglasso._kernels.common.exchange import Status
 from torchglasso._kernels.operators import native
-from torchglasso._lasso import plan, stages
-from torchglasso._lasso.engines.native import CAUTIOUS_GLASSO, GLASSO
+from torchglasso._lasso import forward, routes
+from torchglasso._lasso.engines.native import GLASSO
 
 from ..problems import (
     PROBLEMS,
@@ -31,7 +36,10 @@ SOLVERS = [tg.glasso, tg.pglasso, tg.dpglasso]
 @pytest.fixture
 def unaided(monkeypatch):
     """Take the fallbacks away, which would otherwise hide a fault in the fast form."""
-    monkeypatch.setattr(plan, "_after", lambda *_: ())
+    route_for = forward.route_for
+    monkeypatch.setattr(
+        forward, "route_for", lambda x: [GLASSO] if x.in_cpp and x.size < 1025 else route_for(x)
+    )
 
 
 def excess(result, S, penalty, best):
@@ -43,7 +51,7 @@ def test_the_nine_cases(name, dtype, unaided, threads):
     threads(2)
     case, tol = cases.load(name), cases.EQUAL_ACCURACY if dtype == torch.float64 else None
     result = tg.solve(case.S, case.alpha, tol=tol, dtype=dtype)
-    assert (result.solver, bool(result.converged)) == ("glasso", True)
+    assert (result.solver, len(result.route), bool(result.converged)) == ("glasso", 1, True)
     assert torch.equal(result.precision, result.precision.T)
     assert case.excess(array(result.precision)) <= result.gap
     assert int(result.precision.count_nonzero()) == pytest.approx(case.nonzeros, rel=0.03)
@@ -65,14 +73,6 @@ def test_each_primal_sweep_descends(solver):
         with pytest.warns(tg.ConvergenceWarning):
             values.append(solver(*PROBLEMS["strong"][:2], max_iter=sweeps).objective)
     assert (np.diff(values) < 0).all()
-
-
-@pytest.mark.parametrize("name", ["strong", "large"])
-def test_the_cautious_form_converges_from_a_checked_start(name, monkeypatch, unaided):
-    monkeypatch.setattr(plan, "_fastest", lambda *_: CAUTIOUS_GLASSO)
-    S, alpha, _ = PROBLEMS[name]
-    result = tg.glasso(S, alpha, init=np.eye(len(S)))
-    assert_certified(result, S, penalty_matrix(S, alpha), known_optimum(name))
 
 
 @pytest.mark.parametrize("p", [17, 64, 65, 129, 200, 401])
@@ -117,17 +117,18 @@ def test_pausing_changes_nothing(solver, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["strong", "few samples", "per edge", "uneven variances", "blocks"]
 )
-def test_one_call_gives_the_result_of_the_stages(name, dtype, monkeypatch):
+def test_screening_on_the_host_changes_nothing(name, dtype, monkeypatch):
     S, alpha, penalize_diagonal = PROBLEMS[name]
     S, options = (
         torch.tensor(np.stack([S, 3 * S]), dtype=dtype),
         {"penalize_diagonal": penalize_diagonal},
     )
-    with monkeypatch.context() as patch:
-        patch.delattr(stages, "_solve_in_stages")
-        whole = tg.solve(S, alpha, **options)
-    monkeypatch.setattr(plan, "_LARGEST_WHOLE", 0)
+    whole = tg.solve(S, alpha, **options)
+    monkeypatch.setattr(routes, "_LARGE", 0)
     staged = tg.solve(S, alpha, **options)
+    assert staged._start.dual is None
+    duals = (x._start.dense_dual().triu(1) for x in (whole, staged))
+    torch.testing.assert_close(*duals)
     for field in ("precision", "gap", "objective", "n_iter", "converged"):
         torch.testing.assert_close(getattr(whole, field), getattr(staged, field))
 
@@ -154,20 +155,11 @@ def test_an_unrelated_start_costs_no_sweeps(dtype):
 def test_an_indefinite_stationary_point_is_not_certified(size):
     """Θ = S⁻¹ has δ = 0 whatever its signs, so only the proof of definiteness can refuse it."""
     S = np.eye(size) * 1.8 - 0.8
-    job = native.Job(
-        torch.tensor(S)[None],
-        torch.zeros(1, 1, 1, dtype=torch.float64),
-        np.array([[0, size, *range(size)]]),
-        np.ones((1, size)),
-        (torch.tensor(np.linalg.inv(S))[None], torch.tensor(S)[None]),
-        True,
-        torch.float64,
-        GLASSO.algorithm,
-        1e-8,
-        10,
-    )
-    job.advance(np.zeros(1, np.int64))
-    assert (job.status, job.gap) == (native.STALLED, np.inf)
+    start = WarmStart(torch.tensor(np.linalg.inv(S)), torch.tensor(S))
+    problem = Problem(S, 0.0, Settings(max_iter=0, init=start), in_cpp=True)
+    (found,) = GLASSO.run(problem, State.new(problem, read_start(problem)))
+    assert (found.status, found.gap) == (Status.STALLED, np.inf)
+    assert torch.equal(found.point.precision[0], torch.eye(size))
 
 
 def test_subnormal_numbers_survive_a_solve():

@@ -6,9 +6,8 @@ import pytest
 import torch
 
 import torchglasso as tg
-from torchglasso._core.settings import Settings
 from torchglasso._lasso import first_use
-from torchglasso._lasso.plan import engines_for
+from torchglasso._lasso.routes import STEPPED
 
 from ..problems import PROBLEMS
 from ..processes import python
@@ -19,7 +18,7 @@ S = tg.correlation(tg.datasets.sample(tg.datasets.chain(6).expand(2, 6, 6), 30, 
 results = [solver(S.requires_grad_(), 0.2) for solver in (tg.pista, tg.glasso)]
 ours, theirs = (torch.autograd.grad(result.precision.sum(), S)[0] for result in results)
 torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-3)
-print(results[0]._start.stalled is not None)
+print(results[0].route[0].engine)
 """
 
 
@@ -28,7 +27,7 @@ pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="
 
 def test_the_interpreter_takes_the_route_of_a_gpu():
     output = python("-W", "error", "-c", STEP, TRITON_INTERPRET="1", TORCHGLASSO_KERNELS="triton")
-    assert output == "True\n"
+    assert output == "pista in a single Triton kernel\n"
 
 
 def test_forcing_triton_where_it_cannot_run(monkeypatch):
@@ -44,4 +43,4 @@ def test_forcing_triton_where_it_cannot_run(monkeypatch):
 @pytest.mark.parametrize("name", ["pista", "gista", "obn", "alm", "dual_gradient"])
 def test_right_answers_pass_the_check_that_a_gpu_gets(name, dtype):
     like = torch.empty(0, dtype=dtype)
-    first_use._try_tiled(engines_for(Settings(solver=name), False, like), like)
+    first_use._try_tiled(STEPPED[name], like)

@@ -7,7 +7,7 @@ import torch
 import torchglasso as tg
 from benchmarks import cases
 from torchglasso._kernels.plain import sparse
-from torchglasso._lasso import plan
+from torchglasso._lasso import routes
 from torchglasso._lasso.solvers.pista import Pista
 
 from ..instruments import Memory, Work
@@ -138,7 +138,7 @@ def test_finished_members_cost_nothing(solver):
 )
 def test_pistas_work_is_near_the_best_methods(name, best, monkeypatch):
     monkeypatch.setattr(sparse, "pays", lambda _: False)
-    monkeypatch.setattr(plan, "has_operators", lambda: False)  # It hands over to the dual.
+    monkeypatch.setattr(routes, "has_operators", lambda: False)  # It hands over to the dual.
     case = cases.load(name)
     with Work(len(case.S)) as work:
         result = tg.pista(case.S, case.alpha, tol=cases.EQUAL_ACCURACY)

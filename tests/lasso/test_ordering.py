@@ -8,7 +8,8 @@ import torchglasso as tg
 from torchglasso._core.layout import whole_problems
 from torchglasso._core.problem import Problem
 from torchglasso._core.settings import Settings
-from torchglasso._lasso import ordering, stages
+from torchglasso._lasso import ordering
+from torchglasso._lasso.engines import large
 
 P, GROUPS, ALPHA = 1040, 5, 0.45
 
@@ -24,7 +25,7 @@ def grouped(shuffle):
 
 def order_for(S, alpha):
     problem = Problem(S, alpha, Settings(), in_cpp=True).check()
-    return ordering.clustered(problem, *whole_problems(problem.valid, P)).variables[0]
+    return ordering.clustered(problem, whole_problems(problem.valid, P))[0]
 
 
 def test_shuffled_groups_are_brought_together():
@@ -46,10 +47,10 @@ def test_the_answer_its_gradient_and_its_warm_start_are_in_the_users_order(per_e
     S, alpha = S * units.outer(units), ALPHA * units.outer(units) if per_edge else ALPHA
     orders = []
 
-    def spy(problem, layout):
-        layout = ordering.clustered(problem, layout)
-        orders.append(layout.variables[0].tolist())
-        return layout
+    def spy(problem, layouts):
+        order = ordering.clustered(problem, layouts)
+        orders.append(order[0].tolist())
+        return order
 
     def answers():
         given = S.clone().requires_grad_()
@@ -58,10 +59,9 @@ def test_the_answer_its_gradient_and_its_warm_start_are_in_the_users_order(per_e
         assert tg.solve(S, alpha, init=result).n_iter == 0
         return result.precision.detach(), gradient
 
-    monkeypatch.setattr(stages, "clustered", spy)
+    monkeypatch.setattr(large, "clustered", spy)
     found = answers()
     assert orders[0] != list(range(P))
-    # Python certifies a run that is cut short, from blocks that it cuts out for itself.
     with pytest.warns(tg.ConvergenceWarning):
         early = tg.solve(S, alpha, max_iter=2)
     assert (early.precision - found[0]).abs().max() < 0.1

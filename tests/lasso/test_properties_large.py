@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchglasso as tg
-from torchglasso._kernels.operators import native
-from torchglasso._lasso import ordering, plan
+from torchglasso._core.warm_start import WarmStart
+from torchglasso._lasso import ordering, routes
 
 from ..problems import assert_valid
 from ..random_problems import assert_consistent, campaign, problems
@@ -19,9 +19,9 @@ from ..random_problems import assert_consistent, campaign, problems
 
 @contextlib.contextmanager
 def route_of_larger_problems():
-    """Solve in stages, and cluster the variables of every block but the smallest."""
+    """Screen on the host, and cluster the variables of every block but the smallest."""
     always = {"SMALLEST": 32, "_PROBES": 1, "_LEAST_DEGREE": 0, "_WORTHWHILE": 1e9}
-    with mock.patch.object(plan, "_LARGEST_WHOLE", 0), mock.patch.multiple(ordering, **always):
+    with mock.patch.object(routes, "_LARGE", 0), mock.patch.multiple(ordering, **always):
         yield
 
 
@@ -53,6 +53,7 @@ def test_glasso(problem, p, n, ratio, tol, count, as_if_larger, threads):
 
 @pytest.mark.parametrize("size", [6, 20, 150])
 @pytest.mark.parametrize("definite", [True, False])
+@pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
 def test_an_exact_inverse_is_certified_only_if_it_is_definite(definite, size):
     """Θ is a chain with a clique, whose least eigenvalue has either sign, and W is its inverse."""
     theta = np.eye(320) + 0.05 * (np.eye(320, k=1) + np.eye(320, k=-1))
@@ -65,21 +66,8 @@ def test_an_exact_inverse_is_certified_only_if_it_is_definite(definite, size):
     assert min(theta.diagonal().min(), W.diagonal().min()) > 0
     assert (np.linalg.eigvalsh(theta)[0] > 0) == definite
     theta, W = (torch.from_numpy(x + x.T)[None] / 2 for x in (theta, W))
-    _, _, _, converged, *_ = native.solve(
-        W,
-        W.new_zeros(1, 1, 1),
-        theta,
-        W,
-        trusted=True,
-        shape=(1,),
-        penalize_diagonal=True,
-        asymmetry=1e-4,
-        screen=False,
-        tol=1e-8,
-        max_sweeps=0,
-        patience=1,
-        narrow=range(0),
-    )
+    options = {"init": WarmStart(theta, W), "screen": False, "max_iter": 0, "on_error": "nan"}
+    converged = tg.glasso(W, 0.0, **options).route[0].stops == {"converged": 1}
     assert bool(converged) == definite
 
 

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 
 import torchglasso as tg
 from benchmarks import cases
+from torchglasso._core.settings import Settings
 from torchglasso._foundations.team import Team
 from torchglasso._kernels.operators import large
 from torchglasso._lasso.engines import sparse
@@ -53,17 +54,18 @@ def draw(kind, p, n=200, seed=0):
 @contextlib.contextmanager
 def sparsely(drop=None):
     """Offer every block to the sparse engine, and list the answers that it gives."""
-    answers, iterate = [], sparse.SparseRun.__iter__
+    answers, finish = [], sparse.SparseRun.finish
 
     def watched(run):
         run.drop = drop or run.drop
-        yield from iterate(run)
-        answers.append(run.answer)
+        state = finish(run)
+        answers.append(state if state.point else None)
+        return state
 
     with (
         mock.patch.multiple(sparse, SMALLEST=2, _BREAK_EVEN=1e-9),
-        mock.patch("torchglasso._lasso.plan._LARGEST_WHOLE", 256),
-        mock.patch.object(sparse.SparseRun, "__iter__", watched),
+        mock.patch("torchglasso._lasso.routes._LARGE", 256),
+        mock.patch.object(sparse.SparseRun, "finish", watched),
     ):
         yield answers
 
@@ -98,7 +100,7 @@ def test_it_agrees_with_the_dense_engine(kind, penalize_diagonal, dtype):
         )
     tol = 1e-8 if dtype == torch.float64 else 1e-5
     assert len(answers) >= 2
-    assert all(answer.gap <= tol * answer.precision.shape[0] for answer in answers)
+    assert all(answer.gap <= tol for answer in answers)
     for result in results:
         assert_certified(X, 0.25, result, **options)
 
@@ -111,8 +113,8 @@ def test_real_data(name, alpha):
     X = X[:, X.std(0) > 0]
     with sparsely() as answers:
         result = tg.sting(X, alpha, tol=1e-7)
-    assert all(answer.gap <= 1e-7 * answer.precision.shape[0] for answer in answers)
-    assert max(answer.precision.shape[0] for answer in answers) > 50
+    assert all(answer.gap <= 1e-7 for answer in answers)
+    assert max(answer.point.precision.shape[0] for answer in answers) > 50
     assert_certified(X, alpha, result)
 
 
@@ -130,13 +132,14 @@ def test_the_gap_is_never_below_the_excess(kind, p, n, alpha, sweeps, drop, free
     S = np.corrcoef(draw(kind, p, n, seed=n).T)
     p, links = len(S), scipy.sparse.csr_array(abs(S - np.diag(S.diagonal())) > alpha)
     scale = np.full(p, (1 + alpha * (not free)) ** -0.5)
-    block = sparse.SparseBlock(lambda: torch.tensor(S), False, np.arange(p), scale, alpha, links)
-    run = sparse.SparseRun(block, 1e-12, sweeps, p)
-    run.drop = drop
-    list(run)
-    precision = run.answer.precision.toarray()
+    data = lambda: torch.tensor(S)  # noqa: E731
+    block = sparse.SparseBlock(data, False, np.arange(p), scale, alpha, lambda: links, 0, False)
+    block.pose(Settings(tol=1e-12, max_iter=sweeps), 1, p, torch.float64)
+    with sparsely(drop):
+        found = sparse.solve_sparsely(block, None)
+    precision = found.point.precision.toarray()
     assert np.array_equal(precision, precision.T)
-    assert excess(S, alpha, precision, penalize_diagonal=not free) <= run.answer.gap / p + 1e-13
+    assert excess(S, alpha, precision, penalize_diagonal=not free) <= found.gap + 1e-13
 
 
 def test_the_bound_is_finite_after_one_sweep_with_a_coarse_drop(monkeypatch):

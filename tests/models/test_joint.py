@@ -118,7 +118,7 @@ def test_screening_is_exact(joint, link):
     history = []
     split = joint(S, 0.05, 0.1, link=link, couple_diagonal=True, callback=history.append)
     whole = joint(S, 0.05, 0.1, link=link, couple_diagonal=True, screen=False)
-    assert len({dual.shape[-1] for *_, dual in split._start.pieces}) == 3
+    assert len({dual.shape[-1] for *_, dual in split._start.pending.args[0]}) == 3
     assert float(split.objective) == pytest.approx(float(whole.objective), abs=2e-6)
     assert float(history[-1].objective) == pytest.approx(float(split.objective))
 

@@ -6,7 +6,7 @@ With D = diag(S + Λ)^(−1/2), the solution for (DSD, DΛD) is D⁻¹ΘD⁻¹, 
 import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -14,40 +14,41 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .._foundations import memory
-from .._foundations.host import Batch, to_device
+from .._foundations.host import to_device
 from .._foundations.linalg import diagonal, symmetric_part
 from .._kernels.common.rules import FORCED_ZERO
 from .._kernels.plain.reference import outer
 from .layout import Layout
+from .posed import Posed
 from .problem import Problem
+from .state import State
 from .warm_start import WarmStart
 
-if TYPE_CHECKING:
-    from .certificate import Certificate
 
-
-class Blocks(Batch, ABC):
-    """b problems of size m, with Sᵢᵢ + Λᵢᵢ = 1. Padding is isolated variables, with Θᵢᵢ = 1.
-
-    The matrices are made when first read, because the C++ solvers cut out their own.
-    """
+class Blocks(Posed, ABC):
+    """b problems of size m, with Sᵢᵢ + Λᵢᵢ = 1. Padding is isolated variables, with Θᵢᵢ = 1."""
 
     _MATRICES: ClassVar[tuple[str, ...]] = "S", "penalty"
+    _WHOLE = ("problem",)
+    penalize_diagonal = True
+    asymmetry = 0.0
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
-        self.problem = problem
-        self.layout = layout
-        self.size = layout.variables.shape[1]
-        self.eps = torch.finfo(problem.S.dtype).eps
+        self.place_in(problem, layout)
         self._variance = problem.diagonal[layout.owner[:, None], layout.variables]
         # (b, m): D's diagonal; 0 on the padding.
         self.factor = layout.real / np.sqrt(self._variance)
 
-    def __len__(self) -> int:
-        return len(self.factor)
+    def place_in(self, problem: Problem, layout: Layout) -> None:
+        self.problem, self.layout = problem, layout
+        self.pose_within(problem, layout.owner, layout.variables.shape[1])
+        self.eps = torch.finfo(problem.dtype).eps
+        # A gap is per variable of the m, and padding must not add to what is allowed.
+        self.targets = problem.tol * (layout.size / self.size)
+        self.tol = float(self.targets.min())
 
     @abstractmethod
-    def certify(self, start: WarmStart, tol: float) -> "Certificate":
+    def certify(self, start: WarmStart) -> State:
         """Certify precisions that come without a solver's state."""
 
     @cached_property
@@ -94,8 +95,8 @@ class Blocks(Batch, ABC):
             penalty = penalty[to_device(self.layout.owner, penalty.device)]
         return (outer(self.scale) * penalty).nan_to_num_(FORCED_ZERO).clamp_max_(FORCED_ZERO)
 
-    def identity(self) -> Tensor:
-        """Return the cold start: diag(S + Λ)⁻¹ in these units."""
+    def cold_start(self) -> Tensor:
+        """In these units, diag(S + Λ)⁻¹ is the identity."""
         identity = self.problem.S.new_zeros(len(self), self.size, self.size)
         diagonal(identity).fill_(1)
         return identity

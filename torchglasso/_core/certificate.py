@@ -20,9 +20,11 @@ from .._foundations.host import to_host
 from .._foundations.linalg import diagonal, factorise, invert_definite, trace
 from .._kernels.common import rules
 from .._kernels.common.dispatch import kernels_for
+from .._kernels.common.exchange import Status
 from .._kernels.plain.reference import outer, total
-from .answers import Outcome
 from .blocks import Blocks
+from .state import State
+from .warm_start import WarmStart
 
 
 @dataclass
@@ -44,11 +46,20 @@ class Certificate:
     subgradient: Tensor | None = None  # The one of minimum norm, if the solver has it anyway.
     kept: tuple[Tensor, Tensor] | None = None  # A model's own form of the precision and the dual.
 
-    def read(self, blocks: Blocks, *others: Tensor) -> tuple[Outcome, list[np.ndarray]]:
-        """Turn the sums into bounds. Any other tensors come to the host in the same transfer."""
+    def read(self, blocks: Blocks, *others: Tensor) -> tuple[State, list[np.ndarray]]:
+        """Judge by the stopping rule. Any other tensors come to the host in the same transfer."""
+        if blocks.settings.stop == "gap":
+            found, seen = self.measure(blocks, *others)
+            passes = found.gap <= blocks.targets
+        else:
+            found, (ratio, *seen) = self.measure(blocks, self._subgradient_ratio(blocks), *others)
+            passes = (ratio < blocks.problem.tol) & np.isfinite(found.objective)
+        found.status[passes] = Status.CONVERGED
+        return found, seen
+
+    def measure(self, blocks: Blocks, *others: Tensor) -> tuple[State, list[np.ndarray]]:
+        """Turn the sums into bounds."""
         tensors = {name: x for name in _SUMS if (x := getattr(self, name)) is not None}
-        if blocks.problem.settings.stop == "subgradient":
-            tensors["ratio"] = self._subgradient_ratio(blocks)
         own, *numbers = to_host(diagonal(self.precision), *tensors.values(), *others)
         sums, tr, largest = dict(zip(tensors, numbers, strict=False)), own.sum(-1), own.max(-1)
         m, eps = self.precision.shape[-1], torch.finfo(self.precision.dtype).eps
@@ -66,10 +77,16 @@ class Certificate:
                 gap = np.fmin(gap, _gap_from_residual(delta) + sums.get("slack", 0))
         valid = np.isfinite(objective)
         gap = np.where(valid & ~np.isnan(gap), gap, np.inf)
-        unbounded = valid & (sums["linear"] <= least_linear(self.precision) * largest)
-        bounds = sums["linear"], objective, gap, allowance, unbounded
-        found = Outcome(
-            *(self.kept or (self.precision, self.dual)), *bounds, None, sums.get("ratio")
+        least = least_linear(self.precision) * largest
+        found = State(
+            WarmStart(*(self.kept or (self.precision, self.dual))),
+            np.where(valid & (sums["linear"] <= least), Status.UNBOUNDED, Status.RUNNING),
+            gap / m,
+            sums["linear"],
+            objective,
+            n_iter=np.zeros(len(own)),
+            culprit=own.argmax(-1),
+            rounding=allowance,
         )
         return found, numbers[len(tensors) :]
 

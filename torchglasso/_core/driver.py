@@ -1,171 +1,107 @@
-"""The one loop, for any model: run each group of blocks down its chain of engines, and assemble."""
+"""Take any model's problems along a route, and give the user a result, a warning or an error."""
 
-import functools
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations.host import every, some, to_device, to_host
+from .._foundations.arithmetic import full_precision
+from .._foundations.host import some, to_device
 from .._foundations.progress import progress_bar
-from .._kernels.common import rules
+from .._kernels.common.exchange import Status
 from .._kernels.plain.reference import wide_dtype
-from .answers import Answers
-from .engine import Chain, Engine
+from .engine import Engines, follow
 from .problem import Problem
 from .result import Result
+from .route import Route, joined_names
 from .settings import Progress
-from .shortfall import no_solution, shortfall
-from .warm_start import WarmStart
+from .shortfall import growth_of, no_solution, shortfall
+from .state import State
+from .warm_start import checked_start, read_start
 
 
-def solve_groups(
-    problem: Problem, groups: Mapping[Answers, Chain], start: WarmStart | None, first: Engine
-) -> tuple[Result, str | None]:
+def solve(
+    problem: Problem, route: Engines, finish: Callable[[Result], Any] = lambda result: result
+) -> tuple[Any, str | None]:
     """Return the result, and the text of the warning that it calls for.
 
-    ``first`` is the engine that the user asked for. A group with no chain has been solved already.
+    ``finish`` makes a model's own kind of result from the plain one.
     """
-    settings, iterations = problem.settings, itertools.count(1)
-    for answers, chain in groups.items():
-        if start is not None and chain:
-            chain[0].begin(answers, start)
+    settings = problem.settings
+    state = State.new(problem, read_start(problem))
+    calls = iterations = 0
+    with progress_bar(route[0].name, None, "", settings.progress) as bar:
+        for _ in follow(route, problem, state):
+            if settings.on_error == "raise" and not state.is_final:
+                _refuse_failures(problem, state)
+            if settings.progress:
+                bar.update(0, f"gap ≈ {np.nanmax(state.gap, initial=0):.1e}")
+            if settings.callback is not None and state.n_iter.sum() > iterations:
+                calls, iterations = calls + 1, state.n_iter.sum()
+                result = finish(_result(problem, state, route))
+                with full_precision(problem.S):
+                    stops = settings.callback(Progress(calls, result.objective, result.gap))
+                problem.log.is_stopped |= bool(stops)
 
-    def report(estimate: float) -> bool:
-        bar.update(1, f"gap ≈ {estimate:.1e}")
-        if settings.callback is None:
-            return False
-        return bool(settings.callback(_progress(problem, groups, next(iterations))))
+    result = finish(_result(problem, state, route))
+    if state.is_final:
+        return result, None
+    numbers = state.gap, state.status == Status.CONVERGED, state.n_iter, problem.max_iter
+    growth = growth_of(result.precision, problem.S)
+    return result, shortfall(problem.labels, settings, result, *numbers, growth)
 
-    with progress_bar(first.name, None, "iterations", settings.progress) as bar:
-        stopped = drive(problem, groups, report)
-    linear, gap, converged, n_iter = _add_up(problem, groups)
-    complaint = None
-    if some(problem.valid & ~converged):
-        budget = settings.budget(first.default_max_iter)
-        numbers = gap, converged, n_iter, budget, functools.partial(_growth, groups)
-        complaint = shortfall(problem.labels, settings, problem.S.dtype, *numbers, stopped)
 
-    precision = problem.cold_start()
-    for answers in groups:
-        precision = answers.write(precision)
-    if not every(problem.valid):
-        precision.movedim(0, -1).masked_fill_(
-            to_device(~problem.valid, precision.device), torch.nan
+def _refuse_failures(problem: Problem, state: State) -> None:
+    """An engine says only that an input is invalid. The host's checks find why."""
+    if some(invalid := state.status == Status.INVALID):
+        checked_start(problem.check(), read_start(problem))
+        problem.reject(
+            invalid,
+            lambda k: ValueError(
+                f"The input{problem.labels.in_member(k)} is on the very edge of being valid: make "
+                "S exactly symmetric, and init, if there is one, clearly positive definite."
+            ),
         )
-    precision = precision.view(problem.labels.batch_shape + precision.shape[1:])
-    solver = joined_names([first.name, *(name for x in groups for name in x.solvers)])
-    pieces = tuple(piece for answers in groups for piece in answers.dual_pieces())
+    if some(unbounded := state.status == Status.UNBOUNDED):
+        problem.reject(unbounded, lambda k: no_solution(problem, k, int(state.culprit[k])))
+
+
+def _result(problem: Problem, state: State, route: Engines) -> Result:
+    shape, asked = problem.labels.batch_shape, problem.settings.solver
+    precision = state.point.precision
+    if not state.is_final and some(state.has_failed):
+        failed = to_device(state.has_failed, precision.device)
+        precision.movedim(0, -1).masked_fill_(failed, torch.nan)
+    precision = precision.view(shape + precision.shape[1:])
+    names = problem.log.solvers if asked == "auto" else [asked, *problem.log.solvers]
+    solver = joined_names(names) or route[0].name
+    start = state.point.handed_on(precision, stalled_method=None if solver == asked else asked)
+    gap, converged, n_iter, linear = _numbers(problem, state)
     return Result(
-        precision=precision.to(problem.home),
-        gap=_shaped(problem, gap, precision.dtype),
-        converged=_shaped(problem, converged),
-        n_iter=_shaped(problem, n_iter),
+        precision=precision if precision.device == problem.home else precision.to(problem.home),
+        gap=gap,
+        converged=converged,
+        n_iter=n_iter,
         solver=solver,
         names=problem.labels.names,
-        _linear=_shaped(problem, linear, wide_dtype(problem.home)),
-        _start=WarmStart(
-            precision, None, pieces, True, None if solver == first.name else first.name
-        ),
-    ), complaint
+        _linear=linear,
+        _start=start,
+        route=Route(problem.log),
+    )
 
 
-def drive(
-    problem: Problem, groups: Mapping[Answers, Chain], report: Callable[[float], bool]
-) -> bool:
-    """Solve every group, and reject the problems that prove to have no solution.
-
-    The groups advance in step, so that a callback sees whole problems. ``report`` is told the
-    estimated gap after each iteration, and may stop the run. Return whether it did.
-    """
-    runs, stopped = list(itertools.starmap(run_chain, groups.items())), False
-    while runs and not stopped:
-        going = {run: gap for run in runs if (gap := next(run, None)) is not None}
-        runs = list(going)
-        stopped = bool(going) and report(max(going.values()))
-
-    culprits = {}
-    for answers in groups:
-        _bound_the_rest(answers, stopped)
-        for block in np.flatnonzero(answers.unbounded).tolist():
-            culprits[int(answers.blocks.layout.owner[block])] = answers.culprit(block)
-    if culprits:
-        problem.reject(
-            np.isin(np.arange(len(problem.valid)), list(culprits)),
-            lambda k: no_solution(problem, k, culprits[k]),
-        )
-    return stopped
-
-
-def joined_names(names: Iterable[str]) -> str:
-    """Return ``Result.solver`` from the names, simple or joined, of the solvers that ran."""
-    return "+".join(dict.fromkeys(part for name in names for part in name.split("+")))
-
-
-def run_chain(answers: Answers, chain: Chain) -> Iterator[float]:
-    """Give each engine the blocks that the last could not finish. Yield the estimated gap."""
-    for place, engine in enumerate(chain):
-        mask = answers.open & ((answers.n_iter < answers.max_iter) | (place == 0))
-        if not some(mask):
-            break
-        if some(mask := engine.accepts(answers, mask)):
-            answers.solvers.append(engine.name)
-            is_last = all(later.is_last_resort for later in chain[place + 1 :])
-            yield from engine.run(answers, mask, is_last)
-
-
-def _bound_the_rest(answers: Answers, stopped: bool) -> None:
-    """Far from the optimum a solver's own bound may be inf, where log-determinants give one."""
-    if some(mask := np.isinf(answers.gap) & ~answers.unbounded):
-        start = WarmStart(answers.precision, answers.dual).take(mask)
-        answers.submit(np.flatnonzero(mask), answers.blocks.take(mask), start)
-        # On the very edge of having a solution, rounding ends the growth of Θ before it is a proof.
-        (largest,) = to_host(answers.blocks.growth(answers.precision).amax(-1))
-        stalled = np.isinf(answers.gap) & (answers.n_iter < answers.max_iter) & (not stopped)
-        answers.unbounded |= stalled & answers.open & (largest > rules.RUNAWAY)
-
-
-def _growth(groups: Iterable[Answers], member: int) -> float:
-    """Return the largest mean of Θᵢᵢ, once rescaled, among a problem's blocks that are open."""
-    means = [1.0]
-    for answers in groups:
-        if some(mask := answers.open & (answers.blocks.layout.owner == member)):
-            (growth,) = to_host(answers.blocks.growth(answers.precision))
-            means.append(growth[mask].mean(-1).max())
-    return max(means)
-
-
-def _add_up(problem: Problem, groups: Iterable[Answers]) -> tuple[np.ndarray, ...]:
-    """Return each problem's linear terms, gap per variable, convergence and iterations.
-
-    Start from p single variables, with Θᵢᵢ = 1 once rescaled, and add what the blocks change.
-    """
-    count, p, dtype = len(problem.valid), problem.S.shape[-1], problem.S.dtype
-    blank = np.where(problem.valid, 0, np.nan)
-    linear, gap = blank + p, blank + (4 * torch.finfo(dtype).eps) ** 2  # From rounding 1 / x.
-    converged, n_iter = problem.valid.copy(), np.zeros(count, dtype=np.int64)
-    for answers in groups:
-        owner = answers.blocks.layout.owner
-        linear += np.bincount(owner, answers.linear - answers.blocks.size, count)
-        gap += np.bincount(owner, answers.gap / p, count)
-        converged[owner[~answers.converged]] = False
-        np.maximum.at(n_iter, owner, answers.n_iter)
-    # One block may have missed its share of the tolerance, and others made up for it.
-    if problem.settings.stop == "gap" and groups:
-        converged |= gap <= problem.settings.tolerance(dtype)
-    return linear, gap, converged, n_iter
-
-
-def _progress(problem: Problem, groups: Iterable[Answers], iteration: int) -> Progress:
-    """Describe the answers as they stand, for the callback."""
-    change = np.where(problem.valid, 0, np.nan)
-    for answers in groups:
-        np.add.at(change, answers.blocks.layout.owner, answers.objective - answers.blocks.size)
-    values = problem.objective(change), _add_up(problem, groups)[1]
-    return Progress(iteration, *(_shaped(problem, x, problem.S.dtype) for x in values))
-
-
-def _shaped(problem: Problem, values: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
-    return to_device(values.reshape(problem.labels.batch_shape), problem.home, dtype)
+def _numbers(problem: Problem, state: State) -> list[Tensor]:
+    """Return the gaps, convergence, iterations and linear terms, in the batch's shape."""
+    shape, home = problem.labels.batch_shape, problem.home
+    if (report := state.on_device) is not None:
+        gap = report.gap.to(problem.dtype, copy=True)
+        numbers = gap, report.status == 0, report.n_iter.long(), report.linear.clone()
+        return [x.view(shape) for x in numbers]
+    return [
+        to_device(state.gap.reshape(shape).copy(), home, problem.dtype),
+        to_device((state.status == 0).reshape(shape), home),
+        to_device(state.n_iter.astype(np.int64).reshape(shape), home),
+        to_device(state.linear.reshape(shape).copy(), home, wide_dtype(home)),
+    ]

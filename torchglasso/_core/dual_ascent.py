@@ -34,13 +34,13 @@ class DualAscent(Solver):
     is_wide: ClassVar[bool] = False
     narrow: Any = None  # The blocks as they were, if they have been widened.
 
-    def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
+    def __init__(self, blocks: Blocks, start: WarmStart | None) -> None:
         if self.is_wide:
             self.narrow, blocks = blocks, blocks.widened()
             if start is not None:
                 dual = None if start.dual is None else start.dual.double()
                 start = WarmStart(start.precision.double(), dual)
-        super().__init__(blocks, start, tol)
+        super().__init__(blocks, start)
         self.step_length = blocks.S.new_ones(len(blocks))
         self.threshold = blocks.S.new_full((len(blocks),), 0.5, dtype=wide_dtype(blocks.S))
         self.short_steps = self.threshold.new_full((len(blocks), 2), torch.inf)  # The last two.

@@ -1,39 +1,113 @@
-"""What the driver asks of an engine, which is one way to run one algorithm."""
+"""What an engine is, and the one loop that takes any model's problems along a route of them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .answers import Answers
-from .warm_start import WarmStart
+from .._foundations.host import every, some
+from .._kernels.common.exchange import Status
+from .posed import Posed
+from .route import Visit
+from .state import State
 
 
 class Engine(ABC):
-    """It takes blocks with their best answers so far, and records certified ``Outcome``s."""
+    """One way to run one algorithm."""
 
-    name: str  # The algorithm's, for ``Result.solver``.
-    default_max_iter: int = 10_000
-    copies: int = 12  # The matrices of a block's size that it holds at its peak.
-    is_last_resort: bool = False  # If so, no earlier engine leaves it a block for being slow.
+    name = ""  # The algorithm's, for ``Result.solver``.
+    title = ""  # Its own, for ``Result.route``. One that only prepares for others has none.
+    copies = 12  # The matrices of a problem's size that it holds at its peak.
+    engines: "Engines" = ()
 
-    def accepts(self, answers: Answers, mask: np.ndarray) -> np.ndarray:
-        """Return those of the selected blocks that it will take."""
-        return mask
+    def wants(self, problem: Posed, state: State) -> np.ndarray:
+        """Return a mask of the problems that are to be offered to it."""
+        if state.is_new:
+            return np.ones(len(problem), dtype=bool)
+        may_go_on = problem.settings.fallback and not problem.log.is_stopped
+        return state.is_open & (state.n_iter < problem.max_iter) & may_go_on
+
+    def declines(self, problem: Any) -> str | None:
+        """Return the reason why it cannot take these problems, or None."""
+        return None
+
+    def route_for(self, problem: Any) -> "Engines":
+        """Return the engines that it hands these problems to."""
+        return self.engines
 
     @abstractmethod
-    def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
-        """Work on the selected blocks until each converges, stalls or has had its iterations.
+    def run(self, problem: Any, state: State) -> Iterator[State]:
+        """Go on from any engine's state, until each problem converges, stalls or is out of budget.
 
-        Unless it ``is_last``, an engine may leave a slow block to the next. It yields an estimate
-        of the worst gap per variable whenever there is progress to show, and may be dropped there.
+        Yield a certified state at the end, and after every iteration if a callback is watching.
+        That may be the state that it was given, changed in place.
         """
 
-    def begin(self, answers: Answers, start: WarmStart) -> None:
-        """Certify the user's start as a first answer, unless it is worse than a cold start."""
-        blocks = answers.blocks
-        answers.submit(np.arange(len(blocks)), blocks, blocks.cut_start(start))
+
+Engines: TypeAlias = Sequence[Engine]
 
 
-Chain: TypeAlias = Sequence[Engine]  # Each gets the blocks that the one before could not finish.
+def follow(route: Engines, problem: Posed, state: State) -> Iterator[State]:
+    """Offer what is unfinished to each engine in turn. Yield the state whenever that changes it."""
+    for engine in route:
+        mask = engine.wants(problem, state)
+        if not (every(mask) or some(mask)):
+            continue
+        part = problem.take(mask)
+        if _declines(engine, part):
+            continue
+        (index,) = mask.nonzero()
+        before = state.n_iter[index]
+        for found in engine.run(part, state.take(mask)):
+            if not (state.is_new or found is state):
+                state.n_iter[index] = found.n_iter
+            state.record(problem, index, found)
+            yield state
+            if engine.title and problem.log.is_stopped:
+                break
+        _close_visit(engine, part, state, index, before)
+        if state.is_final:
+            return
+
+
+def _declines(engine: Engine, problem: Posed) -> bool:
+    if reason := engine.declines(problem):
+        problem.log.declined[engine.title or f"{engine.name} in blocks"] = reason
+    return bool(reason)
+
+
+def _close_visit(
+    engine: Engine, part: Posed, state: State, index: np.ndarray, before: np.ndarray
+) -> None:
+    """Give a reason to the problems that an engine has left without one, and log its run."""
+    log, status, n_iter = part.log, state.status, state.n_iter
+    if isinstance(status, np.ndarray):
+        status, n_iter = status[index], n_iter[index]
+        if some(status) and not log.is_stopped:
+            reason = np.where(n_iter < part.max_iter, Status.STALLED, Status.OUT_OF_ITERATIONS)
+            state.status[index] = status = np.where(status == Status.RUNNING, reason, status)
+    if engine.title:
+        log.visits.append(Visit(engine.title, part.dtype, part.origin, before, n_iter, status))
+        log.solvers.append(engine.name)
+
+
+def leaves(route: Engines, problem: Any) -> Iterator[Engine]:
+    """Yield the engines of a route that would run an algorithm on some problems, if need be."""
+    for engine in route:
+        if not engine.declines(problem):
+            yield from [engine] if engine.title else leaves(engine.route_for(problem), problem)
+
+
+class Either(Engine):
+    """Follows one route, or if the first engine of that declines, another."""
+
+    def __init__(self, preferred: Engines, otherwise: Engines) -> None:
+        self.preferred, self.engines = preferred, otherwise
+        self.name, self.copies = otherwise[0].name, otherwise[0].copies
+
+    def route_for(self, problem: Posed) -> Engines:
+        return self.engines if _declines(self.preferred[0], problem) else self.preferred
+
+    def run(self, problem: Posed, state: State) -> Iterator[State]:
+        return follow(self.route_for(problem), problem, state)

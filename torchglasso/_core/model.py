@@ -61,9 +61,6 @@ class Model(ABC):
         """Return the fields that its result adds to ``Result``'s, with tensors that are empty."""
         return {}
 
-    def saves_dual(self, device: torch.device) -> bool:
-        return False
-
     def gradients(
         self,
         saved: Tensors,

@@ -34,6 +34,7 @@ from .._kernels.plain.reference import wide_dtype
 from .adjoint import solve_adjoint
 from .model import Model, Optionals, Tensors, as_operator
 from .result import Result
+from .route import NO_ROUTE
 from .scaling import shrunk
 from .settings import Settings
 from .shortfall import warn_if_short
@@ -81,8 +82,8 @@ def run_quietly(
     *outputs, dual = _Solve.apply(model, settings, solve, *tensors)
     result, complaint, _ = found
     start = None if transformed else result._start
-    if start is not None and dual.numel():  # The graph holds these, so the blocks' own can go.
-        start.dual, start.pieces = dual, ()
+    if start is not None:  # The graph holds these, so the blocks' own can go.
+        start.dual, start.pending = dual, None
     fields = dict(zip(result._TENSORS, outputs, strict=True))
     return type(result)(
         **vars(result) | fields | {"names": column_names(S), "_start": start}
@@ -146,12 +147,10 @@ def _solve(model: Model, tensors: Tensors, settings: Settings) -> tuple[Any, Any
     inputs, init = tensors[: len(model.inputs)], tensors[len(model.inputs) :]
     result, complaint = model.solve(inputs, replace(settings, init=init[0]) if init else settings)
     precision = result.precision
-    dual = precision.new_empty((*result.gap.shape, 0, 0))
-    if result._start is not None and model.saves_dual(precision.device):
-        remedy = "Use a smaller batch, or float32."
-        memory.require(precision.nbytes, precision.device, "A gradient", remedy)
-        found = result._start.dense_dual()
-        dual = torch.zeros_like(precision) if found is None else found.to(precision.device)
+    memory.require(precision.nbytes, precision.device, "A gradient", "Use a smaller batch.")
+    dual = None if result._start is None else result._start.dense_dual()
+    dual = torch.zeros_like(precision) if dual is None else dual.view_as(precision)
+    dual = dual.to(precision.device)
     return (
         result,
         complaint,
@@ -236,7 +235,7 @@ def _run_traced(model: Model, inputs: Sequence[ArrayLike], settings: Settings) -
     outputs = _compiled_solve(model, tensors + _init_tensors(settings), settings)
     fields = model.own_fields(outputs[0])
     fields.update(zip(model.result._TENSORS, outputs, strict=False))
-    return model.result(solver=settings.solver, names=None, **fields)
+    return model.result(solver=settings.solver, names=None, route=NO_ROUTE, **fields)
 
 
 def _solve_and_warn(model: Model, tensors: Tensors, settings: Settings) -> Tensors:
@@ -254,8 +253,7 @@ def _empty_outputs(model: Model, tensors: Tensors, settings: Settings) -> Tensor
     )
     numbers = [precision.new_empty(batch, dtype=kind) for kind in types]
     own = [x for x in model.own_fields(precision).values() if isinstance(x, Tensor)]
-    dual = precision if model.saves_dual(device) else precision.new_empty((*batch, 0, 0))
-    return precision, *numbers, *own, dual
+    return precision, *numbers, *own, precision
 
 
 _compiled_solve = as_operator(

@@ -13,11 +13,12 @@ from .._foundations import memory
 from .._foundations.arithmetic import product_epsilon
 from .._foundations.arrays import ArrayLike, as_tensor, column_names, placement
 from .._foundations.errors import Labels
-from .._foundations.host import CPU, moved, some, to_device, to_host
+from .._foundations.host import CPU, every, moved, some, to_device, to_host
 from .._foundations.linalg import diagonal, symmetric_part
 from .._foundations.matching import as_matrix
 from .._kernels.operators import native
 from .faults import Validity, bad_entry, bad_penalty, diagonal_fault, relative_asymmetry
+from .posed import Posed
 from .settings import Settings
 
 # |Sᵢⱼ − Sⱼᵢ| / √(SᵢᵢSⱼⱼ) up to this is taken for rounding, even if S has since left float32.
@@ -25,7 +26,7 @@ _ROUNDING_ASYMMETRY = 1e-4
 _LARGEST_FLOAT32 = torch.finfo(torch.float32).max
 
 
-class Problem(Validity):
+class Problem(Validity, Posed):
     """B problems of size p. Reading them looks at no value, and so does not wait for the device.
 
     Θᵢᵢ is positive, so the diagonal's penalty is linear and merely adds to S. After ``check``, only
@@ -36,10 +37,11 @@ class Problem(Validity):
     penalty: Tensor  # (B, 1, 1) or (B, p, p). It may hold inf.
     home: torch.device  # Where the result goes.
     asymmetry: float  # The most that is taken for rounding, relative to √(SᵢᵢSⱼⱼ).
-    # The checks find these.
+    is_checked = False  # The checks find the rest.
     diagonal: np.ndarray  # (B, p): Sᵢᵢ + Λᵢᵢ, which is also the optimal covariance's diagonal.
     alpha: np.ndarray | None = None  # (B,): the penalty again, on the host, if it is a scalar.
-    components: np.ndarray | None = None  # (B, p): screening's labels, if C++ did the checks.
+    components: np.ndarray | None = None  # (B, p): screening's labels, once they are known.
+    order: np.ndarray | None = None  # (B, p): that in which C++ is to sweep the variables.
 
     def __init__(
         self, S: ArrayLike, alpha: ArrayLike, settings: Settings, in_cpp: bool = False
@@ -47,7 +49,7 @@ class Problem(Validity):
         """With ``in_cpp``, the matrices go to the CPU, and C++ will check them."""
         S = as_matrix(S, "S")
         names, S = column_names(S), as_tensor(S, "S")
-        self.settings, self.on_error, self.in_cpp = settings, settings.on_error, in_cpp
+        self.on_error, self.in_cpp = settings.on_error, in_cpp
         self.asymmetry = max(_ROUNDING_ASYMMETRY, 4 * product_epsilon(S))
         self.home, dtype = placement(S, settings.device, settings.dtype)
         device, is_number = CPU if in_cpp else self.home, isinstance(alpha, float)
@@ -73,10 +75,23 @@ class Problem(Validity):
         self.S = flat_batch(S, batch_shape, p, device, dtype)
         self.penalty = read(alpha, batch_shape, p, device, dtype)  # type: ignore[operator]
         self.labels = Labels(batch_shape, names)
+        self.penalize_diagonal = settings.penalize_diagonal
+        self.pose(settings, self.S.shape[0], p, dtype)
+
+    def take(self, mask: np.ndarray) -> Self:
+        """A part cannot name its members as the user knows them, so it only marks their faults."""
+        if every(mask):
+            return self
+        part = super().take(mask)
+        part.on_error = "nan"
+        return part
 
     def check(self) -> Self:
         """Raise for an invalid problem, or mark it so. This waits for the device."""
-        return self.check_entries().check_diagonal()
+        if not self.is_checked:
+            self.check_entries().check_diagonal()
+        self.is_checked = True
+        return self
 
     def check_entries(self) -> Self:
         """Check all but the diagonal, which may still rule out a solution."""
@@ -130,10 +145,6 @@ class Problem(Validity):
         precision = memory.zeros(self.S.shape, self.S.dtype, self.S.device)
         diagonal(precision).copy_(to_device(1 / self.diagonal, self.S.device, self.S.dtype))
         return precision
-
-    def objective(self, change: np.ndarray) -> np.ndarray:
-        """Return each problem's objective, from what its blocks have added to the cold start's."""
-        return (1 + np.log(self.diagonal)).sum(axis=1) + change
 
 
 def usable_diagonal(total: np.ndarray, dtype: torch.dtype) -> np.ndarray:

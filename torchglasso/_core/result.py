@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -31,6 +31,7 @@ from .._foundations.stored import Stored
 from .._foundations.tables import Names
 from .._kernels.plain.reference import outer, wide_dtype
 from .points import read_mean, read_points
+from .route import NO_ROUTE, Route
 from .warm_start import WarmStart
 
 ResultType = TypeVar("ResultType", bound="type[Result]")
@@ -105,6 +106,10 @@ class Result(Stored):
         The solvers that ran, such as ``"pista"`` or ``"pista+glasso"``.
     names : tuple or None
         The variables' names, if ``S`` was a DataFrame.
+    route : sequence
+        The engines that ran in the call. Each has ``engine``, ``dtype``, ``n_problems``, ``n_iter``
+        and ``stops``, which counts the problems by why they stopped. ``route.declined`` says why
+        other engines did not run. It is empty under ``torch.compile``.
     """
 
     _TENSORS: ClassVar[tuple[str, ...]] = ("precision", "gap", "converged", "n_iter", "_linear")
@@ -121,6 +126,7 @@ class Result(Stored):
     _linear: Tensor
     # It only makes the next solve faster, so pickles and pytree maps leave it out.
     _start: WarmStart | None = None
+    route: Route = NO_ROUTE
 
     def _warm_start(self, names: Names = None) -> WarmStart:
         """Return the start for a problem whose variables have these names."""
@@ -259,7 +265,8 @@ class Result(Stored):
         if self.gap.ndim == 0:
             raise TypeError("This Result is not a batch: read its attributes, such as .precision")
         members = torch.arange(self.gap.numel(), device=self.gap.device).view(self.gap.shape)[index]
-        return _pytree.tree_map(lambda x: x.flatten(0, self.gap.ndim - 1)[members], self)
+        chosen = _pytree.tree_map(lambda x: x.flatten(0, self.gap.ndim - 1)[members], self)
+        return replace(chosen, route=self.route)
 
     def __repr__(self) -> str:
         if not all(isinstance(getattr(self, name), Tensor) for name in self._TENSORS):
@@ -283,6 +290,14 @@ class Result(Stored):
 
     def _stored(self) -> dict[str, str]:
         return {name: name for name in self._TENSORS + self._METADATA}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"route": list(map(tuple, self.route))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A result from before 0.4 has no route."""
+        super().__setstate__(state)
+        vars(self)["route"] = Route(legs=state.get("route", ()))
 
 
 def matrix_of(value: ArrayLike, name: str, names: Names = None) -> Tensor:

@@ -123,8 +123,11 @@ class Settings:
         if not self.wait:
             raise ValueError(f"{subject} has to wait for the device: for wait=False, call solve.")
 
-    def budget(self, default: int) -> int:
-        return default if self.max_iter is None else self.max_iter
+    def budget(self, default: int | None = None) -> int:
+        """Return the iterations allowed to each problem."""
+        if self.max_iter is not None:
+            return self.max_iter
+        return default or (200 if self.solver == "refit" else 10_000)
 
     def tolerance(self, dtype: torch.dtype) -> float:
         if self.tol is not None:

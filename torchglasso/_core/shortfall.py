@@ -11,19 +11,19 @@ from .._foundations.host import to_host
 from .._foundations.linalg import diagonal
 from .._kernels.common import rules
 from .problem import Problem
+from .result import Result
 from .settings import Settings
 
 
 def shortfall(
     labels: Labels,
     settings: Settings,
-    dtype: torch.dtype,
+    result: Result,
     gap: np.ndarray,
     converged: np.ndarray,
     n_iter: np.ndarray,
     max_iter: int,
     growth: Callable[[int], float],
-    stopped: bool = False,
 ) -> str | None:
     """Return one warning for a flat batch, about its worst problem. An invalid one's gap is NaN.
 
@@ -33,7 +33,8 @@ def shortfall(
     if len(missed) == 0 or not settings.wait:
         return None
     worst = int(missed[gap[missed].argmax()])
-    if stopped:
+    dtype, route = result.precision.dtype, result.route
+    if route._log.is_stopped:
         remedy = "The callback stopped it: pass the result as init to go on."
     elif n_iter[worst] >= max_iter:
         remedy = "Raise max_iter, or pass the result as init to go on."
@@ -53,7 +54,8 @@ def shortfall(
     return (
         f"The solve did not reach {rule}={settings.tolerance(dtype):g}{share}: "
         f"the gap is {gap[worst]:.2e} after {n_iter[worst]:.0f} iterations"
-        f"{labels.in_member(worst)}. The precision is still positive definite. {remedy}"
+        f"{labels.in_member(worst)}. The precision is still positive definite. {remedy} "
+        f"The route was: {'; '.join(map(str, route))}."
     )
 
 

@@ -22,7 +22,7 @@ class Solver(Batch, ABC):
     """
 
     name: ClassVar[str]
-    default_max_iter: ClassVar[int] = 10_000
+    title: ClassVar[str] = ""  # If its name does not tell it from another.
     copies: ClassVar[int] = 12  # The matrices of a block's size that it holds at its peak.
     certifies_for_free: ClassVar[bool] = False
     patience: ClassVar[int] = 200  # As in rules.PATIENCE.
@@ -34,9 +34,9 @@ class Solver(Batch, ABC):
     improved: Tensor  # Did the last step gain more than rounding could?
     stuck: Tensor  # Is there no point in another step?
 
-    def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
+    def __init__(self, blocks: Blocks, start: WarmStart | None) -> None:
         self.blocks = blocks
-        self.tol = tol
+        self.tol = blocks.tol
         self.kernels = kernels_for(blocks.S.device)
         self.improved = blocks.S.new_ones(len(blocks), dtype=torch.bool)
         self.stuck = ~self.improved

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -110,6 +110,8 @@ def is_capturing(device: torch.device) -> bool:
 class Batch:
     """An object whose tensors, arrays and nested batches all have the batch as their first axis."""
 
+    _WHOLE: ClassVar[tuple[str, ...]] = ()  # The attributes that are exceptions.
+
     def take(self, mask: np.ndarray) -> Self:
         """Return the items that a mask selects: the object itself if that is all of them."""
         if every(mask):
@@ -127,7 +129,8 @@ class Batch:
             return value.take(mask) if isinstance(value, Batch) else value
 
         part = copy.copy(self)
-        vars(part).update({name: select(value) for name, value in vars(self).items()})
+        for name, value in vars(self).items():
+            vars(part)[name] = value if name in self._WHOLE else select(value)
         return part
 
 

@@ -1,8 +1,8 @@
-"""The graphical lasso. The rest of the package uses it by these names alone."""
+"""The graphical lasso: its public solvers, its routes and its engines."""
 
 from .api import alm, dpglasso, dual_gradient, gista, glasso, obn, pglasso, pista, refit, solve
 from .model import LASSO
-from .plan import check_name, engines_for, first_engine, uses_cpp
+from .routes import check_name, first_engine, uses_cpp
 
 __all__ = [
     "LASSO",
@@ -10,7 +10,6 @@ __all__ = [
     "check_name",
     "dpglasso",
     "dual_gradient",
-    "engines_for",
     "first_engine",
     "gista",
     "glasso",

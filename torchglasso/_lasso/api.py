@@ -17,7 +17,7 @@ from .._foundations.forks import fork_safe
 from .._foundations.linalg import nonzero_entries
 from .._foundations.matching import as_matrix
 from .model import LASSO
-from .plan import MATRIX_METHODS, check_name
+from .routes import MATRIX_METHODS, check_name
 
 _COMMON = """
 Minimises ``−logdet Θ + tr(SΘ) + Σᵢⱼ Λᵢⱼ|Θᵢⱼ|`` over positive definite Θ.
@@ -106,9 +106,9 @@ def solve(
 ) -> Result:
     """Solve the graphical lasso with the solver that suits the device, or the one named.
 
-    That is ``glasso``, in C++ or in Triton. It is ``dual_gradient`` for a small problem on a GPU,
-    and where there is neither a C++ compiler nor Triton. ``fallback`` and ``stop`` go to a named
-    solver that has them.
+    That is ``glasso``: in Triton, or on a device without that, in C++ on the CPU. It is
+    ``dual_gradient`` for a small problem in Triton, and where there is neither a C++ compiler nor
+    Triton. ``fallback`` and ``stop`` go to a named solver that has them.
     """
     check_name(solver)
     if solver not in MATRIX_METHODS and stop != "gap":

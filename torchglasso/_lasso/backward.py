@@ -14,12 +14,18 @@ from .._core.adjoint import NEAR_GAP, warn_if_inexact
 from .._core.settings import Settings
 from .._foundations.host import CPU, moved, put, some, to_host
 from .._foundations.linalg import symmetric_part
-from .._kernels.common.dispatch import takes_cpu_route
+from .._kernels.common.dispatch import Kernels, takes_cpu_route, uses_triton
+from .._kernels.common.exchange import LARGEST
+from .._kernels.operators import build
 from .._kernels.plain.reference import wide_dtype
-from .dense_adjoint import dense_solution
-from .plan import adjoints_for
-from .stages import solve_lasso
-from .system import System
+from .dense_adjoint import dense_adjoint, dense_solution
+from .engines.native import native_adjoint
+from .engines.single_kernel import single_kernel_adjoint
+from .engines.sweeps_adjoint import sweeps_adjoint
+from .first_use import single_kernel_adjoint_works, sweeps_adjoint_works, sweeps_work
+from .forward import solve_lasso
+from .routes import SWEEPS, uses_cpp
+from .system import Adjoint, System
 
 _EXACT = 1e-16  # The tolerance of a problem that is solved again.
 
@@ -27,6 +33,10 @@ _EXACT = 1e-16  # The tolerance of a problem that is solved again.
 def solve_system(system: System, settings: Settings) -> tuple[Tensor, Tensor]:
     """Return V and the optimum's signs."""
     like = system.precision
+    has_own_adjoint = like.is_cpu or uses_triton(Kernels.SWEEPS, like.device)
+    if not has_own_adjoint and uses_cpp(settings, like.device):
+        solution, sign = solve_system(system.moved(CPU, like.dtype), settings)
+        return solution.to(like.device), sign.to(like.device)
     first, *others = adjoints_for(like)
     solution, sign, solved = first(system, settings)
     if not (settings.wait or takes_cpu_route(like.device)):
@@ -41,6 +51,20 @@ def solve_system(system: System, settings: Settings) -> tuple[Tensor, Tensor]:
         sign = put(sign, np.flatnonzero(left), signs.to(sign.dtype))
         left[left] = to_host(solved)[0] == 0
     return solution, sign
+
+
+def adjoints_for(like: Tensor) -> tuple[Adjoint, ...]:
+    """Return the adjoints to try, in the type of ``(B, p, p)`` precisions, before float64."""
+    if takes_cpu_route(like.device):
+        return (native_adjoint if build.is_available() else dense_adjoint,)
+    p = like.shape[-1]
+    if p <= LARGEST[like.dtype] and single_kernel_adjoint_works(single_kernel_adjoint, like, p):
+        return (single_kernel_adjoint,)
+    if not (sweeps_work(SWEEPS, like) and sweeps_adjoint_works(sweeps_adjoint, like)):
+        return (dense_adjoint,)
+    if like.dtype == torch.float64:
+        return (sweeps_adjoint,)
+    return sweeps_adjoint, dense_adjoint  # A graph that is too dense to sweep needs no wider type.
 
 
 def _in_float64(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._core.blocks import Blocks
-from .._core.certificate import Certificate, certify_pair
+from .._core.certificate import certify_pair
+from .._core.state import State
 from .._core.warm_start import WarmStart
 from .._foundations.linalg import diagonal, factorise, invert_definite
 from .._kernels.common import rules
@@ -15,10 +16,11 @@ from .._kernels.plain.reference import clip_, pin_and_clip_
 
 
 class LassoBlocks(Blocks):
-    def certify(self, start: WarmStart, tol: float) -> Certificate:
+    def certify(self, start: WarmStart) -> State:
         offset, logdet = best_offset(self, start)
         _, logdet_precision = factorise(start.precision)
-        return certify_pair(self, start.precision, offset, tol, logdet_precision, logdet)
+        logdets = logdet_precision, logdet
+        return certify_pair(self, start.precision, offset, self.tol, *logdets).read(self)[0]
 
 
 def best_offset(blocks: Blocks, start: WarmStart | None) -> tuple[Tensor, Tensor]:

@@ -5,83 +5,77 @@ shows what its assembler made of a kernel. So each kernel first solves a few sma
 NumPy alone judges the answers. A set that fails is turned off, and the others stay on.
 """
 
-import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.answers import Answers
-from .._core.driver import solve_groups
-from .._core.engine import Chain
+from .._core.engine import Engine
+from .._core.in_blocks import InBlocks
 from .._core.layout import whole_problems
 from .._core.problem import Problem
-from .._core.result import Result
 from .._core.settings import Settings
-from .._core.stepped import Stepped
-from .._foundations.arithmetic import full_precision
+from .._core.state import State
+from .._core.warm_start import WarmStart, read_start
 from .._foundations.errors import warn
 from .._foundations.host import is_capturing, to_device, to_host
 from .._kernels.common import dispatch
 from .._kernels.common.dispatch import Kernels
-from .._kernels.common.exchange import LARGEST, tile_size
+from .._kernels.common.exchange import tile_size
 from .._kernels.plain import links
 from .._kernels.plain.links import Link
 from .dual_point import LassoBlocks
-from .engines.single_kernel import SingleKernel, single_kernel_adjoint
-from .engines.sweeps import Sweeps
-from .engines.sweeps_adjoint import sweeps_adjoint
+from .engines.stepped import STEPPED
 from .system import Adjoint, System
 
 _ALPHA = 0.15
 _MAX_ITER = 200
 _COUNT = 16  # Many programs at once give a race its chance.
 _TILED_SIZE = 40  # More than one tile, and not a whole number of them.
+_DUAL = STEPPED["dual_gradient"]
 
 _lock = threading.RLock()
 _passed: set[tuple[Kernels, torch.device, torch.dtype, str]] = set()
 
 
-def single_kernel_works(method: str, like: Tensor, size: int) -> bool:
+def single_kernel_works(engine: Engine, like: Tensor, size: int) -> bool:
     """Say whether a method's single kernel serves blocks of a size, on this device and type."""
     tile = tile_size(size)
-    variant = f"{method} on up to {tile} variables"
+    variant = f"{engine.name} on up to {tile} variables"
     return _works(
-        Kernels.SINGLE_KERNEL, variant, like, lambda: _try_single_kernel(method, like, tile - 1)
+        Kernels.SINGLE_KERNEL, variant, like, lambda: _try(engine, _correlations(tile - 1), like)
     )
 
 
-def single_kernel_adjoint_works(like: Tensor, size: int) -> bool:
+def single_kernel_adjoint_works(adjoint: Adjoint, like: Tensor, size: int) -> bool:
     """Say the same of the backward pass's kernel."""
     tile = tile_size(size)
-    variant = f"up to {tile} variables"
-    trial = functools.partial(_try_adjoint, single_kernel_adjoint, like, _bands(_COUNT, tile - 1))
-    return _works(Kernels.SINGLE_KERNEL_ADJOINT, variant, like, trial)
-
-
-def sweeps_work(like: Tensor) -> bool:
-    """Say whether the sweeps engine serves this device and type."""
-    return _works(Kernels.SWEEPS, "any size", like, lambda: _try_sweeps(like))
-
-
-def sweeps_adjoint_works(like: Tensor) -> bool:
-    """Say the same of its backward pass, which begins with some forward sweeps."""
-    return sweeps_work(like) and _works(
-        Kernels.SWEEPS_ADJOINT,
-        "any size",
+    return _works(
+        Kernels.SINGLE_KERNEL_ADJOINT,
+        f"up to {tile} variables",
         like,
-        lambda: _try_adjoint(sweeps_adjoint, like, _hubs()),
+        lambda: _try_adjoint(adjoint, like, _bands(_COUNT, tile - 1)),
     )
 
 
-def tiled_kernels_work(chain: Chain, like: Tensor) -> bool:
-    """Leave the stepped engine on plain torch, unless its kernels for a chain's methods work."""
-    # A last resort would mend what a wrong kernel has left.
-    own = [x for x in dict.fromkeys(chain) if isinstance(x, Stepped) and not x.is_last_resort]
-    name = own[0].name if own else "refit"  # refit's solver uses no Triton kernel.
-    return name == "refit" or _works(Kernels.TILED, name, like, lambda: _try_tiled(own, like))
+def sweeps_work(engine: Engine, like: Tensor) -> bool:
+    """Say whether the sweeps engine serves this device and type."""
+    return _works(Kernels.SWEEPS, "any size", like, lambda: _try_sweeps(engine, like))
+
+
+def sweeps_adjoint_works(adjoint: Adjoint, like: Tensor) -> bool:
+    """Say the same of its backward pass, once the forward sweeps have passed."""
+    return _works(
+        Kernels.SWEEPS_ADJOINT, "any size", like, lambda: _try_adjoint(adjoint, like, _hubs())
+    )
+
+
+def tiled_kernels_work(engine: Engine, like: Tensor) -> bool:
+    """Leave the stepped engine on plain torch, unless its kernels for an engine's method work."""
+    engine = STEPPED.get(engine.name, _DUAL)
+    return _works(Kernels.TILED, engine.name, like, lambda: _try_tiled(engine, like))
 
 
 def split_kernel_works(link: Link, like: Tensor) -> bool:
@@ -90,18 +84,7 @@ def split_kernel_works(link: Link, like: Tensor) -> bool:
     return _works(Kernels.JOINT, variant, like, lambda: _try_split(link, like))
 
 
-def check_every_engine(chain: Chain, like: Tensor) -> Iterator[tuple[Kernels, bool]]:
-    """Yield each set of kernels, and whether it passes in its most demanding form."""
-    dtype, like = like.dtype, like.new_empty(0, 3, 0, 0)
-    yield Kernels.SINGLE_KERNEL, single_kernel_works("pista", like, LARGEST[dtype])
-    yield Kernels.SINGLE_KERNEL_ADJOINT, single_kernel_adjoint_works(like, LARGEST[dtype])
-    yield Kernels.SWEEPS, sweeps_work(like)
-    yield Kernels.SWEEPS_ADJOINT, sweeps_adjoint_works(like)
-    yield Kernels.TILED, tiled_kernels_work(chain, like)
-    yield Kernels.JOINT, all(split_kernel_works(link, like) for link in Link)
-
-
-def _works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], None]) -> bool:
+def _works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], object]) -> bool:
     """Run the trial of a variant, which is compiled apart from the others, if it has not run."""
     device = like.device
     if not dispatch.uses_triton(kernels, device):
@@ -140,19 +123,25 @@ def _works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], Non
     return True
 
 
-def _try_single_kernel(method: str, like: Tensor, size: int) -> None:
-    S, settings = _problems(like, size)
-    result, *_ = SingleKernel(method).solve_whole(Problem(S, _ALPHA, settings))
-    _check_answers(S, result, settings.tolerance(like.dtype))
+def _try(
+    engine: Engine, S: np.ndarray, like: Tensor, alpha: object = _ALPHA, start: object = None
+) -> WarmStart:
+    """Run an engine with no other to mend what it leaves, and raise unless it is right."""
+    # In float64, this tolerance is out of reach of any arithmetic that was narrowed.
+    tol = 1e-5 if like.dtype == torch.float32 else 1e-16
+    settings = Settings(
+        tol=tol, max_iter=_MAX_ITER, init=start, device=like.device, dtype=like.dtype
+    )
+    problem = Problem(S, alpha, settings)
+    *_, state = engine.run(problem, State.new(problem, read_start(problem)))
+    _check_answers(S, to_host(state.point.precision)[0], state.gap, tol)
+    return state.point
 
 
-def _try_sweeps(like: Tensor) -> None:
+def _try_sweeps(engine: Engine, like: Tensor) -> None:
     """Solve from a cold start, and then a slightly different problem from that answer."""
-    precision, settings = _hubs(), _settings(like)
-    for factor in (1, 1.02):
-        S = factor * _covariances(precision)
-        settings.init, *_ = Sweeps(alone=True).solve_whole(Problem(S, _ALPHA, settings))
-        _check_answers(S, settings.init, settings.tolerance(like.dtype))
+    S = _covariances(_hubs())
+    _try(engine, 1.02 * S, like, start=_try(engine, S, like))
 
 
 def _try_adjoint(solve: Adjoint, like: Tensor, precision: np.ndarray) -> None:
@@ -186,18 +175,15 @@ def _covariances(precision: np.ndarray) -> np.ndarray:
     return np.linalg.inv(precision) - _ALPHA * np.sign(precision)
 
 
-def _try_tiled(chain: Chain, like: Tensor) -> None:
-    S, settings = _problems(like, _TILED_SIZE)
-    # The method to fall back on may not be reached, so it gets a run of its own.
-    fallbacks = [engine for engine in chain if engine.name != chain[0].name]
+def _try_tiled(engine: Engine, like: Tensor) -> None:
+    def whole(problem: Problem, _: Engine) -> list[LassoBlocks]:
+        return [LassoBlocks(problem, x) for x in whole_problems(problem.valid, problem.size)]
+
+    S = _correlations(_TILED_SIZE)
     for alpha in (_ALPHA, np.full(S.shape, _ALPHA)):
-        for engines in filter(None, (chain, fallbacks)):
-            problem = Problem(S, alpha, settings).check()
-            (whole,) = whole_problems(problem.valid, _TILED_SIZE)
-            answers = Answers(LassoBlocks(problem, whole), settings, _MAX_ITER)
-            with full_precision(problem.S):
-                result, _ = solve_groups(problem, {answers: engines}, None, engines[0])
-            _check_answers(S, result, settings.tolerance(like.dtype))
+        # The dual method's kernels also serve every certificate, and it may not be reached.
+        for engines in dict.fromkeys([(engine, _DUAL), (_DUAL, _DUAL)]):
+            _try(InBlocks(whole, *engines), S, like, alpha)
 
 
 def _try_split(link: Link, like: Tensor) -> None:
@@ -212,22 +198,14 @@ def _try_split(link: Link, like: Tensor) -> None:
             raise ArithmeticError("a proximal step is wrong")
 
 
-def _problems(like: Tensor, size: int) -> tuple[np.ndarray, Settings]:
-    """Return correlations of moving sums."""
+def _correlations(size: int) -> np.ndarray:
+    """Return those of moving sums."""
     noise = np.random.default_rng(0).normal(size=(_COUNT, size + 1, 8 * size))
-    S = np.stack([np.corrcoef(rows[1:] + 0.4 * rows[:-1]) for rows in noise])
-    return S, _settings(like)
+    return np.stack([np.corrcoef(rows[1:] + 0.4 * rows[:-1]) for rows in noise])
 
 
-def _settings(like: Tensor) -> Settings:
-    # In float64, this tolerance is out of reach of any arithmetic that was narrowed.
-    tol = 1e-5 if like.dtype == torch.float32 else 1e-16
-    return Settings(tol=tol, max_iter=_MAX_ITER, device=like.device, dtype=like.dtype)
-
-
-def _check_answers(S: np.ndarray, result: Result, tol: float) -> None:
+def _check_answers(S: np.ndarray, precision: np.ndarray, gap: np.ndarray, tol: float) -> None:
     """Raise unless each precision is valid, and optimal as far as its gap says."""
-    precision, gap = to_host(result.precision, result.gap)
     np.linalg.cholesky(precision)
     offset = np.linalg.inv(precision) - S
     wanted = np.where(precision != 0, _ALPHA * np.sign(precision), offset.clip(-_ALPHA, _ALPHA))
@@ -235,4 +213,4 @@ def _check_answers(S: np.ndarray, result: Result, tol: float) -> None:
     measured = np.square(offset - wanted).sum((1, 2)) / (2 * S.shape[-1])
     symmetric = (precision == precision.swapaxes(1, 2)).all()
     if not (symmetric and (gap <= tol).all() and (measured <= 10 * gap + 1e-24).all()):
-        raise ArithmeticError(f"{result.solver} gave a wrong answer")
+        raise ArithmeticError("it gave a wrong answer")

@@ -22,19 +22,15 @@ from .._foundations.arrays import ArrayLike, is_tracked
 from .._foundations.forks import fork_safe
 from .._foundations.host import moved
 from .._foundations.linalg import accurate_inverse
-from .._kernels.common.dispatch import Kernels, takes_cpu_route, uses_triton
 from .._kernels.plain.reference import wide_dtype
 from .backward import solve_system
-from .stages import solve_lasso
+from .forward import solve_lasso
 from .system import System
 
 
 class Lasso(Model):
     def solve(self, inputs: Sequence[ArrayLike], settings: Settings) -> tuple[Result, str | None]:
         return solve_lasso(inputs[0], inputs[1], settings)
-
-    def saves_dual(self, device: torch.device) -> bool:
-        return takes_cpu_route(device) or uses_triton(Kernels.SWEEPS, device)
 
     def gradients(
         self,
@@ -90,11 +86,8 @@ class Lasso(Model):
         if precision.numel() == 0:
             return precision.new_zeros(shape), precision.new_zeros(shape)
         place = tuple(shape[:-2]), shape[-1], precision.device, precision.dtype
-        precision, S, alpha, upstream = (
-            flat_batch(x, *place) for x in (precision, S, alpha, upstream)
-        )
-        dual = dual.reshape(len(S), *dual.shape[-2:])
-        system = System(precision, S, alpha, upstream, dual, gap.reshape(-1, 1, 1))
+        matrices = (flat_batch(x, *place) for x in (precision, S, alpha, upstream, dual))
+        system = System(*matrices, gap.reshape(-1, 1, 1))  # type: ignore[call-arg]
         solution, sign = solve_system(system, settings)
         return solution.reshape(shape).contiguous(), sign.reshape(shape).contiguous()
 

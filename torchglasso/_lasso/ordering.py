@@ -5,8 +5,6 @@ W has outgrown the cache, a sweep is faster if successive columns read the same 
 entries share cache lines. The order changes the answer only within the tolerance.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._core.layout import Layout
@@ -19,20 +17,21 @@ _PROBES = 24  # The rows on which two orders are compared.
 _WORTHWHILE = 0.85  # A new order must cut the cache lines that they touch to this share.
 
 
-def clustered(problem: Problem, layout: Layout) -> Layout:
-    """Return the layout with its large blocks reordered, wherever that helps."""
-    variables = layout.variables.copy()
-    for b in np.flatnonzero(layout.size >= SMALLEST):
-        S, penalty = (x[layout.owner[b]].numpy() for x in (problem.S, problem.penalty))
-        own = layout.variables[b, : layout.size[b]]
-        probes = own[_LINE // 2 :: _LINE][:: len(own) // (_LINE * _PROBES)]  # None is a centre.
-        edges = np.abs(S[probes]) > np.broadcast_to(penalty, S.shape)[probes]
-        if edges.sum() < _LEAST_DEGREE * len(probes):
-            continue
-        order = _by_nearest_centre(S, own)
-        if _lines_touched(edges[:, order]) < _WORTHWHILE * _lines_touched(edges[:, own]):
-            variables[b, : len(own)], variables[b, len(own) :] = order, order[-1]
-    return replace(layout, variables=variables)
+def clustered(problem: Problem, layouts: list[Layout]) -> np.ndarray:
+    """Return each problem's variables in order, with large blocks reordered where that helps."""
+    orders = np.arange(problem.size)[None].repeat(len(problem), 0)
+    for layout in layouts:
+        for b in np.flatnonzero(layout.size >= SMALLEST):
+            owner, own = layout.owner[b], layout.variables[b, : layout.size[b]]
+            S, penalty = problem.S[owner].numpy(), problem.penalty[owner].numpy()
+            probes = own[_LINE // 2 :: _LINE][:: len(own) // (_LINE * _PROBES)]  # None is a centre.
+            edges = np.abs(S[probes]) > np.broadcast_to(penalty, S.shape)[probes]
+            if edges.sum() < _LEAST_DEGREE * len(probes):
+                continue
+            order = _by_nearest_centre(S, own)
+            if _lines_touched(edges[:, order]) < _WORTHWHILE * _lines_touched(edges[:, own]):
+                orders[owner, own] = order
+    return orders
 
 
 def _by_nearest_centre(S: np.ndarray, variables: np.ndarray) -> np.ndarray:

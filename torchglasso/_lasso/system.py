@@ -19,7 +19,7 @@ class System(Batch):
     S: Tensor
     alpha: Tensor  # (B, 1, 1) or (B, p, p)
     upstream: Tensor  # G
-    dual: Tensor  # The forward pass's, or (B, 0, 0) if it kept none.
+    dual: Tensor  # The forward pass's, or zeros where it found none.
     gap: Tensor  # (B, 1, 1)
 
     def moved(self, device: torch.device, dtype: torch.dtype) -> "System":

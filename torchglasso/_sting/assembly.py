@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._core.driver import joined_names
-from .._core.engine import Engine
+from .._core.route import Route, joined_names
 from .._core.settings import Settings
 from .._core.shortfall import shortfall, warn_if_short
 from .._foundations.errors import Labels
@@ -29,22 +28,20 @@ def assemble(
     """``diagonal`` is Sᵢᵢ + Λᵢᵢ, and the ``fields`` are the result's that describe the screen."""
     p, device = columns.p, columns.device
     isolated = np.flatnonzero(np.bincount(blocks)[blocks] == 1)
-    places, values, linear, gaps, n_iters, solvers, duals = zip(
+    places, values, linear, gaps, n_iters, solvers, routes, duals = zip(
         solve_isolated(columns, isolated, diagonal), *parts, strict=True
     )
     flat = np.concatenate(places)
     order = np.argsort(flat, kind="stable")
     gap, n_iter, tol = sum(gaps) / p, max(n_iters), settings.tolerance(columns.dtype)
     numbers = np.array([gap]), np.array([gap <= tol]), np.array([n_iter])
-    budget = settings.budget(Engine.default_max_iter)
 
     def growth(_: int) -> float:
         (on_diagonal,) = np.nonzero(flat % (p + 1) == 0)
         return float(np.concatenate(values)[on_diagonal] @ diagonal[flat[on_diagonal] // p]) / p
 
-    warn_if_short(shortfall(Labels(()), settings, columns.dtype, *numbers, budget, growth))
     known = [dual for dual in duals if dual is not None]
-    return SparseResult(
+    result = SparseResult(
         precision=torch.sparse_coo_tensor(
             to_device(np.stack(np.divmod(flat[order], p)), device),
             to_device(np.concatenate(values)[order], device),
@@ -61,5 +58,8 @@ def assemble(
         _linear=torch.tensor(sum(linear), dtype=columns.wide, device=device),
         blocks=to_device(blocks, device),
         _sparse_dual=functools.reduce(operator.add, known) if known else None,
+        route=Route.joined((route, None) for route in routes),
         **fields,
     )
+    warn_if_short(shortfall(Labels(()), settings, result, *numbers, settings.budget(), growth))
+    return result

@@ -14,13 +14,14 @@ from torch import Tensor
 
 from .._core.layout import Layout, batches_of
 from .._core.operation import run_quietly
+from .._core.route import Route
 from .._core.settings import Settings
+from .._core.state import State
 from .._foundations.errors import UnboundedError
 from .._foundations.host import to_device
 from .._foundations.linalg import nonzero_entries
-from .._foundations.progress import tick
 from .._lasso import LASSO
-from .._lasso.engines.sparse import SparseBlock, SparseRun
+from .._lasso.engines.sparse import SparseBlock, embedded
 from .columns import Columns
 from .earlier import Earlier
 
@@ -38,6 +39,7 @@ class Part(NamedTuple):
     gap: float  # Of the blocks, and not per variable.
     n_iter: int
     solver: str
+    route: Route
     dual: csr_array | None = None  # (p, p): W without its diagonal, from the sparse engine.
 
 
@@ -75,35 +77,44 @@ def solve_blocks(
             gaps.sum() * variables.shape[1],
             int(result.n_iter.max()),
             result.solver,
+            result.route,
         )
         del result
         yield part, int(layout.size.sum())
 
 
 def sparse_block(
-    columns: Columns, variables: np.ndarray, links: csr_array, alpha: float, diagonal: np.ndarray
+    columns: Columns,
+    variables: np.ndarray,
+    ends: np.ndarray,
+    alpha: float,
+    diagonal: np.ndarray,
+    dense_fits: bool,
 ) -> SparseBlock:
+    """``ends`` are those of all the links, in this block or not."""
+    size = len(variables)
+    slots = np.full(columns.p, -1, np.int32)
+    slots[variables] = np.arange(size)
+    own = slots[ends[:, slots[ends[0]] >= 0]]
+
     def vectors() -> Tensor:
         return columns.exact_vectors(to_device(variables, columns.device)).cpu()
 
-    scale = diagonal[variables] ** -0.5
-    return SparseBlock(vectors, True, np.arange(len(variables)), scale, alpha, links)
+    def links() -> csr_array:
+        upper = csr_array((np.ones(own.shape[1], dtype=bool), tuple(own)), (size, size))
+        return upper + upper.T
+
+    scale, degree = diagonal[variables] ** -0.5, 2 * own.shape[1] / size
+    return SparseBlock(vectors, True, np.arange(size), scale, alpha, links, degree, dense_fits)
 
 
-def solve_sparse_block(columns: Columns, variables: np.ndarray, run: SparseRun) -> Part | None:
-    """Return the sparse engine's answer, if W stayed sparse."""
-    for estimate in run:
-        tick(f"sweep {run.sweeps + 1}, gap ≈ {estimate:.1e}")
-    if (found := run.answer) is None:
-        return None
-    p, entries, dual = columns.p, found.precision.tocoo(), found.dual
+def sparse_part(columns: Columns, variables: np.ndarray, found: State, route: Route) -> Part:
+    entries = found.point.precision.tocoo()
     values = torch.from_numpy(entries.data).to(columns.dtype).numpy()
-    counts = np.zeros(p + 1, dual.indptr.dtype)
-    counts[variables + 1] = np.diff(dual.indptr)
-    index = variables.astype(dual.indices.dtype)[dual.indices]
-    dual = csr_array((dual.data, index, counts.cumsum(dtype=counts.dtype)), (p, p))
-    places = variables[entries.row] * p + variables[entries.col]
-    return Part(places, values, found.linear, found.gap, found.n_iter, "glasso", dual)
+    places = variables[entries.row] * columns.p + variables[entries.col]
+    numbers = found.linear[0], found.gap[0] * len(variables), int(found.n_iter[0])
+    dual = embedded(found.point.dual, variables, columns.p)
+    return Part(places, values, *numbers, "glasso", route, dual)
 
 
 def solve_isolated(columns: Columns, isolated: np.ndarray, diagonal: np.ndarray) -> Part:
@@ -111,4 +122,4 @@ def solve_isolated(columns: Columns, isolated: np.ndarray, diagonal: np.ndarray)
     count = len(isolated)
     values = torch.from_numpy(1 / diagonal[isolated]).to(columns.dtype).numpy()
     gap = count * (4 * torch.finfo(columns.dtype).eps) ** 2  # From rounding 1 / x.
-    return Part(isolated * (columns.p + 1), values, count, gap, 0, "sting")
+    return Part(isolated * (columns.p + 1), values, count, gap, 0, "sting", Route())

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 from typing_extensions import Unpack
 
@@ -14,6 +13,7 @@ from .._core.grid import walk
 from .._core.layout import group_by_size
 from .._core.problem import usable_diagonal
 from .._core.result import Result
+from .._core.route import Route
 from .._core.settings import Settings, check_options
 from .._core.signatures import lists_options
 from .._foundations import memory
@@ -25,12 +25,13 @@ from .._foundations.host import CPU
 from .._foundations.progress import progress_bar
 from .._foundations.team import Team
 from .._foundations.tiles import label_components
-from .._lasso import check_name, engines_for, uses_cpp
-from .._lasso.engines.sparse import SparseRun, is_large, longest_row
+from .._kernels.common.exchange import Status
+from .._lasso import check_name, first_engine, uses_cpp
+from .._lasso.engines.sparse import is_large, solve_sparsely
 from .._path import Path
 from .._samples.covariance import warn_of_constants
 from .assembly import assemble
-from .blocks import Part, solve_blocks, solve_sparse_block, sparse_block
+from .blocks import Part, solve_blocks, sparse_block, sparse_part
 from .bounds import sketch
 from .capacity import Capacity
 from .columns import Columns
@@ -168,7 +169,7 @@ class _Run:
         warn_of_constants(columns.constant, columns.labels)
 
         self.in_cpp = uses_cpp(settings, columns.device)
-        first = engines_for(settings, self.in_cpp, columns.variance.to(columns.dtype))[0]
+        first = first_engine(settings.solver, columns.variance.to(columns.dtype), columns.p)
         self.capacity = Capacity(columns, first.copies, CPU if self.in_cpp else columns.device)
         fits = self.capacity.fits(columns.p)
         on_the_cpu = self.in_cpp or settings.solver == "glasso"  # The sparse engine is in C++.
@@ -262,18 +263,13 @@ class _Run:
         """Return None for a block that is better left to dense storage."""
         if ends is None or not self.may_be_sparse:
             return None
-        columns, size = self.columns, len(variables)
-        slots = np.full(columns.p, -1, np.int32)
-        slots[variables] = np.arange(size)
-        own, fits = slots[ends[:, slots[ends[0]] >= 0]], self.capacity.fits(size)
-        if not (row := longest_row(size, 2 * own.shape[1] / size, fits)):
+        columns, fits = self.columns, self.capacity.fits(len(variables))
+        block = sparse_block(columns, variables, ends, alpha, self.diagonal(alpha), fits)
+        block.pose(self.settings, 1, len(variables), columns.dtype)
+        found = solve_sparsely(block, earlier and earlier.dual(variables))
+        if found is None or (fits and found.status[0] == Status.STALLED):
             return None
-        links = csr_array((np.ones(own.shape[1], dtype=bool), tuple(own)), (size, size))
-        block = sparse_block(columns, variables, links + links.T, alpha, self.diagonal(alpha))
-        tol, budget = self.settings.tolerance(columns.dtype), self.settings.budget(10_000)
-        run = SparseRun(block, tol, budget, row, earlier and earlier.dual(variables))
-        part = solve_sparse_block(columns, variables, run)
-        return None if part is None or (fits and not part.gap <= tol * size) else part
+        return sparse_part(columns, variables, found, Route(block.log))
 
 
 def _grid(alpha: ArrayLike) -> Tensor:

@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.driver import joined_names
-from .._core.engine import Engine
 from .._core.operation import adjusted, run_quietly
 from .._core.problem import Problem
 from .._core.result import Result, matrix_of
+from .._core.route import Route, joined_names
 from .._core.settings import Options, Settings
 from .._core.shortfall import growth_of, shortfall, warn_if_short
-from .._core.warm_start import checked_start
+from .._core.warm_start import checked_start, read_start
 from .._foundations.arrays import ArrayLike
 from .._foundations.errors import UnboundedError
 from .._foundations.host import to_device, to_host
@@ -28,7 +27,8 @@ def solve_shared(
     batch = team.agree(lambda: _Batch(S, alpha, solver, options), _Batch.describe)
     problem, settings = batch.problem, batch.settings
     index = np.flatnonzero(team.share(batch.costs))
-    own, solvers = team.run(lambda: batch.solve(index), lambda result: result.solver)
+    own, shares = team.run(lambda: batch.solve(index), lambda x: (x.solver, (x.route, index)))
+    solvers, routes = zip(*shares, strict=True)
 
     def gathered(part: Tensor) -> Tensor:
         """Each problem is zero on all the ranks but one, so the sum is exact."""
@@ -44,6 +44,7 @@ def solve_shared(
         solver=joined_names(solvers),
         names=problem.labels.names,
         _linear=gathered(own._linear),
+        route=Route.joined(routes),
     )
     gap, converged, n_iter = map(np.ravel, to_host(result.gap, result.converged, result.n_iter))
     problem.reject(
@@ -53,9 +54,9 @@ def solve_shared(
             "singular, and alpha is too small to make up for it. A larger alpha helps."
         ),
     )
-    numbers = gap, converged, n_iter, settings.budget(Engine.default_max_iter)
+    numbers = gap, converged, n_iter, problem.max_iter
     growth = growth_of(result.precision.detach(), problem.S)
-    warn_if_short(shortfall(problem.labels, settings, problem.S.dtype, *numbers, growth))
+    warn_if_short(shortfall(problem.labels, settings, result, *numbers, growth))
     return result
 
 
@@ -68,7 +69,7 @@ class _Batch:
         self.settings = settings
         settings.require_waiting("distributed.solve")
         self.problem = problem = Problem(S, alpha, settings).check()
-        self.start = checked_start(problem)
+        self.start = checked_start(problem, read_start(problem))
         self.inputs = matrix_of(S, "S"), matrix_of(alpha, "alpha", problem.labels.names)
         self.costs = _costs(problem)
 

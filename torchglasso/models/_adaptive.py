@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._core.driver import joined_names
 from .._core.operation import run_quietly
 from .._core.result import Result, register
+from .._core.route import joined_names
 from .._core.settings import Options, Settings
 from .._core.shortfall import warn_if_short
 from .._core.signatures import lists_options

@@ -296,7 +296,7 @@ def _saved(result: Result) -> dict[str, Any]:
     """Return a result as plain values, with all that the next solve would take from it."""
     start, fields = result._warm_start(), (*Result._TENSORS, "solver")
     dual = start.dense_dual()
-    known = None if dual is None else (dual, start.stalled_method, start.stalled)
+    known = None if dual is None else (dual, start.stalled_method, None)
     saved = {name: getattr(result, name) for name in fields} | {"_duals": known}
     return saved if start.offset is None else saved | {"_offset": start.offset}
 
@@ -307,7 +307,8 @@ def _restored(saved: dict[str, Any] | None) -> Result | None:
     fields, start = dict(saved), WarmStart(saved["precision"])
     start.offset = fields.pop("_offset", None)
     if known := fields.pop("_duals"):
-        dual, start.stalled_method, start.stalled = known
+        dual, method, stalled = known  # Up to 0.3, the last said on which problems.
+        start.stalled_method = method if stalled is None or stalled.any() else None
         start.dual = dual.view(start.precision.shape)
     return Result(names=None, _start=start, **fields)
 

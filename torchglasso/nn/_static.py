@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.result import Result
 from .._core.warm_start import WarmStart
 
-_MATRICES = "precision", "dual", "offset", "stalled"
+_MATRICES = "precision", "dual", "offset"
 
 
 class StaticStarts:

@@ -1,34 +1,24 @@
-// A task on one block of a batch, in one type, with a dual matrix of its own.
+// A task on one block of a batch, in one type, with its dual matrix.
 #pragma once
 
 #include "task.h"
 
 namespace torchglasso {
 
-// A precision and a covariance in the user's units, or nothing for a cold start.
-template <class U>
-struct Guess {
-  Rows<const U> precision, covariance;
-  bool is_near = false;  // Is it known to be of this very problem?
-};
-
 template <class T>
 struct Attempt {
-  Matrix<T> dual;
+  std::shared_ptr<Matrix<T>> dual;  // A later attempt, or a later call, may read it.
   int workers;
   std::unique_ptr<Task<T>> task;
 
-  template <class U>
-  Attempt(const Source<U>& source, Guess<U> guess, Settings settings, int threads)
-      : dual(padded(source.size), source.size) {
+  // `start` is what a Start is made of, after the block.
+  template <class U, class... Parts>
+  Attempt(const Source<U>& source, Settings settings, int threads, const Parts&... start)
+      : dual(std::make_shared<Matrix<T>>(padded(source.size), source.size)) {
     auto block = std::make_unique<Block<T>>(source, threads);
     workers = block->workers;
-    const bool warm =
-        guess.precision.data &&
-        (guess.is_near || Start<T>::is_useful(*block, source, guess.precision, guess.covariance));
-    Start<T> start =
-        warm ? Start<T>(*block, source, guess.precision, guess.covariance) : Start<T>(source.size);
-    task = make_task<T>(std::move(block), dual, std::move(start), settings);
+    Start<T> first(*block, start...);
+    task = make_task<T>(std::move(block), *dual, std::move(first), settings);
   }
 
   // Returns true once the task has converged, stalled or made its sweeps.
@@ -36,8 +26,6 @@ struct Attempt {
     task->advance(max_sweeps, deadline);
     return task->report.status != Status::kRunning || task->report.sweeps >= max_sweeps;
   }
-
-  bool converged() const { return task->report.status == Status::kConverged; }
 };
 
 }  // namespace torchglasso

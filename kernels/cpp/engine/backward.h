@@ -2,8 +2,6 @@
 // sure, and then solves the adjoint's system there. What fails in floats is tried in doubles.
 #pragma once
 
-#include <optional>
-
 #include "adjoint_task.h"
 #include "attempt.h"
 #include "batch.h"
@@ -16,8 +14,8 @@ struct BackwardTensors {
 };
 
 struct BackwardSettings {
-  int64_t narrow_from;
-  double narrow_rtol, wide_rtol, max_gap;
+  int64_t floats_from;
+  double float_rtol, double_rtol, max_gap;
   int64_t max_sweeps;
   int patience;
 };
@@ -34,7 +32,15 @@ class Backward : public Batch<U> {
         tensors_(std::move(tensors)),
         settings_(settings) {}
 
+  bool advance(Clock::time_point deadline) override {
+    if (!Batch<U>::advance(deadline)) return false;
+    for (const Item& item : this->items_) solved()[item.member] &= is_solved(item);
+    return true;
+  }
+
  private:
+  static bool is_solved(const Item& item) { return item.report.status == Status::kConverged; }
+
   static constexpr double kAnyAsymmetry = 1;  // The forward pass has judged it.
 
   // The whole pass on one block, in one type.
@@ -46,11 +52,10 @@ class Backward : public Batch<U> {
           item_(item),
           // δ² / 2 is the gap, and δ / √p the relative error of Θ.
           settling_(item.source,
-                    Guess<U>{matrix<const U>(batch.tensors_.precision),
-                             matrix<const U>(batch.tensors_.dual), true},
                     {Algorithm::kGlasso, rtol * rtol / 2, 0, batch.settings_.patience,
                      Goal::kSupport, slack * slack},
-                    threads),
+                    threads, Place(item.source), matrix<const U>(batch.tensors_.precision),
+                    matrix<const U>(batch.tensors_.dual)),
           settings_{rtol, slack, batch.settings_.max_sweeps, batch.settings_.patience,
                     settling_.workers} {}
 
@@ -58,13 +63,13 @@ class Backward : public Batch<U> {
     bool advance(Clock::time_point deadline) {
       if (!adjoint_) {
         if (!settling_.advance(settings_.max_sweeps, deadline)) return false;
-        if (!settling_.converged()) return true;
+        if (settling_.task->report.status != Status::kConverged) return true;
         support_ = Support(settling_.task->precision());
         settling_.task.reset();
         std::vector<T> G = read_upstream();
         // Like any other operation, this hands on a gradient of zero, or one that is not a number.
         if (!(unit_ > 0)) return write(std::vector<double>(G.size())), true;
-        adjoint_ = make_adjoint_task<T>(support_, settling_.dual, std::move(G), settings_);
+        adjoint_ = make_adjoint_task<T>(support_, *settling_.dual, std::move(G), settings_);
       }
       adjoint_->advance(deadline);
       if (adjoint_->status == Status::kConverged) write(adjoint_->solution);
@@ -107,7 +112,7 @@ class Backward : public Batch<U> {
           sign[row][column] = (support_.precision[at] > 0) - (support_.precision[at] < 0);
         }
       }
-      item_.outcome.converged = true;
+      item_.report.status = Status::kConverged;
     }
 
     const Backward& batch_;
@@ -133,21 +138,21 @@ class Backward : public Batch<U> {
       }
       needed_ = std::max(kConditioned / (growth * growth), kFinestAim);
       const bool floats_will_do = needed_ >= 2 * std::numeric_limits<float>::epsilon() * growth;
-      if (place.size >= settings.narrow_from && floats_will_do)
-        narrow_.emplace(batch, item, std::min(settings.narrow_rtol, needed_), kAccepted, threads);
+      if (place.size >= settings.floats_from && floats_will_do)
+        floats_.emplace(batch, item, std::min(settings.float_rtol, needed_), kAccepted, threads);
     }
 
     bool advance(Clock::time_point deadline) override {
-      if (narrow_) {
-        if (!narrow_->advance(deadline)) return false;
-        if (item_.outcome.converged) return true;
-        narrow_.reset();
+      if (floats_) {
+        if (!floats_->advance(deadline)) return false;
+        if (is_solved(item_)) return true;
+        floats_.reset();
       }
       const BackwardSettings& settings = batch_.settings_;
-      const double rtol = std::min(settings.wide_rtol, needed_);
+      const double rtol = std::min(settings.double_rtol, needed_);
       const double slack = kAccepted * std::max(1.0, kFinestAim / rtol);
-      if (!wide_) wide_.emplace(batch_, item_, rtol, slack, threads_);
-      return wide_->advance(deadline);
+      if (!doubles_) doubles_.emplace(batch_, item_, rtol, slack, threads_);
+      return doubles_->advance(deadline);
     }
 
    private:
@@ -158,16 +163,16 @@ class Backward : public Batch<U> {
     Item& item_;
     const int threads_;
     double needed_;  // The relative error that the block's condition calls for.
-    std::optional<Pass<float>> narrow_;
-    std::optional<Pass<double>> wide_;
+    std::optional<Pass<float>> floats_;
+    std::optional<Pass<double>> doubles_;
   };
 
   bool* solved() const { return static_cast<bool*>(tensors_.solved.data_ptr()); }
 
   // A problem that was invalid gets zeros. V is Gᵢᵢ·Θᵢᵢ² for an isolated variable.
-  bool prepare(int64_t b, const Member<U>& member) override {
-    const Rows<U> solution = this->template cleared<U>(tensors_.solution, b);
-    const Rows<int8_t> sign = this->template cleared<int8_t>(tensors_.sign, b);
+  bool prepare(int64_t b, const Member<U>& member, int threads) override {
+    const Rows<U> solution = this->template cleared<U>(tensors_.solution, b, threads);
+    const Rows<int8_t> sign = this->template cleared<int8_t>(tensors_.sign, b, threads);
     const bool near = member.valid && array_of<U>(tensors_.gap)[b] <= settings_.max_gap;
     solved()[b] = near || std::isnan(member_of<const U>(tensors_.precision, b)[0][0]);
     if (!near) return false;
@@ -180,10 +185,6 @@ class Backward : public Batch<U> {
 
   std::unique_ptr<Pausable> open(Item& item, int threads) override {
     return std::make_unique<BlockWork>(*this, item, threads);
-  }
-
-  void finish() override {
-    for (const Item& item : this->items_) solved()[item.member] &= item.outcome.converged;
   }
 
   const BackwardTensors tensors_;

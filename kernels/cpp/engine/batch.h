@@ -2,10 +2,20 @@
 // shared among torch's threads. The forward and the backward pass are each a kind of batch.
 #pragma once
 
-#include "../problem/layout.h"
+#include <optional>
+
+#include "../foundations/torch_glue.h"
 #include "../problem/member.h"
+#include "task.h"
 
 namespace torchglasso {
+
+// A problem's penalty, with a stride of 0 if it is a scalar. One may serve the whole batch.
+template <class U>
+Rows<const U> penalty_of(const Tensor& penalties, int64_t member) {
+  const Rows<const U> penalty = member_of<const U>(penalties, penalties.size(0) == 1 ? 0 : member);
+  return {penalty.data, penalty.stride == 1 ? 0 : penalty.stride};
+}
 
 // Work that can pause, so that Python can be interrupted. Pausing never changes its outcome.
 class Pausable {
@@ -13,6 +23,8 @@ class Pausable {
   virtual ~Pausable() = default;
   // Returns true once the work is done, and is then not called again.
   virtual bool advance(Clock::time_point deadline) = 0;
+  // Writes the dual points that it has kept back, if any, into (B, p, p) zeros.
+  virtual void write_duals(const Tensor& /*matrices*/) const {}
 };
 
 // U is the type of the user's matrices.
@@ -40,43 +52,39 @@ class Batch : public Pausable {
     });
     share_out(items_.size() - threaded_, threads_,
               [&](int64_t k, int) { work_on(items_[threaded_ + k], 1); });
-    if (!unfinished) finish();
+    if (!unfinished) inputs_.reset();
     return !unfinished;
   }
 
  protected:
-  // What the work on a block found.
-  struct Outcome {
-    bool converged = false;
-    double gap = 0, linear = 0;
-    int64_t sweeps = 0;
-  };
-
   struct Item {
     int64_t member;
     Source<U> source;
-    Outcome outcome{};
+    Report report{};
     std::unique_ptr<Pausable> work{};
     bool done = false;
+    std::function<void(const Tensor&)> write_dual{};  // If its dual point has been kept back.
   };
 
-  Batch(Tensor S, Tensor penalty, ReadOptions options)
+  // `screening` is (B, 2, p), and holds each problem's labels and order.
+  Batch(Tensor S, Tensor penalty, ReadOptions options, std::optional<Tensor> screening = {})
       : count_(S.size(0)),
         size_(static_cast<int>(S.size(-1))),
-        S_(std::move(S)),
-        penalty_(std::move(penalty)),
+        inputs_({std::move(S), std::move(penalty), std::move(screening)}),
         options_(options),
         threads_(count_ * size_ * size_ < kTooSmallToShare ? 1 : torch_threads()) {}
 
   // Writes a problem's outputs as if it had no edges. Returns whether to work on its blocks.
-  virtual bool prepare(int64_t b, const Member<U>& member) = 0;
+  virtual bool prepare(int64_t b, const Member<U>& member, int threads) = 0;
   virtual std::unique_ptr<Pausable> open(Item& item, int threads) = 0;
-  virtual void finish() = 0;
 
   template <class T>
-  Rows<T> cleared(const Tensor& matrices, int64_t b) const {
+  Rows<T> cleared(const Tensor& matrices, int64_t b, int threads) const {
     const Rows<T> matrix = member_of<T>(matrices, b);
-    std::fill_n(matrix.data, size_ * matrix.stride, T(0));
+    const int workers = std::clamp(size_ / 256, 1, threads);
+    share_out(workers, workers, [&](int64_t part, int) {
+      std::fill(matrix[size_ * part / workers], matrix[size_ * (part + 1) / workers], T(0));
+    });
     return matrix;
   }
 
@@ -87,14 +95,27 @@ class Batch : public Pausable {
  private:
   static constexpr int kTooSmallToShare = 1 << 11;  // Entries. Waking a thread would cost more.
 
+  struct Inputs {
+    Tensor S, penalty;
+    std::optional<Tensor> screening;
+  };
+
+  void read_member(int64_t b, int threads) {
+    Screening known;
+    if (inputs_->screening) {
+      const Rows<const int64_t> rows = member_of<const int64_t>(*inputs_->screening, b);
+      known = {rows[0], rows[1]};
+    }
+    members_[b] = Member<U>(member_of<const U>(inputs_->S, b), penalty_of<U>(inputs_->penalty, b),
+                            size_, options_, known, threads);
+    if (!prepare(b, members_[b], threads)) members_[b] = {};
+  }
+
   void read_members() {
     members_.resize(count_);
     const bool across = count_ >= threads_;
-    share_out(count_, across ? threads_ : 1, [&](int64_t b, int) {
-      members_[b] = Member<U>(member_of<const U>(S_, b), penalty_of<U>(penalty_, b), size_,
-                              options_, across ? 1 : threads_);
-      if (!prepare(b, members_[b])) members_[b] = {};
-    });
+    share_out(count_, across ? threads_ : 1,
+              [&](int64_t b, int) { read_member(b, across ? 1 : threads_); });
     for (int64_t b = 0; b < count_; ++b) {
       for (Place place : members_[b].blocks) items_.push_back({b, members_[b].source(place)});
     }
@@ -107,7 +128,7 @@ class Batch : public Pausable {
     threaded_ = large < within ? large : 0;
   }
 
-  const Tensor S_, penalty_;
+  std::optional<Inputs> inputs_;
   const ReadOptions options_;
   const int threads_;
   std::vector<Member<U>> members_;

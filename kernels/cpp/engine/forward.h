@@ -1,131 +1,163 @@
-// The forward pass on a whole batch. A problem that is invalid, or that has a block which does not
-// converge, is left with `converged` false and garbage in its other outputs.
+// The forward pass on a whole batch. Every valid problem gets a certified precision, whether or not
+// its sweeps have converged.
 #pragma once
 
-#include <optional>
-
+#include "../problem/units.h"
 #include "attempt.h"
 #include "batch.h"
 
 namespace torchglasso {
 
 // native.py describes these.
-struct ForwardStart {
-  std::optional<Tensor> precision, covariance;
-  bool trusted;
+struct ForwardTensors {
+  std::optional<Tensor> start, start_dual, screening;
+  Tensor max_sweeps, precision, dual, table;
 };
 
-struct ForwardOutputs {
-  Tensor precision, dual, gap, converged, n_iter, linear;
+struct ForwardSettings {
+  Settings sweeps;
+  bool trusted;
+  int64_t floats_from, floats_to, stride;
 };
 
 template <class U>
 class Forward : public Batch<U> {
   using typename Batch<U>::Item;
-  using Batch<U>::size_;
+  using Batch<U>::size_, Batch<U>::items_;
 
  public:
-  // Blocks of `narrow_from` to `narrow_to` variables are first swept in floats.
-  Forward(Tensor S, Tensor penalty, ReadOptions options, ForwardStart start, ForwardOutputs outputs,
-          Settings settings, int64_t max_sweeps, int64_t narrow_from, int64_t narrow_to)
-      : Batch<U>(std::move(S), std::move(penalty), options),
-        start_(std::move(start)),
-        out_(std::move(outputs)),
+  Forward(Tensor S, Tensor penalty, ReadOptions options, ForwardTensors tensors,
+          ForwardSettings settings)
+      : Batch<U>(std::move(S), std::move(penalty), options, tensors.screening),
+        tensors_(std::move(tensors)),
         settings_(settings),
-        max_sweeps_(max_sweeps),
-        narrow_from_(narrow_from),
-        narrow_to_(narrow_to),
-        guesses_(this->count_),
-        inverses_(start_.precision && !start_.covariance ? this->count_ : 0) {}
+        valid_(this->count_),
+        pause_at_(settings.stride ? 0 : std::numeric_limits<int64_t>::max()) {}
+
+  bool advance(Clock::time_point deadline) override {
+    pause_at_ += settings_.stride;
+    const bool done = Batch<U>::advance(deadline);
+    write_table();
+    if (done) tensors_.reset();
+    return done;
+  }
+
+  void write_duals(const Tensor& matrices) const override {
+    for (const Item& item : items_) item.write_dual(matrices);
+  }
 
  private:
+  // A block's sweeps: in floats if its size allows, and in doubles from wherever those stall.
   class BlockWork : public Pausable {
    public:
     BlockWork(const Forward& batch, Item& item, int threads)
-        : batch_(batch), item_(item), threads_(threads) {
-      const int size = item.source.size;
-      if (size >= batch.narrow_from_ && size <= batch.narrow_to_) {
-        begin(narrow_, batch.guesses_[item.member]);
+        : batch_(batch),
+          item_(item),
+          threads_(threads),
+          max_sweeps_(array_of<double>(batch.tensors_->max_sweeps)[item.member]) {
+      const Place place = item.source;
+      const Rows<const U> start = given(batch.tensors_->start);
+      const Rows<const U> dual = given(batch.tensors_->start_dual);
+      if (place.size >= batch.settings_.floats_from && place.size <= batch.settings_.floats_to) {
+        begin(floats_, place, start, dual);
       } else {
-        begin(wide_, batch.guesses_[item.member]);
+        begin(doubles_, place, start, dual);
       }
     }
 
     bool advance(Clock::time_point deadline) override {
-      if (narrow_) {
-        if (!run(*narrow_, deadline)) return false;
-        if (item_.outcome.converged || item_.outcome.sweeps >= batch_.max_sweeps_) return true;
-        // Doubles go on from what the floats wrote.
-        narrow_.reset();
-        const Rows<U> precision = member_of<U>(batch_.out_.precision, item_.member);
-        begin(wide_, {{precision.data, precision.stride},
-                      member_of<const U>(batch_.out_.dual, item_.member),
-                      true});
-        const Place place = item_.source;
-        for (int i = 0; i < place.size; ++i) {
-          for (int j = 0; j < place.size; ++j)
-            precision[place.variables[i]][place.variables[j]] = 0;
-        }
+      if (floats_) {
+        if (!sweep(*floats_, deadline)) return false;
+        const Report& report = floats_->task->report;
+        if (report.status != Status::kStalled) return hand_in(*floats_);
+        earlier_sweeps_ = report.sweeps;
+        begin(doubles_, floats_->task->precision(), floats_->dual);
+        floats_.reset();
       }
-      return run(*wide_, deadline);
+      return sweep(*doubles_, deadline) && hand_in(*doubles_);
     }
 
    private:
-    template <class T>
-    void begin(std::optional<Attempt<T>>& attempt, Guess<U> guess) {
-      Settings settings = batch_.settings_;
-      settings.eps =
-          std::max<double>(std::numeric_limits<U>::epsilon(), std::numeric_limits<T>::epsilon());
-      attempt.emplace(item_.source, guess, settings, threads_);
+    Rows<const U> given(const std::optional<Tensor>& matrices) const {
+      return matrices ? member_of<const U>(*matrices, item_.member) : Rows<const U>{};
     }
 
+    template <class T, class... Parts>
+    void begin(std::optional<Attempt<T>>& attempt, const Parts&... start) {
+      Settings settings = batch_.settings_.sweeps;
+      settings.eps =
+          std::max<double>(std::numeric_limits<U>::epsilon(), std::numeric_limits<T>::epsilon());
+      attempt.emplace(item_.source, settings, threads_, start...);
+    }
+
+    // Returns true if there is an answer to hand in.
     template <class T>
-    bool run(Attempt<T>& attempt, Clock::time_point deadline) {
-      auto& outcome = item_.outcome;
-      if (!attempt.advance(batch_.max_sweeps_ - outcome.sweeps, deadline)) return false;
-      const SparseMatrix<T>& precision = attempt.task->precision();
-      const Report& report = attempt.task->report;
-      write_precision(item_.source, precision, member_of<U>(batch_.out_.precision, item_.member),
-                      attempt.workers);
-      write_covariance<U, T>(item_.source, attempt.dual,
-                             member_of<U>(batch_.out_.dual, item_.member), attempt.workers);
-      outcome = {attempt.converged(), report.gap,
-                 linear_terms(item_.source, precision, attempt.workers),
-                 outcome.sweeps + report.sweeps};
-      return true;
+    bool sweep(Attempt<T>& attempt, Clock::time_point deadline) {
+      const int64_t limit = std::min(max_sweeps_, batch_.pause_at_);
+      const bool stopped = attempt.advance(limit - earlier_sweeps_, deadline);
+      item_.report.sweeps = earlier_sweeps_ + attempt.task->report.sweeps;
+      item_.report.gap = attempt.task->report.estimate;
+      return stopped;
+    }
+
+    // Certifies and writes the answer as it stands. Returns true if it is the last.
+    template <class T>
+    bool hand_in(Attempt<T>& attempt) {
+      Task<T>& task = *attempt.task;
+      const Place place = item_.source;
+      const int workers = attempt.workers;
+      const Rows<U> out = member_of<U>(batch_.tensors_->precision, item_.member);
+      const SparseMatrix<T>& precision = task.precision();
+      task.report.linear = linear_terms(item_.source, precision, workers);
+      if (batch_.settings_.stride) clear_block(place, out);
+      if (task.report.status == Status::kConverged || task.bound()) {
+        write_precision(place, precision, out, workers);
+      } else {
+        write_precision(place, SparseMatrix<T>(place.size), out, workers);
+      }
+
+      auto write_dual = [place, workers, b = item_.member, W = attempt.dual](const Tensor& batch) {
+        write_covariance<U, T>(place, *W, member_of<U>(batch, b), workers);
+      };
+      if (batch_.writes_duals()) {
+        write_dual(batch_.tensors_->dual);
+      } else {
+        item_.write_dual = write_dual;
+      }
+
+      Report& report = item_.report = task.report;
+      report.sweeps += earlier_sweeps_;
+      if (report.status == Status::kRunning && report.sweeps >= max_sweeps_)
+        report.status = Status::kOutOfIterations;
+      return report.status != Status::kRunning;
     }
 
     const Forward& batch_;
     Item& item_;
     const int threads_;
-    std::optional<Attempt<float>> narrow_;
-    std::optional<Attempt<double>> wide_;
+    const int64_t max_sweeps_;
+    int64_t earlier_sweeps_ = 0;
+    std::optional<Attempt<float>> floats_;
+    std::optional<Attempt<double>> doubles_;
   };
 
-  bool prepare(int64_t b, const Member<U>& member) override {
-    const bool valid = member.valid && read_start(b);
-    static_cast<bool*>(out_.converged.data_ptr())[b] = valid;
-    if (!valid) return false;
-    const Rows<U> precision = this->template cleared<U>(out_.precision, b);
-    const Rows<U> dual = this->template cleared<U>(out_.dual, b);
-    for (int i = 0; i < size_; ++i) {
-      precision[i][i] = 1 / member.variance[i], dual[i][i] = member.variance[i];
+  bool writes_duals() const { return tensors_->dual.numel() > 0; }
+
+  bool prepare(int64_t b, const Member<U>& member, int threads) override {
+    valid_[b] = member.valid && (settings_.trusted || is_definite_start(b, threads));
+    const Rows<U> precision = this->template cleared<U>(tensors_->precision, b, threads);
+    for (int i = 0; i < size_ && valid_[b]; ++i) precision[i][i] = 1 / member.variance[i];
+    if (writes_duals()) {
+      const Rows<U> dual = this->template cleared<U>(tensors_->dual, b, threads);
+      for (int i = 0; i < size_ && valid_[b]; ++i) dual[i][i] = member.variance[i];
     }
-    return true;
+    return valid_[b];
   }
 
-  // A precision that comes alone is inverted. Returns false if that shows it to be invalid.
-  bool read_start(int64_t b) {
-    if (!start_.precision) return true;
-    const Rows<const U> precision = member_of<const U>(*start_.precision, b);
-    if (start_.covariance) {
-      guesses_[b] = {precision, member_of<const U>(*start_.covariance, b)};
-      return true;
-    }
-    inverses_[b].reserve(static_cast<size_t>(size_) * size_);
-    if (!invert_start<U>(precision, size_, {inverses_[b], size_})) return start_.trusted;
-    guesses_[b] = {precision, {inverses_[b], size_}};
-    return true;
+  bool is_definite_start(int64_t b, int threads) const {
+    const int workers = std::clamp(size_ / kRowsPerWorker, 1, threads);
+    const Rows<U> start = member_of<U>(*tensors_->start, b);
+    return std::isfinite(Cholesky<U>(start, all_of(size_), workers).logdet());
   }
 
   std::unique_ptr<Pausable> open(Item& item, int threads) override {
@@ -133,30 +165,39 @@ class Forward : public Batch<U> {
   }
 
   // Starts from single variables, with Θᵢᵢ = 1 once rescaled, and adds what the blocks change.
-  void finish() override {
-    bool* converged = static_cast<bool*>(out_.converged.data_ptr());
-    int64_t* n_iter = static_cast<int64_t*>(out_.n_iter.data_ptr());
-    double* linear = static_cast<double*>(out_.linear.data_ptr());
+  void write_table() const {
+    enum { kStatus, kGap, kLinear, kObjective, kSweeps, kCulprit, kPasses, kUpdates };
+    const Rows<double> table = member_of<double>(tensors_->table, 0);
     const double rounding = 4 * std::numeric_limits<U>::epsilon();  // Of 1 / x.
-    std::vector<double> gap(this->count_, rounding * rounding);
-    std::fill_n(n_iter, this->count_, 0);
-    std::fill_n(linear, this->count_, size_);
-    for (const Item& item : this->items_) {
-      const int64_t b = item.member;
-      converged[b] &= item.outcome.converged;
-      gap[b] += item.outcome.gap / size_;
-      linear[b] += item.outcome.linear - item.source.size;
-      n_iter[b] = std::max(n_iter[b], item.outcome.sweeps);
+    for (int64_t b = 0; b < this->count_; ++b) {
+      const double blank = valid_[b] ? 0 : std::nan("");
+      table[kStatus][b] = static_cast<double>(valid_[b] ? Status::kConverged : Status::kInvalid);
+      table[kGap][b] = blank + rounding * rounding;
+      table[kLinear][b] = table[kObjective][b] = blank + size_;
+      table[kSweeps][b] = table[kCulprit][b] = table[kPasses][b] = table[kUpdates][b] = 0;
     }
-    std::copy(gap.begin(), gap.end(), static_cast<U*>(out_.gap.data_ptr()));
+    for (const Item& item : items_) {
+      const int64_t b = item.member;
+      const Report& report = item.report;
+      table[kStatus][b] = std::max(table[kStatus][b], static_cast<double>(report.status));
+      table[kGap][b] += report.gap / size_;
+      table[kLinear][b] += report.linear - item.source.size;
+      table[kObjective][b] += report.objective - item.source.size;
+      table[kSweeps][b] = std::max<double>(table[kSweeps][b], report.sweeps);
+      table[kPasses][b] += report.effort.passes;
+      table[kUpdates][b] += report.effort.updates;
+    }
+    // One block may have missed its share of the tolerance, and others made up for it.
+    for (int64_t b = 0; b < this->count_; ++b) {
+      const bool stopped = table[kStatus][b] < static_cast<double>(Status::kRunning);
+      if (stopped && table[kGap][b] <= settings_.sweeps.tol) table[kStatus][b] = 0;
+    }
   }
 
-  const ForwardStart start_;
-  const ForwardOutputs out_;
-  const Settings settings_;
-  const int64_t max_sweeps_, narrow_from_, narrow_to_;
-  std::vector<Guess<U>> guesses_;
-  std::vector<Buffer<U>> inverses_;
+  std::optional<ForwardTensors> tensors_;  // Until it is done.
+  const ForwardSettings settings_;
+  std::vector<char> valid_;
+  int64_t pause_at_;  // The sweeps after which each block next hands in its answer.
 };
 
 }  // namespace torchglasso

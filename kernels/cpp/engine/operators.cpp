@@ -5,7 +5,6 @@
 #include "../problem/tile.h"
 #include "backward.h"
 #include "forward.h"
-#include "job.h"
 
 namespace torchglasso {
 
@@ -41,60 +40,21 @@ int64_t joining_edges(Tensor values, double threshold, Tensor row_labels, Tensor
                             static_cast<int32_t*>(places.data_ptr()));
 }
 
-void paste(Tensor blocks, Tensor layout, Tensor scale, Tensor matrices) {
-  const auto to_double =
-      is_double(blocks) ? paste_covariances<double, double> : paste_covariances<double, float>;
-  const auto to_float =
-      is_double(blocks) ? paste_covariances<float, double> : paste_covariances<float, float>;
-  (is_double(matrices) ? to_double : to_float)({layout, scale}, blocks, matrices);
-}
+// A batch outlives a call if it is not done in time, so that Python can look in and be interrupted,
+// or if it has kept its dual points back. Its handle is its address.
+Pausable* batch_at(int64_t handle) { return reinterpret_cast<Pausable*>(handle); }
 
-// A job outlives a call, so that Python can look in, and be interrupted, while it runs. Its handle
-// is its address.
-Job* job_at(int64_t handle) { return reinterpret_cast<Job*>(handle); }
-
-template <class U>
-Job* make_job(Inputs inputs, Settings settings) {
-  if (is_double(inputs.dual)) return new TypedJob<U, double>(std::move(inputs), settings);
-  return new TypedJob<U, float>(std::move(inputs), settings);
-}
-
-int64_t open_job(Tensor S, Tensor penalty, Tensor layout, Tensor scale, Tensor dual,
-                 std::optional<Tensor> precision, std::optional<Tensor> covariance, bool is_cut,
-                 int64_t algorithm, double tol, int64_t patience) {
-  const double eps = is_double(S) && is_double(dual) ? std::numeric_limits<double>::epsilon()
-                                                     : std::numeric_limits<float>::epsilon();
-  const Settings settings{static_cast<Algorithm>(algorithm), tol, eps, static_cast<int>(patience)};
-  const auto make = is_double(S) ? make_job<double> : make_job<float>;
-  return reinterpret_cast<int64_t>(
-      make({S, penalty, layout, scale, dual, precision, covariance, is_cut}, settings));
-}
-
-void advance(int64_t job, Tensor max_sweeps, double seconds, Tensor reports) {
-  job_at(job)->advance(array_of<int64_t>(max_sweeps), seconds,
-                       static_cast<double*>(reports.data_ptr()));
-}
-
-void write_blocks(int64_t job, Tensor chosen, Tensor blocks) {
-  job_at(job)->write_blocks(array_of<bool>(chosen), blocks);
-}
-
-void write_solutions(int64_t job, Tensor chosen, Tensor matrices) {
-  job_at(job)->write_solutions(array_of<bool>(chosen), matrices);
-}
-
-void close_job(int64_t job) { delete job_at(job); }
-
-// A batch that is not done in time is kept for `resume`. Returns its handle, or else 0.
-int64_t launch(std::unique_ptr<Pausable> batch, double seconds) {
-  return batch->advance(deadline_in(seconds)) ? 0 : reinterpret_cast<int64_t>(batch.release());
+int64_t handle_of(std::unique_ptr<Pausable> batch) {
+  return reinterpret_cast<int64_t>(batch.release());
 }
 
 bool resume(int64_t batch, double seconds) {
-  return reinterpret_cast<Pausable*>(batch)->advance(deadline_in(seconds));
+  return batch_at(batch)->advance(deadline_in(seconds));
 }
 
-void close_batch(int64_t batch) { delete reinterpret_cast<Pausable*>(batch); }
+void write_duals(int64_t batch, Tensor matrices) { batch_at(batch)->write_duals(matrices); }
+
+void close_batch(int64_t batch) { delete batch_at(batch); }
 
 template <template <class> class Kind, class... Arguments>
 std::unique_ptr<Pausable> make_batch(const Tensor& S, const Arguments&... arguments) {
@@ -106,36 +66,29 @@ int32_t dtype_of(const Tensor& S) {
   return is_double(S) ? aoti_torch_dtype_float64() : aoti_torch_dtype_float32();
 }
 
-std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int64_t, bool> solve(
-    Tensor S, Tensor penalty, std::optional<Tensor> precision, std::optional<Tensor> covariance,
-    bool trusted, std::vector<int64_t> shape, bool penalize_diagonal, double asymmetry, bool screen,
-    double tol, int64_t max_sweeps, int64_t patience, int64_t narrow_from, int64_t narrow_to,
-    double seconds) {
-  std::vector<int64_t> square = shape;
-  square.insert(square.end(), 2, S.size(-1));
-  const ForwardOutputs out{allocate(square, dtype_of(S)),
-                           allocate(square, dtype_of(S)),
-                           allocate(shape, dtype_of(S)),
-                           allocate(shape, aoti_torch_dtype_bool()),
-                           allocate(shape, aoti_torch_dtype_int64()),
-                           allocate(shape, aoti_torch_dtype_float64())};
-  const int64_t paused = launch(
-      make_batch<Forward>(S, penalty, ReadOptions{penalize_diagonal, asymmetry, screen, false},
-                          ForwardStart{precision, covariance, trusted}, out,
-                          Settings{Algorithm::kGlasso, tol, 0, static_cast<int>(patience)},
-                          max_sweeps, narrow_from, narrow_to),
-      seconds);
-  const bool* converged = array_of<bool>(out.converged);
-  const bool complete =
-      !paused && std::all_of(converged, converged + S.size(0), [](bool flag) { return flag; });
-  return {out.precision, out.dual,   out.gap, out.converged,
-          out.n_iter,    out.linear, paused,  complete};
+std::tuple<Tensor, Tensor, Tensor, int64_t, bool> solve(
+    Tensor S, Tensor penalty, Tensor max_sweeps, std::optional<Tensor> start,
+    std::optional<Tensor> start_dual, std::optional<Tensor> screening, bool trusted,
+    bool penalize_diagonal, double asymmetry, bool screen, int64_t algorithm, double tol,
+    int64_t patience, int64_t floats_from, int64_t floats_to, int64_t stride, double seconds) {
+  const int64_t count = S.size(0), size = S.size(1);
+  const bool keeps_duals = screening && !stride;
+  const Tensor precision = allocate({count, size, size}, dtype_of(S));
+  const Tensor dual = allocate({keeps_duals ? 0 : count, size, size}, dtype_of(S));
+  const Tensor table = allocate({8, count}, aoti_torch_dtype_float64());
+  const Settings sweeps{static_cast<Algorithm>(algorithm), tol, 0, static_cast<int>(patience)};
+  auto batch = make_batch<Forward>(
+      S, penalty, ReadOptions{penalize_diagonal, asymmetry, screen, false},
+      ForwardTensors{start, start_dual, screening, max_sweeps, precision, dual, table},
+      ForwardSettings{sweeps, trusted, floats_from, floats_to, stride});
+  const bool done = batch->advance(deadline_in(seconds));
+  return {precision, dual, table, done && !keeps_duals ? 0 : handle_of(std::move(batch)), done};
 }
 
 std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(Tensor S, Tensor penalty, Tensor precision,
                                                     Tensor dual, Tensor gap, Tensor upstream,
-                                                    bool penalize_diagonal, int64_t narrow_from,
-                                                    double narrow_rtol, double wide_rtol,
+                                                    bool penalize_diagonal, int64_t floats_from,
+                                                    double float_rtol, double double_rtol,
                                                     double max_gap, int64_t max_sweeps,
                                                     int64_t patience, double seconds) {
   const std::vector<int64_t> square{S.size(0), S.size(1), S.size(2)};
@@ -146,11 +99,11 @@ std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(Tensor S, Tensor penalty, Te
                                 allocate(square, dtype_of(S)),
                                 allocate(square, aoti_torch_dtype_int8()),
                                 allocate({S.size(0)}, aoti_torch_dtype_bool())};
-  const BackwardSettings settings{narrow_from, narrow_rtol, wide_rtol,
-                                  max_gap,     max_sweeps,  static_cast<int>(patience)};
-  const int64_t paused =
-      launch(make_batch<Backward>(S, penalty, penalize_diagonal, tensors, settings), seconds);
-  return {tensors.solution, tensors.sign, tensors.solved, paused};
+  const BackwardSettings settings{floats_from, float_rtol, double_rtol,
+                                  max_gap,     max_sweeps, static_cast<int>(patience)};
+  auto batch = make_batch<Backward>(S, penalty, penalize_diagonal, tensors, settings);
+  const bool done = batch->advance(deadline_in(seconds));
+  return {tensors.solution, tensors.sign, tensors.solved, done ? 0 : handle_of(std::move(batch))};
 }
 
 }  // namespace
@@ -161,24 +114,16 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
       "joining_edges(Tensor values, float threshold, Tensor row_labels, Tensor column_labels, "
       "Tensor(a!) places) -> int");
   m.def(
-      "open_job(Tensor S, Tensor penalty, Tensor layout, Tensor scale, Tensor(a!) dual, "
-      "Tensor? precision, Tensor? covariance, bool is_cut, int algorithm, float tol, "
-      "int patience) -> int");
-  m.def("paste(Tensor blocks, Tensor layout, Tensor scale, Tensor(a!) matrices) -> ()");
-  m.def("advance(int job, Tensor max_sweeps, float seconds, Tensor(a!) reports) -> ()");
-  m.def("write_blocks(int job, Tensor chosen, Tensor(a!) blocks) -> ()");
-  m.def("write_solutions(int job, Tensor chosen, Tensor(a!) matrices) -> ()");
-  m.def("close_job(int job) -> ()");
-  m.def(
-      "solve(Tensor S, Tensor penalty, Tensor? precision, Tensor? covariance, bool trusted, "
-      "int[] shape, bool penalize_diagonal, float asymmetry, bool screen, float tol, "
-      "int max_sweeps, int patience, int narrow_from, int narrow_to, float seconds) "
-      "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int, bool)");
+      "solve(Tensor S, Tensor penalty, Tensor max_sweeps, Tensor? start, Tensor? start_dual, "
+      "Tensor? screening, bool trusted, bool penalize_diagonal, float asymmetry, bool screen, "
+      "int algorithm, float tol, int patience, int floats_from, int floats_to, int stride, "
+      "float seconds) -> (Tensor, Tensor, Tensor, int, bool)");
   m.def(
       "adjoint(Tensor S, Tensor penalty, Tensor precision, Tensor dual, Tensor gap, "
-      "Tensor upstream, bool penalize_diagonal, int narrow_from, float narrow_rtol, float "
-      "wide_rtol, float max_gap, int max_sweeps, "
-      "int patience, float seconds) -> (Tensor, Tensor, Tensor, int)");
+      "Tensor upstream, bool penalize_diagonal, int floats_from, float float_rtol, "
+      "float double_rtol, float max_gap, int max_sweeps, int patience, float seconds) "
+      "-> (Tensor, Tensor, Tensor, int)");
+  m.def("write_duals(int batch, Tensor(a!) matrices) -> ()");
   m.def("resume(int batch, float seconds) -> bool");
   m.def("close_batch(int batch) -> ()");
 }
@@ -186,14 +131,9 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
 STABLE_TORCH_LIBRARY_IMPL(torchglasso, CompositeExplicitAutograd, m) {
   m.impl("survey", TORCH_BOX(&survey));
   m.impl("joining_edges", TORCH_BOX(&joining_edges));
-  m.impl("paste", TORCH_BOX(&paste));
-  m.impl("open_job", TORCH_BOX(&open_job));
-  m.impl("advance", TORCH_BOX(&advance));
-  m.impl("write_blocks", TORCH_BOX(&write_blocks));
-  m.impl("write_solutions", TORCH_BOX(&write_solutions));
-  m.impl("close_job", TORCH_BOX(&close_job));
   m.impl("solve", TORCH_BOX(&solve));
   m.impl("adjoint", TORCH_BOX(&adjoint));
+  m.impl("write_duals", TORCH_BOX(&write_duals));
   m.impl("resume", TORCH_BOX(&resume));
   m.impl("close_batch", TORCH_BOX(&close_batch));
 }

@@ -19,7 +19,13 @@ class Sweeps : public Task<T> {
   using Task<T>::report;
 
   Sweeps(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start, Settings settings)
-      : settings_(settings), dual_(dual), start_(std::move(start)), block_(std::move(block)) {
+      : settings_(settings),
+        workers_(block->workers),
+        dual_(dual),
+        start_(std::move(start)),
+        block_(std::move(block)) {
+    if (settings_.goal == Goal::kCertificate && start_.warm() && !start_helps())
+      start_ = Start<T>(block_->size);
     begin();
     if (settings_.goal == Goal::kCertificate && start_.warm() && method_->kept_start()) certify();
   }
@@ -44,21 +50,45 @@ class Sweeps : public Task<T> {
     return precision_;
   }
 
+  // δ gives the sharper bound near the optimum. Log-determinants give one anywhere.
+  bool bound() override {
+    if (method_ && report.estimate < 0.25) {
+      const auto [delta, norm, rounding] = measure_residual();
+      report.gap = gap_from_residual(delta + rounding);
+      if (report.gap < 1 && is_positive_definite(precision_, dual_, norm + rounding, workers_))
+        return true;
+    }
+    const int size = precision_.size();
+    report.objective = report.linear - Cholesky<T>(precision_, workers_).logdet();
+    const bool improves = report.objective <= size;
+    if (!improves) report.objective = report.linear = size;
+    const double least_pivot = kSingular * settings_.eps;
+    const double logdet = Cholesky<T>(dual_, all_of(size), workers_).logdet(least_pivot);
+    const double rounding = improves ? allowance() : 4 * settings_.eps * size;
+    report.gap = 1.01 * std::max(report.objective - logdet - size, 0.0) + rounding;
+    return improves;
+  }
+
  private:
   // Of the gap to the last sweep's change. For GLASSO it is seldom far from this, however fast the
   // sweeps contract.
   static constexpr double kUsualRatio = 0.04;
+  static constexpr double kSingular = 1000;  // As in rules.py.
+
+  bool start_helps() {
+    if (settings_.algorithm == Algorithm::kGlasso) return start_.helps_dual(*block_);
+    return start_.helps_primal(*block_, settings_.algorithm == Algorithm::kPGlasso);
+  }
 
   void begin() {
-    const bool cautious = settings_.algorithm == Algorithm::kCautiousGlasso;
     if (settings_.algorithm == Algorithm::kPGlasso) {
       method_ = std::make_unique<PGlasso<T>>(*block_, dual_, start_);
     } else if (settings_.algorithm == Algorithm::kDpGlasso) {
       method_ = std::make_unique<DpGlasso<T>>(*block_, dual_, start_);
     } else if (block_->size <= kSmallBlock) {
-      method_ = std::make_unique<SmallGlasso<T>>(*block_, dual_, start_, cautious);
+      method_ = std::make_unique<SmallGlasso<T>>(*block_, dual_, start_);
     } else {
-      method_ = std::make_unique<Glasso<T>>(*block_, dual_, start_, cautious);
+      method_ = std::make_unique<Glasso<T>>(*block_, dual_, start_, start_.fast ? workers_ : 1);
     }
     part_ = 0, trend_ = {};
     changes_.assign(method_->parts(), std::numeric_limits<double>::infinity());
@@ -70,9 +100,9 @@ class Sweeps : public Task<T> {
   // To go on for a part of a sweep costs less than a certificate that fails.
   double caution() const { return stops_midway_ ? 1.5 : 1; }
 
-  // After a breakdown, GLASSO begins once more, less boldly. Otherwise the task gives up.
+  // After a breakdown, GLASSO begins once more, more cautiously. Otherwise the task gives up.
   void recover() {
-    if (settings_.algorithm == Algorithm::kGlasso && std::exchange(start_.bold, false)) {
+    if (settings_.algorithm == Algorithm::kGlasso && std::exchange(start_.fast, false)) {
       begin();
     } else {
       report.status = Status::kStalled;
@@ -90,14 +120,14 @@ class Sweeps : public Task<T> {
     part_ = 0, ++report.sweeps;
     report.effort = method_->effort();
     method_->adapt(contraction);
-    const bool hopeless =
+    const bool gives_up =
         trend_.template is_idle<T>() || trend_.since_tenfold >= settings_.patience;
 
     report.estimate = ratio_ * change;
-    if (settings_.goal == Goal::kSupport) return settle(hopeless);
-    if (report.estimate > target() && !hopeless) return;
+    if (settings_.goal == Goal::kSupport) return settle(gives_up);
+    if (report.estimate > target() && !gives_up) return;
     try_to_finish();
-    if (hopeless && report.status == Status::kRunning) report.status = Status::kStalled;
+    if (gives_up && report.status == Status::kRunning) report.status = Status::kStalled;
   }
 
   void try_to_finish() {
@@ -108,9 +138,9 @@ class Sweeps : public Task<T> {
 
   // The estimate says when to measure δ, and only what is measured is accepted: sweeps that crawl
   // along a narrow valley make small changes while they are far from the optimum.
-  void settle(bool hopeless) {
+  void settle(bool gives_up) {
     const double estimate = report.estimate;
-    const bool stuck = hopeless || (estimate <= settings_.slack * target() && trend_.idle > 0);
+    const bool stuck = gives_up || (estimate <= settings_.slack * target() && trend_.idle > 0);
     if (estimate > target() && !stuck) return;
     SparseMatrix<T> answer = method_->answer();
     if (!stuck && !is_decided(answer, estimate)) return;
@@ -122,7 +152,7 @@ class Sweeps : public Task<T> {
     // The rule leaves room for an estimate of δ that is out by half.
     const bool as_estimated = !stuck && gap / 4 <= estimate;
     const bool decided = as_estimated || delta <= noise || is_decided(answer, gap / 4);
-    if (!decided && !hopeless) {
+    if (!decided && !gives_up) {
       ratio_ = std::isfinite(gap) ? std::max(ratio_, gap / recent_change()) : 10 * ratio_;
       return;
     }
@@ -148,18 +178,27 @@ class Sweeps : public Task<T> {
 
   void release() { method_.reset(), block_.reset(), start_ = Start<T>(0); }
 
+  // Returns the allowance for rounding, in δ and in an objective.
+  double allowance() const {
+    const std::vector<T>& diagonal = precision_.diagonal;
+    return 4 * settings_.eps * std::abs(std::accumulate(diagonal.begin(), diagonal.end(), 0.0));
+  }
+
+  // Returns δ and ‖ΘW − I‖ for the precision that was last formed, and then the allowance.
+  std::tuple<double, double, double> measure_residual() {
+    pin_support(*block_, precision_, dual_);
+    const auto [delta, norm] = residual_of(*block_, precision_, dual_);
+    return {delta, norm, allowance()};
+  }
+
   // Returns what the gap is if Θ is positive definite, and proves that only when it would finish.
   double certify() {
-    const SparseMatrix<T>& answer = precision();
-    pin_support(*block_, answer, dual_);
-    const double trace = std::accumulate(answer.diagonal.begin(), answer.diagonal.end(), 0.0);
-    const double rounding = 4 * settings_.eps * std::abs(trace);
-    const auto [delta, norm] = residual_of(*block_, answer, dual_);
+    precision_ = method_->answer();
+    const auto [delta, norm, rounding] = measure_residual();
     const double gap = gap_from_residual(delta + rounding);
     if (gap <= target()) {
-      const int workers = block_->workers;
       release();  // That memory can serve the factorisation.
-      const bool definite = is_positive_definite(answer, dual_, norm + rounding, workers);
+      const bool definite = is_positive_definite(precision_, dual_, norm + rounding, workers_);
       report.status = definite ? Status::kConverged : Status::kStalled;
       if (definite) report.estimate = report.gap = gap;
     } else if (delta < rounding / 4) {
@@ -171,6 +210,7 @@ class Sweeps : public Task<T> {
   }
 
   const Settings settings_;
+  const int workers_;
   Rows<T> dual_;
   Start<T> start_;
   std::unique_ptr<Block<T>> block_;
@@ -188,26 +228,6 @@ template <class T>
 std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start,
                                    Settings settings) {
   return std::make_unique<Sweeps<T>>(std::move(block), dual, std::move(start), settings);
-}
-
-template <class U>
-bool invert_start(Rows<const U> precision, int size, Rows<U> covariance) {
-  SparseMatrix<U> matrix(size);
-  SparseVector<U> row(size);
-  for (int i = 0; i < size; ++i) {
-    int count = 0;
-    for (int j = 0; j < size; ++j) {
-      row[count] = {j, (precision[i][j] + precision[j][i]) / 2};
-      if (!std::isfinite(row[count].value)) return false;
-      count += row[count].value != 0 && j != i;
-    }
-    matrix.diagonal[i] = precision[i][i];
-    matrix.rows[i].assign(row.begin(), row.begin() + count);
-  }
-  Cholesky<U> cholesky(matrix, 1);
-  if (!cholesky.succeeds()) return false;
-  cholesky.invert(covariance);
-  return true;
 }
 
 }  // namespace torchglasso

@@ -4,6 +4,5 @@ namespace torchglasso {
 
 template std::unique_ptr<Task<double>> make_task(std::unique_ptr<Block<double>>, Rows<double>,
                                                  Start<double>, Settings);
-template bool invert_start(Rows<const double>, int, Rows<double>);
 
 }  // namespace torchglasso

@@ -4,6 +4,5 @@ namespace torchglasso {
 
 template std::unique_ptr<Task<float>> make_task(std::unique_ptr<Block<float>>, Rows<float>,
                                                 Start<float>, Settings);
-template bool invert_start(Rows<const float>, int, Rows<float>);
 
 }  // namespace torchglasso

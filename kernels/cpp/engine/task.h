@@ -10,9 +10,9 @@
 
 namespace torchglasso {
 
-// These two are mirrored in native.py.
-enum class Algorithm { kGlasso, kCautiousGlasso, kPGlasso, kDpGlasso };
-enum class Status { kRunning, kConverged, kStalled };
+// These are mirrored in native.py and exchange.py.
+enum class Algorithm { kGlasso, kPGlasso, kDpGlasso };
+enum class Status { kConverged, kOutOfIterations, kStalled, kRunning = 4, kInvalid = 6 };
 
 // The forward pass wants a proof of its gap. The backward pass needs none, but must know the edges.
 enum class Goal { kCertificate, kSupport };
@@ -29,9 +29,10 @@ struct Settings {
 struct Report {
   Status status = Status::kRunning;
   int64_t sweeps = 0;
-  double estimate = std::numeric_limits<double>::infinity();  // Of the gap.
-  double gap = std::numeric_limits<double>::infinity();       // A proven bound, once converged.
-  double linear = 0;                                          // tr(SΘ) + ΣΛ∘|Θ|
+  double estimate = std::numeric_limits<double>::infinity();    // Of the gap.
+  double gap = std::numeric_limits<double>::infinity();         // A proven bound.
+  double linear = 0;                                            // tr(SΘ) + ΣΛ∘|Θ|
+  double objective = std::numeric_limits<double>::quiet_NaN();  // Only if the bound needed it.
   Effort effort;
 };
 
@@ -45,15 +46,15 @@ class Task {
 
   // The current precision, which is certified only if the task has converged.
   virtual const SparseMatrix<T>& precision() = 0;
+
+  // Certifies that precision for a task that has not converged, once `report.linear` is known.
+  // Returns false if the identity is better. The report then describes that instead.
+  virtual bool bound() = 0;
 };
 
 // Defined in sweeps.h. Each type has a source file of its own, so that the two compile at once.
 template <class T>
 std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start,
                                    Settings settings);
-
-// Inverts the symmetric part of a precision. Returns false if that is not positive definite.
-template <class U>
-bool invert_start(Rows<const U> precision, int size, Rows<U> covariance);
 
 }  // namespace torchglasso

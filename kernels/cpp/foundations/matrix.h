@@ -98,11 +98,6 @@ struct SparseMatrix {
   int size() const { return static_cast<int>(diagonal.size()); }
 
   template <class Visit>
-  void for_each_entry(Visit visit) const {
-    for (int i = 0; i < size(); ++i) for_each_in_row(i, visit);
-  }
-
-  template <class Visit>
   void for_each_in_row(int i, Visit visit) const {
     visit(i, i, diagonal[i]);
     for (auto [j, value] : rows[i]) visit(i, j, value);

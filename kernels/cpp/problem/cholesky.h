@@ -1,12 +1,20 @@
 // Cholesky's factorisation, for proofs of definiteness and for inverting a start.
 #pragma once
 
+#include <limits>
 #include <numeric>
 #include <thread>
 
 #include "block.h"
 
 namespace torchglasso {
+
+// Returns the variables 0, 1, …, size − 1.
+inline std::vector<int> all_of(int size) {
+  std::vector<int> variables(size);
+  std::iota(variables.begin(), variables.end(), 0);
+  return variables;
+}
 
 // Factorises RᵀR in dense storage, skipping zero multipliers. With the variables in order of
 // degree, a sparse matrix fills in only its densely connected core.
@@ -18,9 +26,8 @@ class Cholesky {
         width_(padded(size_)),
         workers_(workers),
         R_(width_, width_),
-        order_(size_) {
+        order_(all_of(size_)) {
     std::vector<int> place(size_);
-    std::iota(order_.begin(), order_.end(), 0);
     std::stable_sort(order_.begin(), order_.end(),
                      [&](int i, int j) { return matrix.rows[i].size() < matrix.rows[j].size(); });
     for (int i = 0; i < size_; ++i) place[order_[i]] = i;
@@ -69,6 +76,19 @@ class Cholesky {
       finished_ += kPadding;
     });
     return !failed_;
+  }
+
+  // Factorises. Returns −inf if that fails, or if a pivot is no larger than the least allowed.
+  double logdet(double least_pivot = 0) {
+    constexpr double kIndefinite = -std::numeric_limits<double>::infinity();
+    if (!succeeds()) return kIndefinite;
+    double total = 0;
+    for (int i = 0; i < size_; ++i) {
+      const double pivot = double(R_[i][i]) * R_[i][i];
+      if (!(pivot > least_pivot)) return kIndefinite;
+      total += std::log(pivot);
+    }
+    return total;
   }
 
   // Writes the inverse, once the factorisation has succeeded. It solves RᵀY = I and then RX = Y, by

@@ -52,8 +52,7 @@ bool is_definite_by_parts(const SparseMatrix<T>& precision, Rows<T> dual, double
     norm = std::max(norm, loads[i] + std::abs(precision.diagonal[i]));
   }
   if (!(e < 1 && std::isfinite(norm))) return false;
-  std::vector<int> order(size);
-  std::iota(order.begin(), order.end(), 0);
+  std::vector<int> order = all_of(size);
   for (int count : {size / 8, size / 2}) {
     const auto end = order.begin() + count;
     std::nth_element(order.begin(), end, order.end(),
@@ -71,11 +70,7 @@ bool is_positive_definite(const SparseMatrix<T>& precision, Rows<T> dual, double
                           int workers) {
   const int size = precision.size();
   if (size > 256 && is_definite_by_parts(precision, dual, residual, workers)) return true;
-  if (size > 64) {
-    std::vector<int> all(size);
-    std::iota(all.begin(), all.end(), 0);
-    if (is_dominant(precision, all, 0, 30)) return true;
-  }
+  if (size > 64 && is_dominant(precision, all_of(size), 0, 30)) return true;
   return Cholesky<T>(precision, workers).succeeds();
 }
 

@@ -14,6 +14,12 @@ struct ReadOptions {
   bool link_free;  // Does an unpenalised entry link its variables even where S is zero?
 };
 
+// What Python has found, if it has checked and screened a problem itself.
+struct Screening {
+  const int64_t* labels = nullptr;  // Each variable's block, from 0 to p − 1. −1 means invalid.
+  const int64_t* order = nullptr;   // The order in which to sweep the variables.
+};
+
 template <class U>
 class Member {
  public:
@@ -24,9 +30,16 @@ class Member {
   Member() = default;
 
   // The penalty has a stride of 0 if it is a scalar.
-  Member(Rows<const U> S, Rows<const U> penalty, int size, ReadOptions options, int threads)
+  Member(Rows<const U> S, Rows<const U> penalty, int size, ReadOptions options, Screening known,
+         int threads)
       : size_(size), S_(S), penalty_(penalty) {
-    if (!read_penalty() || !read_diagonal(options.penalize_diagonal)) return;
+    if (!read_diagonal(options.penalize_diagonal)) return;
+    if (known.labels) {
+      valid = known.labels[0] >= 0;
+      if (valid) split(known.labels, known.order);
+      return;
+    }
+    if (!read_penalty()) return;
     std::vector<int64_t> labels(size);
     const double asymmetry = Survey<U>(S_, penalty_, size).run(threads, labels.data());
     if (!(asymmetry <= options.asymmetry)) return;
@@ -34,7 +47,7 @@ class Member {
     if (asymmetry > 2 * std::numeric_limits<U>::epsilon()) S_ = symmetric_part(S_, own_S_);
     if (!options.screen) std::fill(labels.begin(), labels.end(), 0);
     if (options.link_free) link_free_entries(labels);
-    split(labels);
+    split(labels.data(), nullptr);
     valid = true;
   }
 
@@ -87,18 +100,21 @@ class Member {
   }
 
   // Sorts the variables by label, by counting.
-  void split(const std::vector<int64_t>& labels) {
+  void split(const int64_t* labels, const int64_t* order) {
     std::vector<int> next(size_ + 1);
-    for (int64_t label : labels) ++next[label + 1];
-    variables_.resize(size_), scale_.resize(size_);
-    for (int label = 0; label < size_; ++label) {
-      const int first = next[label],
-                count = std::exchange(next[label + 1], first + next[label + 1]);
-      if (count > 1) blocks.push_back({&variables_[first], &scale_[first], count});
-    }
-    for (int i = 0; i < size_; ++i) {
+    for (int i = 0; i < size_; ++i) ++next[labels[i] + 1];
+    std::partial_sum(next.begin(), next.end(), next.begin());
+    variables_.resize(size_);
+    scale_.resize(size_);
+    for (int k = 0; k < size_; ++k) {
+      const int64_t i = order ? order[k] : k;
       const int slot = next[labels[i]]++;
-      variables_[slot] = i, scale_[slot] = 1 / std::sqrt(variance[i]);
+      variables_[slot] = i;
+      scale_[slot] = 1 / std::sqrt(variance[i]);
+    }
+    for (int label = 0, first = 0; label < size_; first = next[label++]) {
+      const int count = next[label] - first;
+      if (count > 1) blocks.push_back({&variables_[first], &scale_[first], count});
     }
   }
 

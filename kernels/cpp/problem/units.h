@@ -7,6 +7,13 @@
 
 namespace torchglasso {
 
+template <class U>
+void clear_block(Place place, Rows<U> out) {
+  for (int i = 0; i < place.size; ++i) {
+    for (int j = 0; j < place.size; ++j) out[place.variables[i]][place.variables[j]] = 0;
+  }
+}
+
 // Writes only the non-zeros.
 template <class U, class T>
 void write_precision(Place place, const SparseMatrix<T>& precision, Rows<U> out, int workers) {

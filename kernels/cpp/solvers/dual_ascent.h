@@ -5,8 +5,8 @@
 // has what the forms for small and for large blocks share.
 //
 // For speed, the start is a guess, the lassos are inexact and the step is over-relaxed. Any of
-// these can cost W its definiteness. That shows as a breakdown, or else in the certificate, and
-// then the cautious form, with none of them, takes over from a start that has been checked.
+// these can cost W its definiteness. That shows in the certificate, or as a breakdown, and
+// then the task begins again: from a start that is sure to be definite, and with cautious sweeps.
 #pragma once
 
 #include <numeric>
@@ -23,21 +23,22 @@ class DualAscent : public Method<T> {
   bool kept_start() const override { return kept_start_; }
 
   void adapt(double contraction) override {
-    if (warm_up_ > 0 && --warm_up_ == 0) cautious_ = false, accuracy_ = kUsual;
-    if (!cautious_) relaxation_.adapt(contraction);
+    if (cautious()) --cautious_sweeps_;
+    if (!cautious()) relaxation_.adapt(contraction);
   }
 
  protected:
-  DualAscent(const Block<T>& block, Rows<T> dual, const Start<T>& start, bool cautious)
+  DualAscent(const Block<T>& block, Rows<T> dual, const Start<T>& start)
       : block_(block),
         W_(dual),
-        cautious_(cautious),
-        accuracy_(cautious ? kTight : kUsual),
         diagonal_(start.precision.diagonal),
+        cautious_sweeps_(start.fast ? 0 : 2),
         relaxation_(block.size) {
     start_dual(start);
-    if (!cautious && !start.bold) cautious_ = true, accuracy_ = kTight, warm_up_ = 2;
   }
+
+  bool cautious() const { return cautious_sweeps_ > 0; }
+  Accuracy<T> accuracy() const { return cautious() ? kTight : kUsual; }
 
   // Moves a column past W₁₁β, within the box. Returns the squared distance to W₁₁β.
   T relax(const Box<T> box, const T* fitted, T* column, T damping = 1) const {
@@ -56,8 +57,6 @@ class DualAscent : public Method<T> {
 
   const Block<T>& block_;
   Rows<T> W_;
-  bool cautious_;
-  Accuracy<T> accuracy_;
   std::vector<T> diagonal_;  // Of Θ.
 
  private:
@@ -84,7 +83,7 @@ class DualAscent : public Method<T> {
     });
     const T mean = std::accumulate(clipped.begin(), clipped.end(), T(0)) / block_.size;
     kept_start_ = mean < T(1e-3);
-    if (cautious_ || (start.bold && mean < kSafeToClip)) return;
+    if (start.fast && mean < kSafeToClip) return;
     std::vector<T> overshoot(block_.size);
     block_.for_each_row([&](int j) {
       const Box<T> box = block_.box(j);
@@ -118,7 +117,7 @@ class DualAscent : public Method<T> {
   }
 
   // After a breakdown, so many sweeps are cautious. By then W is far enough from singular.
-  int warm_up_ = 0;
+  int cautious_sweeps_;
   bool kept_start_ = false;
   Relaxation relaxation_;
 };

@@ -1,7 +1,7 @@
 // GLASSO on a large block, by working sets and panels.
 //
-// That workers do not see each other's panels may also cost W its definiteness, so the cautious
-// form has one worker.
+// That workers do not see each other's panels may also cost W its definiteness, so after a
+// breakdown there is one worker.
 #pragma once
 
 #include "dual_ascent.h"
@@ -15,8 +15,16 @@ class Glasso : public DualAscent<T> {
   using DualAscent<T>::block_, DualAscent<T>::W_, DualAscent<T>::diagonal_;
 
  public:
-  Glasso(const Block<T>& block, Rows<T> dual, const Start<T>& start, bool cautious)
-      : Glasso(block, dual, start, cautious, start.bold && !cautious ? block.workers : 1) {}
+  Glasso(const Block<T>& block, Rows<T> dual, const Start<T>& start, int workers)
+      : DualAscent<T>(block, dual, start),
+        coefficients_(start.precision.rows),
+        panels_(dual, block.size, workers) {
+    for (int j = 0; j < block.size; ++j) {
+      for (auto& entry : coefficients_[j]) entry.value /= -diagonal_[j];
+    }
+    workers_.reserve(workers);
+    for (int w = 0; w < workers; ++w) workers_.emplace_back(block.width);
+  }
 
   int parts() const override { return panels_.parts(); }
 
@@ -57,17 +65,6 @@ class Glasso : public DualAscent<T> {
     size_t last_degree = 0;
   };
 
-  Glasso(const Block<T>& block, Rows<T> dual, const Start<T>& start, bool cautious, int workers)
-      : DualAscent<T>(block, dual, start, cautious),
-        coefficients_(start.precision.rows),
-        panels_(dual, block.size, workers) {
-    for (int j = 0; j < block.size; ++j) {
-      for (auto& entry : coefficients_[j]) entry.value /= -diagonal_[j];
-    }
-    workers_.reserve(workers);
-    for (int w = 0; w < workers; ++w) workers_.emplace_back(block.width);
-  }
-
   // Adds each coefficient's half to its mirror image's.
   void write_rows(int begin, int end, SparseMatrix<T>& precision) const {
     for (int j = begin; j < end; ++j) precision.rows[j].reserve(coefficients_[j].size() + 8);
@@ -103,7 +100,7 @@ class Glasso : public DualAscent<T> {
       // the move.
       const T change = propose_violators(worker, box, column, j);
       worker.lasso.effort.add_pass(block_.size - 1);
-      const T harmless = (this->cautious_ ? T(1e-3) : T(0.05)) * schur;
+      const T harmless = (this->cautious() ? T(1e-3) : T(0.05)) * schur;
       if (working.proposed_squares() <= smaller(harmless * harmless, T(0.1) * change)) break;
     }
     if (!(schur > 0)) return std::nan("");
@@ -147,7 +144,7 @@ class Glasso : public DualAscent<T> {
     for (int a = static_cast<int>(beta.size()) - 1; a >= 0 && is_new(beta[a].index); --a) {
       for (int b = a & -kLanes<T>; b < a; ++b) gram[b][a] = gram[a][b];
     }
-    if (!worker.lasso.solve(this->accuracy_)) return 0;
+    if (!worker.lasso.solve(this->accuracy())) return 0;
     worker.lasso.copy_to(beta);
     worker.working.drop_zeros();
 

@@ -10,8 +10,8 @@ class SmallGlasso : public DualAscent<T> {
   using DualAscent<T>::block_, DualAscent<T>::W_, DualAscent<T>::diagonal_;
 
  public:
-  SmallGlasso(const Block<T>& block, Rows<T> dual, const Start<T>& start, bool cautious)
-      : DualAscent<T>(block, dual, start, cautious),
+  SmallGlasso(const Block<T>& block, Rows<T> dual, const Start<T>& start)
+      : DualAscent<T>(block, dual, start),
         coefficients_(block.size, block.size),
         fitted_(block.width) {
     for (int j = 0; j < block.size; ++j) {
@@ -54,7 +54,7 @@ class SmallGlasso : public DualAscent<T> {
     const Box<T> box = block_.box(j);
     T *beta = coefficients_[j], *column = W_[j];
     lasso_.pose_whole(W_, block_.size, j, box, beta);
-    if (!lasso_.solve(this->accuracy_) || !(lasso_.schur() > 0)) return std::nan("");
+    if (!lasso_.solve(this->accuracy()) || !(lasso_.schur() > 0)) return std::nan("");
 
     for (int at = 0; at < block_.width; at += kLanes<T>) store(fitted_ + at, lasso_.fitted(at));
     fitted_[j] = 1;

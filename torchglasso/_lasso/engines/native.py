@@ -9,136 +9,99 @@ import torch
 from torch import Tensor
 
 from ..._core import adjoint
-from ..._core.answers import Answers, Outcome
-from ..._core.blocks import Blocks
-from ..._core.engine import Chain, Engine
+from ..._core.engine import Engine
 from ..._core.problem import Problem
-from ..._core.result import Result
 from ..._core.settings import Settings
-from ..._core.warm_start import WarmStart, read_start
+from ..._core.state import State
+from ..._core.warm_start import WarmStart
 from ..._foundations import memory
-from ..._foundations.arrays import ArrayLike
-from ..._foundations.errors import Labels
-from ..._foundations.host import CPU, moved, rows_of, some
-from ..._foundations.linalg import invert_definite
-from ..._foundations.progress import progress_bar, tick
+from ..._foundations.host import CPU
+from ..._foundations.progress import tick
+from ..._kernels.common.exchange import Report
 from ..._kernels.operators import native
 from ..._kernels.operators.native import Algorithm
-from ..._kernels.plain.reference import outer, wide_dtype
-from ..dense_adjoint import dense_adjoint
+from ..splitting import refuse_to_wait
 from ..system import System
 
 _FOR_EVER = 2**31 - 1
-_NARROW_FROM = 17  # Smaller blocks gain nothing from float32.
+_FLOATS_FROM = 17  # Smaller blocks gain nothing from float32.
 _ALLOWANCE = (8 * torch.finfo(torch.float32).eps) ** 2 / 2  # For each variable of a block.
+_ADJOINT_PATIENCE = 200  # Dense algebra is a poor substitute for its sweeps.
 
 
 @dataclass(frozen=True)
 class Descent(Engine):
-    """One C++ algorithm. Blocks converge and are certified there; Python certifies the others."""
+    """One C++ algorithm. It checks, screens, rescales and certifies for itself."""
 
-    name: str
     algorithm: Algorithm
     patience: int  # A block leaves if this many sweeps do not cut its change tenfold.
-    narrow: bool = True  # May sweep in float32, where the tolerance allows.
+    name: str = "glasso"
+    uses_floats: bool = True  # Whether it may sweep in float32, where the tolerance allows.
     copies: int = 3  # S, the penalty and the dual.
     stride: int = 1  # The sweeps that count as one iteration.
 
-    def begin(self, answers: Answers, start: WarmStart) -> None:
-        if self.algorithm != Algorithm.GLASSO or start.dual is None:
-            return super().begin(answers, start)
-        # GLASSO repairs its start, and certifying it first would cost more than the whole solve.
-        answers.given = start
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return f"{self.name} in C++"
 
-    def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
-        index, blocks = np.flatnonzero(mask), answers.blocks.take(mask)
-        job, before, active = self._open(answers, mask), answers.n_iter[index], mask[mask]
-        budget, watched = (
-            self.stride * (answers.max_iter - before),
-            answers.settings.callback is not None,
-        )
-        if self.stride > 1 and not is_last:  # Newton's method must have some iterations left.
-            budget = budget // 3
-        while some(active):
-            stepwise = watched or answers.settings.progress
-            limit = (np.minimum(job.sweeps + self.stride, budget) if stepwise else budget) * active
-            while job.advance(limit):
-                tick(f"{job.sweeps.max()} sweeps")
-            answers.n_iter[index] = before - (-job.sweeps // self.stride)
-            # A callback wants objectives, which C++ does not compute.
-            if some(done := active & (job.status == native.CONVERGED) & (not watched)):
-                linear = job.linear + blocks.size - blocks.layout.size  # C++ sums over no padding.
-                write = functools.partial(job.write_solutions, done)
-                found = Outcome.final(linear[done], job.gap[done], write, rows_of(job.dual, done))
-                answers.record(index[done], found)
-            stopped = (job.status != native.RUNNING) | (job.sweeps >= budget)
-            # What float32 or a refit left when it broke down is not worth a dense certificate.
-            is_narrow = (job.sweeps < budget) & (job.dual.dtype == torch.float32)
-            is_lost = np.isinf(job.gap) & (budget > 0 if self.stride > 1 else is_narrow)
-            if self.stride > 1 and not is_last:  # Newton's method then gets all the iterations.
-                answers.n_iter[index[stopped & is_lost]] = before[stopped & is_lost]
-            if some(shown := active & ~done & ((stopped & (is_last | ~is_lost)) | watched)):
-                part = blocks.take(shown)
-                answers.submit(index[shown], part, _iterate_of(job, part, shown))
-            active = active & ~stopped & answers.open[index]
-            yield job.estimate.max() / blocks.size
-
-    def _open(self, answers: Answers, mask: np.ndarray) -> native.Job:
-        blocks, narrow = answers.blocks.take(mask), self._narrow_sizes(answers.tol)
-        dtype = torch.float32 if blocks.size in narrow else torch.float64
-        problem = blocks.problem.S, blocks.problem.penalty, blocks.layout.rows, blocks.factor
-        start = self._start(answers, mask)
-        return native.Job(*problem, *start, dtype, self.algorithm, answers.tol, self.patience)
-
-    def _start(
-        self, answers: Answers, mask: np.ndarray
-    ) -> tuple[tuple[Tensor, Tensor] | None, bool]:
-        """Return Θ and W, if there are any, and whether they are cut into the blocks already."""
-        start = answers.start(mask)
-        is_cut, warm = start is not None, None
-        if start is not None and (start.dual is None or self.algorithm == Algorithm.PGLASSO):
-            start.dual = invert_definite(start.precision)[0]
-        start, answers.given = start or answers.given, None
-        if start is not None and start.dual is not None:
-            warm = start.precision, start.dual
-        return warm, is_cut
-
-    def solve_whole(self, problem: Problem) -> tuple[Result, None, bool]:
-        """Return too whether the result is final. If not, only what converged has an answer."""
-        S, labels, settings = problem.S, problem.labels, problem.settings
-        start = None if settings.init is None else _start_in_place(settings.init, S, labels)
-        tol = settings.tolerance(S.dtype)
-        precision, dual, gap, converged, n_iter, linear, paused, is_final = native.solve(
-            S,
+    def run(self, problem: Problem, state: State) -> Iterator[State]:
+        refuse_to_wait(problem)
+        before, is_watched = state.n_iter.copy(), problem.is_watched
+        precision, dual, table, batch = native.solve(
+            problem.S,
             problem.penalty,
-            None if start is None else start.precision,
-            None if start is None else start.dual,
-            trusted=start is not None and start.trusted,
-            shape=labels.batch_shape,
-            penalize_diagonal=settings.penalize_diagonal,
+            self._max_sweeps(problem, before),
+            self._start(problem, state.point),
+            _screening(problem),
+            penalize_diagonal=problem.penalize_diagonal,
             asymmetry=problem.asymmetry,
-            screen=settings.screen,
-            tol=tol,
-            max_sweeps=min(settings.budget(self.default_max_iter), _FOR_EVER),
-            patience=self.patience,
-            narrow=self._narrow_sizes(tol),
+            screen=problem.settings.screen,
+            algorithm=self.algorithm,
+            tol=problem.tol,
+            patience=self.patience if problem.settings.fallback else self._patience_alone(),
+            in_float32=self._sizes_in_float32(problem.tol),
+            stride=self.stride * is_watched,
         )
-        if paused:
-            with progress_bar(self.name, None, "", settings.progress) as bar:
-                native.finish(paused, bar.update)
-            is_final = bool(converged.all())
-        start, fields = WarmStart(precision, dual), [precision, gap, converged, n_iter]
-        if (home := problem.home) != CPU:
-            fields, linear = [x.to(home) for x in fields], moved(linear, home, wide_dtype(home))
-        return Result(*fields, self.name, labels.names, linear, start), None, is_final  # type: ignore[call-arg, arg-type]
+        point = WarmStart(precision, dual)
+        if batch is not None:
+            for _ in batch.pauses():
+                report = Report(*table[: len(Report._fields)])
+                tick(f"{report.n_iter.max():.0f} sweeps, gap ≈ {np.nanmax(report.gap):.1e}")
+                if is_watched:  # C++ goes on writing to its own.
+                    copies = WarmStart(precision.clone(), dual.clone())
+                    yield self._state(problem, copies, table.copy(), before)
+            if not dual.numel():
+                pending = functools.partial(_kept_duals, batch, precision.shape, precision.dtype)
+                point = WarmStart(precision, pending=pending)
+        yield self._state(problem, point, table, before)
 
-    def _narrow_sizes(self, tol: float) -> range:
-        """Return the sizes of block to sweep in float32, which halves the memory traffic.
+    def _max_sweeps(self, problem: Problem, before: np.ndarray) -> np.ndarray:
+        return min(problem.max_iter, _FOR_EVER) - before
 
-        Its allowance for rounding, at Θᵢᵢ ≈ 2, must leave most of the tolerance.
+    def _patience_alone(self) -> int:
+        return _FOR_EVER
+
+    def _start(self, problem: Problem, point: WarmStart | None) -> native.Start:
+        if point is None:
+            return native.Start()
+        dual = point.dense_dual()
+        dual = None if dual is None else dual.contiguous()
+        return native.Start(point.precision.contiguous(), dual, point.trusted)
+
+    def _state(
+        self, problem: Problem, point: WarmStart, table: np.ndarray, before: np.ndarray
+    ) -> State:
+        found = State(point, *table[: len(Report._fields)])
+        found.n_iter += before
+        return found
+
+    def _sizes_in_float32(self, tol: float) -> range:
+        """Float32 halves the memory traffic, but its allowance for rounding grows with the size.
+
+        At Θᵢᵢ ≈ 2, that must leave most of the tolerance.
         """
-        largest = min(tol / 8 / _ALLOWANCE, _FOR_EVER) if self.narrow else 0
-        return range(_NARROW_FROM, int(largest) + 1)
+        largest = min(tol / 8 / _ALLOWANCE, _FOR_EVER) if self.uses_floats else 0
+        return range(_FLOATS_FROM, int(largest) + 1)
 
 
 @dataclass(frozen=True)
@@ -149,56 +112,53 @@ class OnGraph(Descent):
     be singular: each column's update then raises its rank.
     """
 
-    default_max_iter: int = 200
     stride: int = 25
 
-    def begin(self, answers: Answers, start: WarmStart) -> None:
-        answers.given = start
+    def _max_sweeps(self, problem: Problem, before: np.ndarray) -> np.ndarray:
+        """Newton's method, if it is to follow, must have some iterations left."""
+        sweeps = self.stride * super()._max_sweeps(problem, before)
+        return sweeps // 3 if problem.settings.fallback else sweeps
 
-    def _start(self, answers: Answers, mask: np.ndarray) -> tuple[tuple[Tensor, Tensor], bool]:
-        problem, given = answers.blocks.problem, answers.given
+    def _patience_alone(self) -> int:
+        return self.patience  # Sweeps go on for ever on a graph that has no estimate.
+
+    def _start(self, problem: Problem, point: WarmStart | None) -> native.Start:
         # C++ reads a row of Θ only for its diagonal and its edges, and S will do for those.
-        return (problem.S if given is None else given.precision, problem.S), False
+        S = problem.S.contiguous()
+        return super()._start(problem, point or WarmStart(S))._replace(dual=S)
+
+    def _state(
+        self, problem: Problem, point: WarmStart, table: np.ndarray, before: np.ndarray
+    ) -> State:
+        found = super()._state(problem, point, table, 0 * before)
+        # Sweeps that have broken down cost Newton's method none of its iterations.
+        is_lost = np.isinf(found.gap) & problem.settings.fallback
+        found.n_iter = before + np.ceil(found.n_iter / self.stride) * ~is_lost
+        return found
 
 
-GLASSO = Descent("glasso", Algorithm.GLASSO, patience=60)
-WIDE_GLASSO = replace(GLASSO, narrow=False)
-CAUTIOUS_GLASSO = Descent("glasso", Algorithm.CAUTIOUS_GLASSO, patience=200, narrow=False)
-PGLASSO = Descent("pglasso", Algorithm.PGLASSO, patience=25)
-DPGLASSO = Descent("dpglasso", Algorithm.DPGLASSO, patience=25)
-ON_GRAPH: Chain = (
-    OnGraph("refit", Algorithm.GLASSO, patience=200, narrow=False),
-    OnGraph("refit", Algorithm.CAUTIOUS_GLASSO, patience=60, narrow=False),
-)
+GLASSO = Descent(Algorithm.GLASSO, patience=60)
+GLASSO_IN_DOUBLES = replace(GLASSO, uses_floats=False)
+PGLASSO = Descent(Algorithm.PGLASSO, patience=25, name="pglasso")
+DPGLASSO = Descent(Algorithm.DPGLASSO, patience=25, name="dpglasso")
+ON_GRAPH = OnGraph(Algorithm.GLASSO, patience=200, name="refit", uses_floats=False)
 
 
-def alone(engine: Descent) -> Chain:
-    """Return the chain that runs one algorithm and no other: as it is, and then in float64."""
-    return replace(engine, patience=_FOR_EVER), replace(engine, patience=_FOR_EVER, narrow=False)
+def _screening(problem: Problem) -> np.ndarray | None:
+    """Return what has been found out about a large problem, in the form that C++ takes."""
+    if problem.order is None or problem.components is None:
+        return None
+    labels = problem.components % problem.size * problem.settings.screen
+    return np.stack([np.where(problem.valid[:, None], labels, -1), problem.order], 1)
 
 
-def _start_in_place(init: ArrayLike, like: Tensor, labels: Labels) -> WarmStart:
-    """C++ takes any batch shape, so a training loop's last result is ready as it is."""
-    start = getattr(init, "_start", None)
-    if start and start.dual is not None and start.dual.shape == labels.batch_shape + like.shape[1:]:
-        alike = start.precision.is_cpu and start.dual.is_cpu and start.dual.dtype == like.dtype
-        if alike and labels.names in (None, init.names):
-            return start
-    return read_start(init, like, labels)
-
-
-def _iterate_of(job: native.Job, blocks: Blocks, mask: np.ndarray) -> WarmStart:
-    precision, m = blocks.identity(), blocks.size
-    job.write_blocks(mask, precision)
-    dual = job.dual[torch.from_numpy(mask), :m, :m].to(precision.dtype)
-    return WarmStart(precision, blocks.layout.pad_(dual.where(outer(blocks.scale > 0), 0)))
+def _kept_duals(batch: native.Batch, shape: torch.Size, dtype: torch.dtype) -> Tensor:
+    return batch.write_duals(memory.zeros(shape, dtype, CPU))
 
 
 def native_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
     """Resume the sweeps from the forward pass's dual points, and then sweep for V."""
     precision = system.precision
-    if system.dual.shape != precision.shape:  # The sweeps have nothing to resume.
-        return dense_adjoint(system, settings)
     memory.require(
         5 * precision.nbytes, CPU, "The backward pass", "Use a smaller batch, or float32."
     )
@@ -206,7 +166,7 @@ def native_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, 
     accuracy = 0, rtol, rtol
     if precision.dtype == torch.float64:
         is_loose = settings.tolerance(precision.dtype) >= 1e-8
-        accuracy = _NARROW_FROM if is_loose else _FOR_EVER, 1e-6, rtol
+        accuracy = _FLOATS_FROM if is_loose else _FOR_EVER, 1e-6, rtol
     return native.adjoint(
         system.S,
         system.alpha,
@@ -215,5 +175,5 @@ def native_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, 
         accuracy=accuracy,
         max_gap=adjoint.NEAR_GAP,
         max_sweeps=adjoint.MAX_STEPS,
-        patience=CAUTIOUS_GLASSO.patience,
+        patience=_ADJOINT_PATIENCE,
     )

@@ -1,89 +1,65 @@
 """The single-kernel engine: one Triton program runs a small problem's whole chain of methods."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from ..._core import adjoint
 from ..._core.adjoint import RTOL
-from ..._core.answers import Answers
 from ..._core.engine import Engine
 from ..._core.problem import Problem
-from ..._core.result import Result
 from ..._core.settings import Settings
-from ..._core.warm_start import WarmStart, read_start
+from ..._core.state import State
+from ..._core.warm_start import WarmStart, has_stalled_before
 from ..._foundations import memory
 from ..._foundations.host import some, to_host
-from ..._kernels.common import dispatch
-from ..._kernels.common.exchange import Report
+from ..._kernels.common import dispatch, rules
+from ..._kernels.common.exchange import LARGEST
+from ..first_use import single_kernel_works
 from ..system import System
-from .reports import record, result_of, share_of_tolerance
 
 _MOST_ITERATIONS = 2000  # A problem that needs more is crawling, and is left to the next engines.
 
 
-@dataclass(frozen=True)
 class SingleKernel(Engine):
-    """It checks, rescales and certifies for itself, and so can also take a batch as it came."""
+    """It checks, rescales and certifies for itself. The host waits once, at the end."""
 
-    name: str
-    fallback: bool = True
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.title = f"{name} in a single Triton kernel"
 
-    def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
-        blocks = answers.blocks.take(mask)
-        options = Settings(tol=share_of_tolerance(answers, blocks), max_iter=answers.max_iter)
-        precision, dual, table = self._queue(blocks.S, blocks.penalty, answers.start(mask), options)
-        report = record(answers, mask, precision, dual, table)
-        answers.n_iter[mask] += report.n_iter.astype(np.int64)
-        answers.solvers += ["dual_gradient"] * some(report.fell_back)
-        yield float(np.nanmax(report.gap, initial=0))
+    def declines(self, problem: Problem) -> str | None:
+        if problem.is_watched or problem.settings.stop != "gap":
+            return "it calls no callback, and stops by the gap alone"
+        if problem.size > (largest := LARGEST[problem.dtype]):
+            return f"it takes up to {largest} variables"
+        works = len(problem) > 0 and single_kernel_works(self, problem.S, problem.size)
+        return None if works else "it does not run on this device"
 
-    def solve_whole(self, problem: Problem) -> tuple[Result, str | None, bool]:
-        """Return too whether the result is final. The host waits once, at the end."""
-        S, settings = problem.S, problem.settings
-        start = None if settings.init is None else read_start(settings.init, S, problem.labels)
-        precision, dual, table = self._queue(S, problem.penalty, start, settings, problem.asymmetry)
-        seen = Report(*to_host(table)[0]) if settings.wait else None
-        result, complaint = result_of(self, problem, table, seen, precision, dual)
-        assert result._start is not None
-        result._start.stalled_method, result._start.stalled = self.name, Report(*table).fell_back
-        if seen is None or not self.fallback:
-            return result, complaint, True
-        missed = (seen.converged == 0) & ~np.isnan(seen.gap)
-        stalled = missed & (seen.n_iter < settings.budget(self.default_max_iter))
-        return result, complaint, not some(stalled)
-
-    def _queue(
-        self,
-        S: Tensor,
-        alpha: Tensor,
-        start: WarmStart | None,
-        settings: Settings,
-        asymmetry: float = 0,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Queue a flat batch. Return its precisions, its dual points and the table of reports."""
-        _require_room(S, "Solving")
-        stalled = None
-        if start is not None and self.fallback and start.stalled_method == self.name:
-            stalled = (
-                S.new_ones(len(S), dtype=torch.float64) if start.stalled is None else start.stalled
-            )
-        budget = settings.budget(self.default_max_iter)
-        return dispatch.single_kernel().solve(
-            S,
-            alpha,
-            None if start is None else (start.precision, start.dual, stalled),
+    def run(self, problem: Problem, state: State) -> Iterator[State]:
+        settings, start = problem.settings, state.point
+        _require_room(problem.S, "Solving")
+        budget = problem.max_iter - int(state.n_iter.max())
+        if settings.fallback and settings.wait:
+            budget = min(budget, _MOST_ITERATIONS)
+        skips_primal = self.name != "dual_gradient" and has_stalled_before(problem)
+        patience = 0 if skips_primal else rules.PATIENCE[self.name]
+        precision, dual, table = dispatch.single_kernel().solve(
+            problem.S,
+            problem.penalty,
+            None if start is None else (start.precision, start.dense_dual()),
             trusted=start is not None and start.trusted,
             method=self.name,
-            fallback=self.fallback,
-            penalize_diagonal=settings.penalize_diagonal,
-            tol=settings.tolerance(S.dtype),
-            max_iter=min(budget, _MOST_ITERATIONS) if self.fallback and settings.wait else budget,
-            asymmetry=asymmetry,
+            patience=patience if settings.fallback else None,
+            penalize_diagonal=problem.penalize_diagonal,
+            tol=problem.tol,
+            max_iter=budget,
+            asymmetry=problem.asymmetry,
         )
+        seen = to_host(table)[0] if settings.wait else None
+        if skips_primal or (seen is not None and some(seen[-1])):
+            problem.log.solvers.append("dual_gradient")
+        yield State.of_kernel(WarmStart(precision, dual), table, seen, state.n_iter)
 
 
 def single_kernel_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,24 +5,24 @@ Where it does not, the engine finds that out within a sweep, and leaves the bloc
 """
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array, diags, triu, vstack
+from scipy.sparse import csr_array, diags
 from torch import Tensor
 
-from ..._core.answers import Answers, Outcome
-from ..._core.engine import Engine
-from ..._core.layout import Layout, batches_of
-from ..._core.problem import Problem
+from ..._core.engine import Engine, follow
+from ..._core.posed import Posed
+from ..._core.state import State
 from ..._foundations import memory
-from ..._foundations.host import CPU, every, some
-from ..._foundations.progress import progress_bar
+from ..._foundations.host import CPU
+from ..._foundations.progress import tick
 from ..._foundations.tiles import bands_of
+from ..._kernels.common.exchange import Status
 from ..._kernels.operators import large
-from ..dual_point import LassoBlocks
 
 SMALLEST = 2048  # A smaller block is solved sooner in dense storage, if it fits there.
 _BREAK_EVEN = 50  # So is one whose rows of W would hold more than 1 / this of its variables.
@@ -33,68 +33,73 @@ _PATIENCE = 30  # Sweeps in which the change must halve.
 _NEARLY = 1e-4  # A run that runs out of room within this gap per variable still gives its answer.
 
 
-class SparseBlock(NamedTuple):
-    """A connected block of m variables, with one penalty for all its edges."""
+@dataclass
+class SparseBlock(Posed):
+    """One connected block of m variables, with one penalty for all its edges."""
 
     data: Callable[[], Tensor]  # Returns S, or a vector for each variable. It is called only once.
     are_vectors: bool
     variables: np.ndarray  # (m,): their rows of the data.
     scale: np.ndarray  # (m,): 1 / √(Sᵢᵢ + Λᵢᵢ)
     alpha: float
-    links: csr_array  # (m, m), symmetric. It has at least the pairs with |S| > α.
+    links: Callable[[], csr_array]  # Returns at least the pairs with |S| > α, symmetrically.
+    degree: float  # About the mean number of a variable's links.
+    dense_fits: bool
+
+    def longest_row(self) -> float:
+        """Return how many entries the mean row of W may have."""
+        row = min((memory.available(CPU) / self.size - _ROW_BYTES) / _ENTRY_BYTES, _LONGEST_ROW)
+        return min(row, self.size / _BREAK_EVEN) if self.dense_fits else row
 
 
-class SparseAnswer(NamedTuple):
-    """A positive definite precision, in the user's units."""
+class SparsePoint(NamedTuple):
+    """A positive definite precision and its dual point, in the user's units."""
 
-    precision: csr_array
+    precision: csr_array | None  # A start needs none.
     dual: csr_array  # Without its diagonal.
-    linear: float
-    gap: float  # Of the whole block.
-    n_iter: int
 
 
 def is_large(size: int, dense_fits: bool) -> bool:
     return size >= SMALLEST or not dense_fits
 
 
-def longest_row(size: int, degree: float, dense_fits: bool) -> float:
-    """Return how many entries the mean row of W may have: 0 if it is not worth a try.
+class Sparse(Engine):
+    """Its state has no point if W's rows grew too long, too soon."""
 
-    ``degree`` is the mean number of a variable's pairs with |S| > α. W reaches several steps.
-    """
-    if not is_large(size, dense_fits) or (dense_fits and degree**3 > size / _BREAK_EVEN):
-        return 0
-    row = min((memory.available(CPU) / size - _ROW_BYTES) / _ENTRY_BYTES, _LONGEST_ROW)
-    row = min(row, size / _BREAK_EVEN) if dense_fits else row
-    return row if row > degree and large.is_available() else 0
+    name = "glasso"
+    title = "sparse glasso in C++"
+
+    def declines(self, block: SparseBlock) -> str | None:
+        # W reaches several steps along the graph.
+        reaches_far = block.dense_fits and block.degree**3 > block.size / _BREAK_EVEN
+        if reaches_far or block.longest_row() <= block.degree:
+            return f"a variable has about {block.degree:.0f} links"
+        return None if large.is_available() else "its C++ is not built"
+
+    def run(self, block: SparseBlock, state: State) -> Iterator[State]:
+        yield SparseRun(block, state).finish()
+
+
+def solve_sparsely(block: SparseBlock, dual: csr_array | None) -> State | None:
+    """Offer a block to the engine, and return its answer if it has one."""
+    state = State.new(block, None if dual is None else SparsePoint(None, dual))
+    for _ in follow([Sparse()], block, state):
+        pass
+    return None if state.is_new or state.point is None else state
 
 
 class SparseRun:
-    """One block's sweeps. Iterate over it for the estimated gap, and then read ``answer``.
+    """One block's sweeps."""
 
-    Attributes
-    ----------
-    answer : SparseAnswer or None
-        None if W's rows grew too long, too soon. It may be short of the tolerance.
-    """
-
-    def __init__(
-        self,
-        block: SparseBlock,
-        tol: float,
-        max_iter: int,
-        row: float,
-        start: csr_array | None = None,
-    ) -> None:
-        self.block, self.tol, self.max_iter, self.row, self.start = block, tol, max_iter, row, start
-        self.answer: SparseAnswer | None = None
-        self.order = large.local_order(block.links)
+    def __init__(self, block: SparseBlock, state: State) -> None:
+        self.block, self.links, self.row = block, block.links(), block.longest_row()
+        self.start = None if state.point is None else state.point.dual
+        self.order = large.local_order(self.links)
         # W's entries below this are dropped. It is lowered if the gap then cannot reach tol.
-        self.drop = min(max(math.sqrt(tol) / 3, 1e-5), 0.03)
+        self.drop = min(max(math.sqrt(block.tol) / 3, 1e-5), 0.03)
         self.sweeps, self.estimate = 0, math.inf
 
-    def __iter__(self) -> Iterator[float]:
+    def finish(self) -> State:
         block, order = self.block, self.order
         job = large.Job(
             block.data(),
@@ -105,27 +110,27 @@ class SparseRun:
             self._first_dual(),
         )
         try:
-            yield from self._iterate(job)
+            return self._iterate(job)
         finally:
             job.close()
 
     def _first_dual(self) -> csr_array:
         """Zeros, which C++ moves into the box, or else the start. SciPy would drop a true zero."""
-        guess = self.block.links.astype(np.float64) * 1e-300
+        guess = self.links.astype(np.float64) * 1e-300
         if self.start is not None:
             guess = guess + _scaled(self.start, self.block.scale)
         return guess[self.order][:, self.order]
 
-    def _iterate(self, job: large.Job) -> Iterator[float]:
-        target, finest = self.tol * job.size, 4 * torch.finfo(job.dtype).eps
+    def _iterate(self, job: large.Job) -> State:
+        target, finest = self.block.tol * job.size, 4 * torch.finfo(job.dtype).eps
         # The share of a step that is taken, and the ratio of the gap to a sweep's squared move.
         share, ratio = 1.0, 0.3
         last = halved = math.inf
         idle = 0
-        while self.sweeps < self.max_iter and idle < _PATIENCE:
-            if (sweep := (yield from self._sweep(job))) is None:
+        while self.sweeps < self.block.max_iter and idle < _PATIENCE:
+            if (sweep := self._sweep(job)) is None:
                 if self.estimate > _NEARLY:
-                    return
+                    return self._state(None, Status.TOO_DENSE, job.size, math.inf)
                 break
             if sweep.moved > last and self.sweeps > 2 and share > 0.3:
                 share *= 0.7  # Columns that step at once can overshoot together.
@@ -137,16 +142,20 @@ class SparseRun:
             if predicted <= target and not sweep.failures:
                 gap, linear = job.bound()
                 if gap <= target and job.prove():
-                    self.answer = self._answer(job, linear, gap)
-                    return
+                    return self._state(self._point(job), Status.CONVERGED, linear, gap)
                 ratio, finer = 2 * ratio, 0.7
             elif sweep.dropped > max(target, sweep.moved / 100) and self.drop > finest:
                 finer, halved = max(0.2, math.sqrt(0.7 * target / sweep.dropped)), math.inf
             self.drop = max(finer * self.drop, finest)
         gap, linear = job.bound()
-        self.answer = self._answer(job, linear, gap) if job.prove() else self._no_edges()
+        point = self._point(job)
+        if job.prove():
+            status = Status.CONVERGED if gap <= target else Status.RUNNING
+            return self._state(point, status, linear, gap)
+        no_edges = point._replace(precision=csr_array(diags(self.block.scale**2)))
+        return self._state(no_edges, Status.RUNNING, job.size, math.inf)
 
-    def _sweep(self, job: large.Job) -> Generator[float, None, large.Step | None]:
+    def _sweep(self, job: large.Job) -> large.Step | None:
         """Step every column. Return their sums, or None as soon as the rows are too long."""
         sums = large.Step(0, 0, 0, 0)
         for band in bands_of(job.size, _SLICE):
@@ -156,18 +165,26 @@ class SparseRun:
             if step.entries > room:
                 return None
             sums = large.Step(*np.add(sums, step))
-            yield self.estimate
+            tick(f"sweep {self.sweeps + 1}, gap ≈ {self.estimate:.1e}")
         return sums
 
-    def _answer(self, job: large.Job, linear: float, gap: float) -> SparseAnswer:
-        (edges, own), back = job.precision(), np.argsort(self.order)
+    def _point(self, job: large.Job) -> SparsePoint:
+        edges, own = job.precision()
+        back = np.argsort(self.order)
         precision = _scaled(csr_array(edges + diags(own))[back][:, back], self.block.scale)
-        dual = _scaled(job.dual()[back][:, back], 1 / self.block.scale)
-        return SparseAnswer(precision, dual, linear, gap, self.sweeps)
+        return SparsePoint(precision, _scaled(job.dual()[back][:, back], 1 / self.block.scale))
 
-    def _no_edges(self) -> SparseAnswer:
-        precision, size = csr_array(diags(self.block.scale**2)), len(self.order)
-        return SparseAnswer(precision, csr_array((size, size)), size, math.inf, self.sweeps)
+    def _state(self, point: SparsePoint | None, status: Status, linear: float, gap: float) -> State:
+        numbers = status, gap / self.block.size, linear, math.nan, self.sweeps, 0
+        return State(point, *np.array(numbers)[:, None])
+
+
+def embedded(matrix: csr_array, variables: np.ndarray, p: int) -> csr_array:
+    """Return the ``(p, p)`` matrix that has a block's at its variables, which are in order."""
+    counts = np.zeros(p + 1, matrix.indptr.dtype)
+    counts[variables + 1] = np.diff(matrix.indptr)
+    index = variables.astype(matrix.indices.dtype)[matrix.indices]
+    return csr_array((matrix.data, index, counts.cumsum(dtype=counts.dtype)), (p, p))
 
 
 def _scaled(matrix: csr_array, scale: np.ndarray) -> csr_array:
@@ -176,54 +193,3 @@ def _scaled(matrix: csr_array, scale: np.ndarray) -> csr_array:
     units *= scale[matrix.indices]
     units *= matrix.data
     return csr_array((units, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def solve_sparsely(
-    problem: Problem, layouts: list[Layout], copies: int
-) -> tuple[list[Answers], list[Layout]]:
-    """Try the large blocks of a dense S, before dense storage is set aside for them.
-
-    Return the answers that have been certified, and the blocks that are left.
-    """
-    S, solved, left = problem.S, [], []
-    for layout in layouts:
-        m, rest = layout.variables.shape[1], np.ones(len(layout.size), dtype=bool)
-        fits = memory.fits(S.nbytes + copies * m * m * S.element_size(), S.device)
-        if problem.alpha is not None and is_large(m, fits):
-            for index, alone in enumerate(batches_of([layout], 0)):
-                answers = Answers(
-                    LassoBlocks(problem, alone), problem.settings, Engine.default_max_iter
-                )
-                _solve_block(answers, float(problem.alpha[alone.owner[0]]), fits)
-                solved += [answers] * every(answers.converged)
-                rest[index] = not answers.converged[0]
-        left += [layout.take(rest)] if some(rest) else []
-    return solved, left
-
-
-def _solve_block(answers: Answers, alpha: float, dense_fits: bool) -> None:
-    """Judge a lone block by a sample of its rows. Record its answer only if that converges."""
-    blocks = answers.blocks
-    (owner,), (variables,), m = blocks.layout.owner, blocks.layout.variables, blocks.size
-    S = blocks.problem.S[owner]
-    degree = float((np.abs(S.numpy()[variables[:: max(1, m // 32)]]) > alpha).sum(1).mean()) - 1
-    if not (row := longest_row(m, max(degree, 0), dense_fits)):
-        return
-    bands = (np.abs(S.numpy()[variables[band]]) > alpha for band in bands_of(m, 64))
-    above = csr_array(vstack(list(map(csr_array, bands))))[:, variables]
-    # Rounding can leave the two triangles of S on opposite sides of α.
-    upper = triu(above + above.T, 1)
-    block = SparseBlock(
-        lambda: S, False, variables, blocks.factor[0], alpha, csr_array(upper + upper.T)
-    )
-    run = SparseRun(block, answers.tol, answers.max_iter, row)
-    with progress_bar("glasso", None, "", answers.settings.progress) as bar:
-        for estimate in run:
-            bar.update(0, f"gap ≈ {estimate:.1e}")
-    if (found := run.answer) is not None and found.gap <= answers.tol * m:
-        entries, answers.n_iter[0] = found.precision.tocoo(), found.n_iter
-
-        def write(matrices: Tensor) -> None:
-            matrices[owner].numpy()[variables[entries.row], variables[entries.col]] = entries.data
-
-        answers.record(np.arange(1), Outcome.final(found.linear, found.gap, write))

@@ -7,25 +7,23 @@ queues sweeps, a burst at a time, and with ``wait=False`` a fixed number of them
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..._core.answers import Answers
 from ..._core.engine import Engine
 from ..._core.problem import Problem
-from ..._core.result import Result
-from ..._core.warm_start import WarmStart, read_start
+from ..._core.state import State
+from ..._core.warm_start import WarmStart
 from ..._foundations import memory
 from ..._foundations.arithmetic import full_precision
-from ..._foundations.host import every, some, to_host
-from ..._foundations.linalg import factorise, invert_definite, symmetric_part
+from ..._foundations.host import some, to_host
+from ..._foundations.linalg import factorise, invert_definite
 from ..._foundations.progress import tick
 from ..._kernels.common import dispatch, rules
-from ..._kernels.common.exchange import Report, Rule
-from .reports import record, result_of, share_of_tolerance
+from ..._kernels.common.exchange import Report, Rule, Status
+from ..first_use import sweeps_work
 
 BUDGET = 16  # The sweeps of a solve with wait=False, unless max_iter gives their number.
 _LONGEST_BURST = 12
@@ -37,51 +35,41 @@ _DENSE_SHARE = 0.45
 GROUP_OVERHEAD = 2**33
 
 
-@dataclass(frozen=True)
 class Sweeps(Engine):
-    name: str = "glasso"
-    alone: bool = False  # Whether it keeps the problems on which it is slow.
-    copies: int = 8
+    name = "glasso"
+    title = "glasso in Triton"
+    copies = 8
 
-    def begin(self, answers: Answers, start: WarmStart) -> None:
-        answers.given = start  # The kernels certify it, and keep it if they find nothing better.
+    def declines(self, problem: Problem) -> str | None:
+        if problem.settings.stop != "gap":
+            return "it stops by the gap alone"
+        works = len(problem) > 0 and sweeps_work(self, problem.S)
+        return None if works else "it does not run on this device"
 
-    def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
-        # The copy lets go of its matrices once the kernels have their own.
-        blocks, settings = copy.copy(answers.blocks.take(mask)), answers.settings
-        rule = rule_for(share_of_tolerance(answers, blocks), blocks.size, is_last)
-        run = Run(blocks.S, blocks.penalty, True, 0)
-        del blocks
-        given, answers.given = answers.given, None
-        run.begin(answers.blocks.cut_start(given) if given else answers.start(mask), rule)
-        before, watched = answers.n_iter[mask], settings.callback is not None
-        budget = answers.max_iter - int(before.max())
-        for table, seen, is_over in run.bursts(budget, stepwise=watched or bool(settings.progress)):
-            if is_over or watched:
-                record(answers, mask, *run.answers(keep=not is_over)[:2], table)
-                answers.n_iter[mask] = before + seen.n_iter.astype(np.int64)
-            yield float(np.nanmax(seen.gap, initial=0))
-
-    def solve_whole(self, problem: Problem) -> tuple[Result, str | None, bool]:
-        """Return too whether the result is final. If not, the next engine goes on from it."""
-        S, settings = problem.S, problem.settings
-        rule = rule_for(settings.tolerance(S.dtype), S.shape[-1], self.alone or not settings.wait)
-        start = None if settings.init is None else read_start(settings.init, S, problem.labels)
-        run = Run(S, problem.penalty, settings.penalize_diagonal, problem.asymmetry)
-        run.begin(start, rule)
+    def run(self, problem: Problem, state: State) -> Iterator[State]:
+        settings, before = problem.settings, state.n_iter.copy()
+        # Blocks make their matrices when asked. A copy lets them go once the kernels have theirs.
+        posed = copy.copy(problem)
+        run = Run(posed.S, posed.penalty, posed.penalize_diagonal, posed.asymmetry)
+        del posed
+        is_patient = not (settings.fallback and settings.wait)
+        run.begin(state.point, rule_for(problem.tol, problem.size, is_patient))
         if not settings.wait:
             run.advance(settings.budget(BUDGET))
             table = run.conclude(thoroughly=True)
-            return *result_of(self, problem, table, None, *run.answers()), True
-        budget = settings.budget(self.default_max_iter)
-        *_, (table, seen, _) = run.bursts(budget)
-        left = (seen.converged == 0) & ~np.isnan(seen.gap)
-        left &= (seen.n_iter < budget) | np.isinf(seen.gap)  # The next engine may find a bound.
-        return *result_of(self, problem, table, seen, *run.answers()), self.alone or not some(left)
+            yield State.of_kernel(run.answers(), table, None, before)
+            return
+        budget = problem.max_iter - int(before.max())
+        for table, seen, is_over in run.bursts(budget, stepwise=problem.is_watched):
+            if is_over or problem.is_watched:
+                found = State.of_kernel(run.answers(keep=not is_over), table, seen, before)
+                if not is_over:
+                    found.status[found.status == Status.OUT_OF_ITERATIONS] = Status.RUNNING
+                yield found
 
 
-def rule_for(tol: float, p: int, is_last: bool) -> Rule:
-    if is_last:
+def rule_for(tol: float, p: int, is_patient: bool) -> Rule:
+    if is_patient:
         return Rule(tol, 4 * rules.MAX_IDLE, math.inf)
     return Rule(tol, rules.PATIENCE["glasso"], max(64, _DENSE_SHARE * p))
 
@@ -108,9 +96,8 @@ class Run:
         if start is None:
             return problem.start_cold(state)
         is_offset = start.offset is not None
-        self._start, dual = start.precision, start.offset if is_offset else start.dual
-        if not start.trusted:
-            self._start = symmetric_part(start.precision)
+        self._start = start.precision
+        dual = start.offset if is_offset else start.dense_dual()
         if dual is None or not start.trusted:
             with full_precision(self._start):
                 dual, self._start_logdet = invert_definite(self._start)
@@ -135,7 +122,7 @@ class Run:
         for _ in range(count):
             self.sweep(1)
 
-    def bursts(self, budget: int, stepwise: bool = False) -> Iterator[tuple[Tensor, Report, bool]]:
+    def bursts(self, budget: int, stepwise: bool) -> Iterator[tuple[Tensor, np.ndarray, bool]]:
         """Sweep, and yield the table, its copy on the host, and whether every problem has stopped.
 
         A sweep gains about a digit, so the first burst is as long as should be enough.
@@ -145,15 +132,17 @@ class Run:
         while True:
             self.advance(min(1 if stepwise else max(count, 1), max(budget - self.sweeps, 0)))
             table = self.conclude(thoroughly=stepwise)
-            rows, running = to_host(table, self.state.running)
-            seen, is_over = Report(*rows), self.sweeps >= budget or not some(running)
-            if is_over and not stepwise and not every((seen.converged > 0) | np.isnan(seen.gap)):
+            (seen,) = to_host(table)
+            report = Report(*seen)
+            is_over = self.sweeps >= budget or not some(report.status == Status.OUT_OF_ITERATIONS)
+            is_short = (report.status != Status.CONVERGED) & ~np.isnan(report.gap)
+            if is_over and not stepwise and some(is_short):
                 table = self.conclude(thoroughly=True)
-                seen = Report(*to_host(table)[0])
+                (seen,) = to_host(table)
             yield table, seen, is_over
             if is_over:
                 return
-            tick(f"{self.sweeps} sweeps")
+            tick(f"{self.sweeps} sweeps, gap ≈ {np.nanmax(report.gap):.1e}")
             count = min(max(self.sweeps // 2, 2), _LONGEST_BURST)
 
     def conclude(self, thoroughly: bool) -> Tensor:
@@ -167,9 +156,9 @@ class Run:
             if self._start is not None and self._start_logdet is None:
                 self._start_logdet = factorise(self._start)[1]
             logdets[1:] = factorise(self.state.dual)[1], self._start_logdet
-        return self.kernels.certificate.conclude(self.state, self.rule.tol, *logdets)
+        return self.kernels.certificate.conclude(self.state, self.rule, *logdets)
 
-    def answers(self, keep: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    def answers(self, keep: bool = False) -> WarmStart:
         """Return Θ, W and W − S. Unless told to ``keep`` it, this ends the run."""
         state = self.state.fork() if keep else self.state
-        return self.kernels.certificate.write_answers(state, self._start)
+        return WarmStart(*self.kernels.certificate.write_answers(state, self._start))

@@ -47,12 +47,11 @@ def sweeps_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, 
 
 def _settle(system: System, wanted: Tensor, settings: Settings) -> tuple[Any, float]:
     """Resume the forward sweeps until no edge is in doubt. Return too the most degree allowed."""
-    S, dual = system.S, system.dual
+    S = system.S
     run, budget = Run(S, system.alpha, settings.penalize_diagonal, 1), settings.budget(BUDGET)
     run.kernels.problem.exclude(run.state, ~wanted)
     rule = rule_for(gradient_rtol(settings, S.dtype) ** 2 / 2, S.shape[-1], not settings.wait)
-    start = WarmStart(system.precision, dual if dual.shape == S.shape else None)
-    run.begin(start, rule._replace(settles=True))
+    run.begin(WarmStart(system.precision, system.dual), rule._replace(settles=True))
     run.sweep(4)  # Fewer are seldom enough.
     _repeat(lambda: run.sweep(2), run.state.running, None if settings.wait else budget // 8, 2)
     return run.state, rule.densest

@@ -26,9 +26,9 @@ class Alm(Solver):
     leaves_together = True
     patience = rules.PATIENCE[name]
 
-    def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
-        super().__init__(blocks, start, tol)
-        self.sparse = self.dense = blocks.identity() if start is None else start.precision
+    def __init__(self, blocks: Blocks, start: WarmStart | None) -> None:
+        super().__init__(blocks, start)
+        self.sparse = self.dense = blocks.cold_start() if start is None else start.precision
         covariance, _ = invert_definite(self.sparse)
         self.offset = pin_and_clip_(covariance - blocks.S, self.sparse.sign(), blocks.penalty)
         self.estimate = total((covariance - blocks.S - self.offset).square_()) / 2

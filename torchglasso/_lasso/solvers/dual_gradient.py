@@ -19,8 +19,8 @@ from ..dual_point import best_offset
 class DualGradient(DualAscent):
     patience = rules.PATIENCE[DualAscent.name]
 
-    def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
-        super().__init__(blocks, start, tol)
+    def __init__(self, blocks: Blocks, start: WarmStart | None) -> None:
+        super().__init__(blocks, start)
         self.estimate = total(self._unwanted().square_()) / 2
 
     def first_offset(self, start: WarmStart | None) -> tuple[Tensor, Tensor]:

@@ -21,8 +21,8 @@ class Gista(PrimalSolver):
     name = "gista"
     patience = rules.PATIENCE[name]
 
-    def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
-        super().__init__(blocks, start, tol)
+    def __init__(self, blocks: Blocks, start: WarmStart | None) -> None:
+        super().__init__(blocks, start)
         self.step_length = blocks.S.new_ones(len(blocks))
         subgradient, _ = self.kernels.subgradient(
             self.precision, self.covariance, blocks.S, blocks.penalty

@@ -8,18 +8,20 @@ the conditions of optimality, Θ = z₊ − z₋ and z±·s± = μ, are followed
 The Hessian is formed and factorised, so a step costs p⁶ / 24 operations.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.answers import Answers
 from ..._core.blocks import Blocks
 from ..._core.certificate import Certificate, certify_pair, repaired_logdet, rounding
 from ..._core.solver import Solver
+from ..._core.state import State
 from ..._core.stepped import Stepped
 from ..._core.warm_start import WarmStart
 from ..._foundations import memory
-from ..._foundations.host import to_host
+from ..._foundations.host import some, to_host
 from ..._foundations.linalg import diagonal, invert_definite
 from ..._kernels.plain.reference import outer, pin_and_clip_, total
 from ..dual_point import best_offset
@@ -33,8 +35,8 @@ class InteriorPoint(Solver):
     name = "newton"
     copies = 16
 
-    def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
-        super().__init__(blocks, start, tol)
+    def __init__(self, blocks: Blocks, start: WarmStart | None) -> None:
+        super().__init__(blocks, start)
         offset, logdet = best_offset(blocks, start)
         self.stuck = logdet.isinf()
         # |Wᵢⱼ| < 1 bounds U, even where the penalty is infinite.
@@ -133,16 +135,20 @@ def _newton_step(precision: Tensor, barrier: Tensor, is_free: Tensor, gradient: 
 class LastResort(Stepped):
     """Runs the method on the blocks that are small enough, and that rounding has not stopped."""
 
-    is_last_resort = True
-
     def __init__(self, largest: int) -> None:
         super().__init__(InteriorPoint)
         self.largest = largest
+        self.title = f"Newton's method on up to {largest} variables"
 
-    def accepts(self, answers: Answers, mask: np.ndarray) -> np.ndarray:
-        blocks = answers.blocks
+    def wants(self, blocks: Any, state: State) -> np.ndarray:
+        mask = super().wants(blocks, state)
+        if state.is_new or not some(mask):
+            return mask
+        (allowance,) = to_host(rounding(state.point.precision))
+        return mask & (state.gap * blocks.size > (100 * allowance) ** 2)
+
+    def declines(self, blocks: Blocks) -> str | None:
+        if blocks.size > self.largest:
+            return f"a block has {blocks.size:,} variables"
         hessians = 3 * 8 * max(_HESSIAN_ENTRIES, blocks.size**4 // 4)
-        if blocks.size > self.largest or not memory.fits(hessians, blocks.problem.S.device):
-            return np.zeros_like(mask)
-        (allowance,) = to_host(rounding(answers.precision))
-        return mask & (answers.gap > (100 * allowance) ** 2)
+        return None if memory.fits(hessians, blocks.problem.S.device) else "memory is short"

@@ -17,7 +17,7 @@ _MAX_INNER_STEPS = 300
 
 class Newton(SelfCertifying):
     name = "refit"
-    default_max_iter = 200
+    title = "Newton's method on the graph"
     copies = 15
 
     def linearise(self, covariance: Tensor) -> None:

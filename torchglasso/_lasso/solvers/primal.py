@@ -17,12 +17,12 @@ class PrimalSolver(Solver):
 
     leaves_together = True
 
-    def __init__(self, blocks: Blocks, start: WarmStart | None, tol: float) -> None:
-        super().__init__(blocks, start, tol)
+    def __init__(self, blocks: Blocks, start: WarmStart | None) -> None:
+        super().__init__(blocks, start)
         self.is_cold = start is None  # While Θ is the identity, products with it can be skipped.
         if start is None:
             # diag(S + Λ)⁻¹, the start (6.1) of the pISTA paper.
-            self.precision = covariance = blocks.identity()
+            self.precision = covariance = blocks.cold_start()
             self.logdet = trace(covariance).zero_()
         else:
             self.precision = start.precision

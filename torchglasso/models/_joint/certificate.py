@@ -7,24 +7,29 @@ weighted sum of what ``certificate`` bounds for each class, with no slack.
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.answers import Outcome
 from ..._core.certificate import Certificate, certify_terms, least_linear
+from ..._core.state import State
 from ..._core.warm_start import WarmStart
 from ..._foundations.host import to_host
 from ..._foundations.linalg import diagonal, factorise, invert_definite
 from ..._kernels.common import rules
+from ..._kernels.common.exchange import Status
 from ..._kernels.plain.links import Link
 from ..._kernels.plain.reference import outer, total
 from ..._lasso.dual_point import shrink_
+from .problem import FamilyBlocks
 
-if TYPE_CHECKING:
-    from .problem import FamilyBlocks
+
+class CertifiedFamilies(FamilyBlocks):
+    def certify(self, start: WarmStart) -> State:
+        offset = self.offset(covariance_of(self, start))
+        return certify_family(self, start.precision, offset, self.tol, careful=True).read(self)[0]
 
 
 @dataclass(kw_only=True)
@@ -37,30 +42,32 @@ class FamilyCertificate(Certificate):
 
     mismatch: Tensor  # (b,): h(Θ) − ⟨U, Θ⟩
 
-    def read(self, blocks: Any, *others: Tensor) -> tuple[Outcome, list[np.ndarray]]:
-        own = self.mismatch, diagonal(self.precision).amax(-1)
-        each, (mismatch, largest, *seen) = super().read(blocks, *own, *others)
+    def measure(self, blocks: Any, *others: Tensor) -> tuple[State, list[np.ndarray]]:
+        own = self.mismatch, diagonal(self.precision)
+        each, (mismatch, growth, *seen) = super().measure(blocks, *own, *others)
 
-        def weighted(values: np.ndarray, weights: np.ndarray = blocks.weights) -> np.ndarray:
+        def weighted(values: Any, weights: np.ndarray = blocks.weights) -> np.ndarray:
             return (values.reshape(weights.shape) * weights).sum(1)
 
         # A light class counts in full, or the tolerance would let it be far from its optimum.
-        gap = weighted(each.gap, np.maximum(blocks.weights, 1)) + mismatch
+        gap = weighted(each.gap, np.maximum(blocks.weights, 1)) + mismatch / blocks.size
         linear, objective = weighted(each.linear) + mismatch, weighted(each.objective) + mismatch
         valid = np.isfinite(objective)
-        return Outcome(
-            each.precision,
-            each.dual,
+        unbounded = valid & (linear <= least_linear(self.precision) * weighted(growth.max(1)))
+        return State(
+            each.point,
+            np.where(unbounded, Status.UNBOUNDED, Status.RUNNING),
+            np.where(valid, gap / blocks.count, np.inf),
             blocks.size + (linear - blocks.cold_linear) / blocks.count,
             blocks.size + (objective - blocks.cold_linear) / blocks.count,
-            np.where(valid, gap / blocks.count, np.inf),
-            weighted(each.rounding) / blocks.count,
-            valid & (linear <= least_linear(self.precision) * weighted(largest)),
+            n_iter=np.zeros(len(blocks)),
+            culprit=growth.reshape(len(blocks), -1, blocks.size).max(1).argmax(1),
+            rounding=weighted(each.rounding) / blocks.count,
         ), seen
 
 
 def certify_family(
-    blocks: "FamilyBlocks", estimate: Tensor, offset: Tensor, tol: float, careful: bool
+    blocks: FamilyBlocks, estimate: Tensor, offset: Tensor, tol: float, careful: bool
 ) -> Certificate:
     """Certify the proximal point of an estimate of Θ and of U. Neither needs to be feasible."""
     precision, offset = blocks.split(offset, estimate, blocks.root(estimate))
@@ -68,7 +75,7 @@ def certify_family(
 
 
 def certify_split(
-    blocks: "FamilyBlocks", precision: Tensor, offset: Tensor, definite: Tensor | None, tol: float
+    blocks: FamilyBlocks, precision: Tensor, offset: Tensor, definite: Tensor | None, tol: float
 ) -> Certificate:
     """Certify what the proximal step made. Given the estimate that it came from, repair Θ."""
     units = outer(blocks.level.sqrt())
@@ -93,7 +100,7 @@ def certify_split(
     return FamilyCertificate(**vars(classes), mismatch=mismatch)
 
 
-def covariance_of(blocks: "FamilyBlocks", start: WarmStart) -> Tensor:
+def covariance_of(blocks: FamilyBlocks, start: WarmStart) -> Tensor:
     """Return a start's dual point. Where that was in no block, its diagonal is S's."""
     if start.dual is None:
         return invert_definite(start.precision)[0]
@@ -102,7 +109,7 @@ def covariance_of(blocks: "FamilyBlocks", start: WarmStart) -> Tensor:
     return dual
 
 
-def feasible_offset(blocks: "FamilyBlocks", start: WarmStart | None) -> tuple[Tensor, Tensor]:
+def feasible_offset(blocks: FamilyBlocks, start: WarmStart | None) -> tuple[Tensor, Tensor]:
     """Return a feasible U near the start's, and for which blocks every S + U / w is definite.
 
     With no start, or a bad one, each class goes as far towards its diagonal as it can on its own.
@@ -132,7 +139,7 @@ def feasible_offset(blocks: "FamilyBlocks", start: WarmStart | None) -> tuple[Te
     return best, value.isfinite()
 
 
-def _value(blocks: "FamilyBlocks", offset: Tensor) -> Tensor:
+def _value(blocks: FamilyBlocks, offset: Tensor) -> Tensor:
     """Return the dual's objective. A singular matrix can pass a factorisation by luck."""
     factor, logdet = factorise(blocks.covariance(offset))
     least_pivot = (diagonal(factor).square() / blocks.level).amin(-1)

@@ -24,8 +24,8 @@ class JointGradient(DualAscent):
     copies = 16
     blocks: FamilyBlocks
 
-    def __init__(self, blocks: FamilyBlocks, start: WarmStart | None, tol: float) -> None:
-        super().__init__(blocks, start, tol)
+    def __init__(self, blocks: FamilyBlocks, start: WarmStart | None) -> None:
+        super().__init__(blocks, start)
         self.assess()
 
     def first_offset(self, start: WarmStart | None) -> tuple[Tensor, Tensor]:
@@ -87,6 +87,7 @@ class JointGradient(DualAscent):
 
 
 class WideJointGradient(JointGradient):
+    title = "dual_gradient in float64"
     is_wide = True
 
 

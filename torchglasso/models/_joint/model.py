@@ -61,9 +61,6 @@ class Joint(Model):
     def own_fields(self, precision: Tensor) -> dict[str, Any]:
         return {"weights": precision.new_empty(precision.shape[:-2]), "link": self.link_name}
 
-    def saves_dual(self, device: torch.device) -> bool:
-        return True
-
     def gradients(
         self,
         saved: Tensors,

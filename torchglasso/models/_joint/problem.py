@@ -11,14 +11,12 @@ import torch
 from torch import Tensor
 
 from ..._core.blocks import Blocks
-from ..._core.certificate import Certificate
 from ..._core.faults import bad_penalty
 from ..._core.layout import Layout
 from ..._core.model import Tensors
 from ..._core.problem import Problem, flat_batch
 from ..._core.screening import connected
 from ..._core.settings import Settings
-from ..._core.warm_start import WarmStart
 from ..._foundations.errors import Labels
 from ..._foundations.host import to_device, to_host
 from ..._foundations.linalg import diagonal, symmetric_part
@@ -27,7 +25,6 @@ from ..._kernels.common.rules import FORCED_ZERO
 from ..._kernels.plain import links
 from ..._kernels.plain.links import Link
 from ..._kernels.plain.reference import outer
-from .certificate import certify_family, covariance_of
 
 
 class _ClassLabels(Labels):
@@ -101,7 +98,9 @@ class FamilyProblem(Problem):
         classes.check_diagonal()
 
         self.valid = np.asarray(classes.valid.reshape(-1, count).all(1))
-        self.labels, self.settings, self.on_error = labels, settings, settings.on_error
+        self.labels, self.on_error = labels, settings.on_error
+        self.is_checked = True
+        self.pose(settings, len(self.valid), p, S.dtype)
         self.S, self.link, self.weights = S.unflatten(0, (-1, count)), link, weights
         self.penalty = classes.penalty.unflatten(0, (-1, count))[:, : inputs[1].shape[-3]]
         self.coupling = symmetric_part(coupling).unsqueeze(1)
@@ -116,10 +115,6 @@ class FamilyProblem(Problem):
         own = self.weights[..., None] * self.variance / self.diagonal
         return own.sum(1) + (self.diagonal_coupling * tie)[:, 0]
 
-    def objective(self, change: np.ndarray) -> np.ndarray:
-        logs = (self.weights * np.log(self.diagonal).sum(2)).sum(1)
-        return self.cold_linear.sum(1) + logs + self.weights.shape[1] * change
-
 
 class FamilyBlocks(Blocks):
     """b blocks of K classes. All the classes of a variable are scaled by one power of two.
@@ -131,9 +126,8 @@ class FamilyBlocks(Blocks):
     problem: FamilyProblem
 
     def __init__(self, problem: FamilyProblem, layout: Layout) -> None:
-        self.problem, self.layout, self.link = problem, layout, problem.link
-        self.size, self.count = layout.variables.shape[1], problem.weights.shape[1]
-        self.eps = torch.finfo(problem.S.dtype).eps
+        self.place_in(problem, layout)
+        self.link, self.count = problem.link, problem.weights.shape[1]
         self.weights = problem.weights[layout.owner]
         real, cold = layout.real[:, None], self._cut(problem.diagonal)
         self.factor = real * np.exp2(-np.round(np.log2(cold).mean(1, keepdims=True) / 2))
@@ -143,10 +137,6 @@ class FamilyBlocks(Blocks):
         self.level = to_device(np.where(real, cold * self.factor**2, 1), *place)
         alone = problem.cold_linear[layout.owner[:, None], layout.variables]
         self.cold_linear = np.where(layout.real, alone, self.weights.sum(1, keepdims=True)).sum(1)
-
-    def certify(self, start: WarmStart, tol: float) -> Certificate:
-        offset = self.offset(covariance_of(self, start))
-        return certify_family(self, start.precision, offset, tol, careful=True)
 
     def _cut(self, vectors: np.ndarray) -> np.ndarray:
         return np.take_along_axis(vectors[self.layout.owner], self.layout.variables[:, None], 2)
@@ -193,7 +183,7 @@ class FamilyBlocks(Blocks):
         lasso = (precision.abs() * self.penalty).sum(1, keepdim=True)
         return lasso + self.coupling * links.value(self.link, precision)
 
-    def identity(self) -> Tensor:
+    def cold_start(self) -> Tensor:
         return self.level.reciprocal().diag_embed()
 
     def growth(self, precision: Tensor) -> Tensor:

@@ -57,7 +57,8 @@ class JointResult(Result):
             x.unsqueeze(-1).expand(self.weights.shape)
             for x in (self.gap, self.converged, self.n_iter, self._linear.detach() * torch.nan)
         )
-        return Result(self.precision, gap, converged, n_iter, self.solver, self.names, linear)
+        fields = gap, converged, n_iter, self.solver, self.names, linear
+        return Result(self.precision, *fields, route=self.route)
 
     def edges(self) -> list[list[Edge]]:  # type: ignore[override]
         return [graph.edges() for graph in self._classes("edges")]

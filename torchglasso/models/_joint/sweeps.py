@@ -20,13 +20,13 @@ class JointSweeps(Solver):
     name = "glasso"
     patience = 100
     dtype: ClassVar[torch.dtype] = torch.float64  # Of the sweeps, and not of the certificate.
-    bold: ClassVar[bool] = True
+    oversteps: ClassVar[bool] = True
     blocks: FamilyBlocks
 
-    def __init__(self, blocks: FamilyBlocks, start: WarmStart | None, tol: float) -> None:
-        super().__init__(blocks, start, tol)
+    def __init__(self, blocks: FamilyBlocks, start: WarmStart | None) -> None:
+        super().__init__(blocks, start)
         offset, feasible = feasible_offset(blocks, start)
-        precision = blocks.identity() if start is None else start.precision
+        precision = blocks.cold_start() if start is None else start.precision
         self.S, self.penalty, self.coupling, self.W, self.theta = (
             joint.padded(x, self.dtype)
             for x in (
@@ -45,12 +45,12 @@ class JointSweeps(Solver):
         blocks, before = self.blocks, self.change
         problem = blocks.link, self.S, self.penalty, self.coupling, blocks.weights
         change = joint.sweep(
-            *problem, self.W, self.theta, self.omega, ~self.stuck.numpy(), self.bold
+            *problem, self.W, self.theta, self.omega, ~self.stuck.numpy(), self.oversteps
         )
         self.stuck = self.stuck | torch.from_numpy(~np.isfinite(change))
         self.change = np.where(self.stuck.numpy(), np.inf, change)
         eased = np.where(self.change < before, self.omega, (1 + self.omega) / 2)
-        self.omega = np.where(np.isinf(before), _OMEGA, eased) if self.bold else self.omega
+        self.omega = np.where(np.isinf(before), _OMEGA, eased) if self.oversteps else self.omega
         self.estimate = torch.from_numpy(
             self.change * np.maximum(blocks.weights, 1).mean(1) / blocks.count
         )
@@ -62,7 +62,7 @@ class JointSweeps(Solver):
         return certify_family(blocks, estimate, offset, self.tol, careful)
 
 
-class NarrowJointSweeps(JointSweeps):
+class JointSweepsInFloats(JointSweeps):
     patience = 40
     dtype = torch.float32
 
@@ -70,4 +70,5 @@ class NarrowJointSweeps(JointSweeps):
 class CautiousJointSweeps(JointSweeps):
     """One column at a time, and no over-relaxation."""
 
-    bold = False
+    title = "cautious glasso"
+    oversteps = False

@@ -10,17 +10,18 @@ At the minimum, L = τ(U + B)⁻¹ and A = (S + U)⁻¹ + L. A step costs p⁶ /
 """
 
 from collections.abc import Iterator
-from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.answers import Answers
 from ..._core.engine import Engine
+from ..._core.in_blocks import certify_start
+from ..._core.state import State
 from ..._foundations import memory
 from ..._foundations.host import to_host
 from ..._foundations.linalg import diagonal, factorise, invert
+from ..._foundations.progress import tick
 from ..._lasso.dual_point import best_offset
 from .problem import LatentBlocks, Profile, certify_profile, widest, within_rank_penalty
 
@@ -32,22 +33,28 @@ _HALVINGS = 40
 
 class InteriorPoint(Engine):
     name = "interior_point"
+    title = "the barrier method"
 
-    def run(self, answers: Answers, mask: np.ndarray, is_last: bool) -> Iterator[float]:
-        for index in np.flatnonzero(mask)[:, None]:
-            blocks = cast(LatentBlocks, answers.blocks.take(np.arange(len(mask)) == index))
-            if not memory.fits(12 * blocks.size**4, blocks.S.device):
-                return
-            path = _Path(widest(blocks))
-            while answers.open[index] and answers.n_iter[index] < answers.max_iter and path.step():
-                answers.n_iter[index] += 1
-                is_near = path.is_centred and path.gap < 100 * answers.tol * blocks.size
+    def declines(self, blocks: LatentBlocks) -> str | None:
+        return None if memory.fits(12 * blocks.size**4, blocks.S.device) else "memory is short"
+
+    def run(self, blocks: LatentBlocks, state: State) -> Iterator[State]:
+        certify_start(blocks, state)
+        for index in np.flatnonzero(state.is_open)[:, None]:
+            one = blocks.take(np.arange(len(blocks)) == index)
+            path = _Path(widest(one))
+            while state.is_open[index] and state.n_iter[index] < blocks.max_iter and path.step():
+                state.n_iter[index] += 1
+                is_near = path.is_centred and path.gap < 100 * blocks.tol * blocks.size
                 for sparse in path.candidates() if is_near else ():
-                    if answers.open[index]:
-                        own = Profile.of(path.blocks, sparse), path.offset, answers.tol
-                        found, _ = certify_profile(blocks, path.blocks, *own).read(blocks)
-                        answers.record(index, found)
-                yield path.gap / blocks.size
+                    if state.is_open[index]:
+                        own = Profile.of(path.blocks, sparse), path.offset, blocks.tol
+                        found, _ = certify_profile(one, path.blocks, *own).read(one)
+                        state.record(blocks, index, found)
+                tick(f"gap ≈ {path.gap / blocks.size:.1e}")
+                if blocks.is_watched:
+                    yield state
+        yield state
 
 
 class _Path:

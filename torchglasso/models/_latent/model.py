@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..._core.answers import Answers
-from ..._core.driver import drive, solve_groups
+from ..._core import driver
+from ..._core.engine import Engines
+from ..._core.in_blocks import Bound, InBlocks
 from ..._core.layout import whole_problems
 from ..._core.model import Model, Tensors
 from ..._core.result import Result
 from ..._core.settings import Settings
 from ..._core.stepped import Stepped
-from ..._core.warm_start import checked_start
 from ..._foundations import memory
 from ..._foundations.arithmetic import full_precision
 from ..._foundations.arrays import ArrayLike
 from ..._foundations.host import to_host
-from ..._lasso import engines_for, first_engine
-from ..._lasso.dual_point import LassoBlocks, best_offset
+from ..._lasso import LASSO, first_engine
+from ..._lasso.dual_point import best_offset
 from .interior_point import LARGEST, InteriorPoint
 from .problem import LatentBlocks, LatentProblem
 from .result import LatentResult
@@ -49,34 +49,44 @@ class Latent(Model):
         if isinstance(init := settings.init, Result):  # Only the sparse part is iterated on.
             settings = replace(settings, init=replace(init, precision=init._graph, _start=None))
         problem = LatentProblem(inputs[0], inputs[1], inputs[2], settings)
-        S, p, engine = problem.S, problem.S.shape[-1], Stepped(LatentGradient)
-        engine.name = first_engine(settings.solver, S).name
+        S = problem.S
         memory.require(
-            8 * engine.copies * S.numel(),
+            8 * LatentGradient.copies * S.numel(),
             S.device,
-            f"A latent model of {p:,} variables",
+            f"A latent model of {problem.size:,} variables",
             "Solve a part of the batch at a time." if len(S) > 1 else "Use fewer variables.",
         )
-        with full_precision(S):
-            _reject_unbounded(problem)
-            start = checked_start(problem)
-            blocks = [LatentBlocks(problem, x) for x in whole_problems(problem.valid, p)]
-            chain = (engine, InteriorPoint(), engine) if p <= LARGEST else (engine,)
-            groups = {Answers(x, settings, engine.default_max_iter): chain for x in blocks}
-            result, complaint = solve_groups(problem, groups, start, engine)
-        sparse, low_rank = (part.clone() for part in result.precision.unbind(-3))
-        fields = vars(replace(result, precision=sparse - low_rank, _start=None))
-        return LatentResult(**fields, sparse=sparse, low_rank=low_rank), complaint
+        _reject_unbounded(problem, inputs[:2])
+        engines = engines_for(first_engine(settings.solver, S, problem.size).name, problem.size)
+        return driver.solve(problem, (InBlocks(_whole, *engines), Bound(_whole)), _as_latent)
 
 
-def _reject_unbounded(problem: LatentProblem) -> None:
+def engines_for(solver: str, size: int) -> Engines:
+    """The steps go by the name of the solver that takes them."""
+    first, patient = Stepped(LatentGradient), Stepped(LatentGradient, is_patient=True)
+    first.name = patient.name = solver
+    return (first, InteriorPoint(), patient) if size <= LARGEST else (patient,)
+
+
+def _whole(problem: LatentProblem, _: object = None) -> list[LatentBlocks]:
+    return [LatentBlocks(problem, x) for x in whole_problems(problem.valid, problem.size)]
+
+
+def _as_latent(result: Result) -> LatentResult:
+    sparse, low_rank = (part.clone() for part in result.precision.unbind(-3))
+    fields = vars(replace(result, precision=sparse - low_rank, _start=None))
+    return LatentResult(**fields, sparse=sparse, low_rank=low_rank)
+
+
+def _reject_unbounded(problem: LatentProblem, inputs: Sequence[ArrayLike]) -> None:
     """With no solution for L = 0 there is none, and the plain solvers prove that far sooner."""
-    rough = Settings(tol=_ROUGH_TOL, max_iter=problem.settings.max_iter, solver="dual_gradient")
-    for layout in whole_problems(problem.valid, problem.S.shape[-1]):
-        blocks = LassoBlocks(problem, layout)
-        if np.isinf(to_host(best_offset(blocks, None)[1])[0]).any():
-            answers = Answers(blocks, rough, LatentGradient.default_max_iter)
-            drive(problem, {answers: engines_for(rough, False, problem.S)[:1]}, lambda _: False)
+    with full_precision(problem.S):
+        logdets = [best_offset(blocks, None)[1] for blocks in _whole(problem)]
+    if logdets and np.isinf(to_host(*logdets)[0]).any():
+        rough = replace(problem.settings, tol=_ROUGH_TOL, max_iter=problem.max_iter, init=None)
+        rough = replace(rough, solver="dual_gradient", fallback=False, callback=None)
+        result, _ = LASSO.solve(inputs, rough)
+        problem.valid &= ~np.isnan(to_host(result.gap)[0].ravel())
 
 
 LATENT = Latent("latent")

@@ -21,6 +21,7 @@ from ..._core.certificate import Certificate, certify_terms
 from ..._core.layout import Layout
 from ..._core.problem import Problem, flat_batch
 from ..._core.settings import Settings
+from ..._core.state import State
 from ..._core.warm_start import WarmStart
 from ..._foundations.host import Batch, to_device, to_host
 from ..._foundations.linalg import diagonal, eigh, eigvalsh, factorise, invert, symmetric_part
@@ -28,6 +29,7 @@ from ..._kernels.common import rules
 from ..._kernels.plain.reference import linear_terms, outer, pin_and_clip_, total, wide_dtype
 from ..._lasso.dual_point import best_offset, sure_logdet
 
+_MAX_ITER = 1000
 _ALIGNMENTS = 10
 
 
@@ -39,6 +41,7 @@ class LatentProblem(Problem):
 
     def __init__(self, S: Tensor, alpha: Tensor, rank_penalty: Tensor, settings: Settings) -> None:
         super().__init__(S, alpha, settings)
+        self.max_iter = settings.budget(_MAX_ITER)
         S, labels = self.check().S, self.labels
         cost = flat_batch(rank_penalty, labels.batch_shape, 1, S.device, S.dtype)[:, 0]
         given, variance, largest = to_host(cost, diagonal(S), S.abs().amax((-2, -1)))
@@ -65,18 +68,22 @@ class LatentBlocks(Blocks):
         scaled = problem.rank_penalty[layout.owner] * self.factor**2
         self.rank_penalty = to_device(scaled, problem.S.device, wide_dtype(problem.S))
 
-    def certify(self, start: WarmStart, tol: float) -> Certificate:
+    def certify(self, start: WarmStart) -> State:
         wide = widest(self)
+        profile = Profile.of(wide, start.precision.to(wide.S.dtype))
+        return certify_profile(self, wide, profile, None, self.tol).read(self)[0]
+
+    def cut_start(self, start: WarmStart) -> WarmStart:
+        """A is all that a start needs."""
         sparse = start.precision[:, 0] if start.precision.ndim == 4 else start.precision
-        profile = Profile.of(wide, sparse.to(wide.S.dtype))
-        return certify_profile(self, wide, profile, None, tol)
+        return super().cut_start(WarmStart(sparse))
 
     @cached_property
     def penalty(self) -> Tensor:
         return self.edge_penalty()
 
-    def identity(self) -> Tensor:
-        return _with_no_factor(super().identity())
+    def cold_start(self) -> Tensor:
+        return _with_no_factor(super().cold_start())
 
     def growth(self, precision: Tensor) -> Tensor:
         return diagonal(precision[:, 0])
@@ -102,7 +109,7 @@ class Profile(Batch):
     @classmethod
     def of(cls, blocks: LatentBlocks, sparse: Tensor) -> "Profile":
         factor, logdet = factorise(sparse)
-        factor = factor.where(logdet.isfinite().view(-1, 1, 1), blocks.identity()[:, 0])
+        factor = factor.where(logdet.isfinite().view(-1, 1, 1), blocks.cold_start()[:, 0])
         target = blocks.S - blocks.rank_penalty.diag_embed()
         values, vectors = eigh(factor.mT @ target @ factor)
         values = values.clamp_min(1)

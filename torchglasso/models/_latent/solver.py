@@ -34,25 +34,25 @@ _INNER_SHARE = 1e-3  # Of the estimated gap, to which a step is solved.
 
 class LatentGradient(Solver):
     name = "latent"
-    default_max_iter = 1000
+    title = "proximal gradient"
     copies, patience = 24, 40
     blocks: LatentBlocks
 
-    def __init__(self, blocks: LatentBlocks, start: WarmStart | None, tol: float) -> None:
-        super().__init__(blocks, start, tol)
+    def __init__(self, blocks: LatentBlocks, start: WarmStart | None) -> None:
+        super().__init__(blocks, start)
         self.wide = wide = widest(blocks)
-        pair = wide.identity() if start is None else start.precision
+        pair = wide.cold_start() if start is None else start.precision
         self._move_to(Profile.of(wide, pair[:, 0].to(wide.S.dtype)))
         self.history = self.profile.objective.unsqueeze(-1).repeat(1, _MEMORY)
         self.step_length, self.steps = torch.ones_like(self.estimate), 0
 
     def lasso(self, S: Tensor, penalty: Tensor, start: WarmStart, tol: float) -> Tensor:
         """Solve graphical lassos, with a bounded effort. One with no solution is NaN."""
-        solver = self.blocks.problem.settings.solver
+        solver = self.blocks.settings.solver
         inner = Settings(
             False, tol, _ITERATIONS, start, on_error="nan", progress=False, solver=solver
         )
-        if first_engine(solver, S).name.endswith("glasso"):
+        if first_engine(solver, S, S.shape[-1]).name.endswith("glasso"):
             # Where sweeps break down, a shorter step is the cheaper remedy.
             inner.max_iter, inner.fallback = _SWEEPS, False
         result, _ = LASSO.solve((S, penalty), inner)
