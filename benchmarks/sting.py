@@ -78,10 +78,11 @@ def counts(_: float) -> None:
         result = tg.sting(X, 0.7, rank=100, tol=cases.EQUAL_ACCURACY)
         S = tg.correlation(X[:, (result.blocks == result.blocks.mode().values).numpy()])
         p, m = X.shape[1], len(S)
-        *_, table, batch = native.solve(
+        table = np.zeros((8, 1))
+        *_, batch = native.solve(
             S[None],
             torch.full((1, 1, 1), 0.7, dtype=S.dtype),
-            np.array([1000.0]),
+            table,
             native.Start(),
             None,
             penalize_diagonal=True,
@@ -89,6 +90,7 @@ def counts(_: float) -> None:
             screen=False,
             algorithm=native.Algorithm.GLASSO,
             tol=cases.EQUAL_ACCURACY,
+            max_sweeps=1000,
             patience=60,
             in_float32=range(m + 1),
         )

@@ -37,6 +37,12 @@ def uses_triton(kernels: Kernels, device: torch.device) -> bool:
     return _wants_triton(device) and not has_failed(kernels, device)
 
 
+def has_own_solver(device: torch.device) -> bool:
+    """Say whether a device has Triton, and an engine in it that has not failed."""
+    engines = Kernels.SWEEPS, Kernels.SINGLE_KERNEL
+    return _wants_triton(device) and not all(has_failed(x, device) for x in engines)
+
+
 def kernels_for(device: torch.device) -> ModuleType:
     """Return the module, ``fused`` or ``reference``, whose kernels should run on the device."""
     if uses_triton(Kernels.TILED, device):

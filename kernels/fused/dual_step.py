@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .formulas import dual_point
-from .tiles import batch_entries, diagonal_product, launch, load, load_penalty, locate, store_sum
+from .tiles import diagonal_product, launch, load, load_penalty, locate, store_sum
 
 
 @triton.jit(do_not_specialize=["p"])
@@ -20,7 +20,6 @@ def kernel(
     sums_ptr: tl.tensor,
     p: tl.int32,
     PER_EDGE: tl.constexpr,
-    TRIALS: tl.constexpr,
 ) -> None:
     member, rows, columns, at, inside = locate(p)
     offset = load(offset_ptr, at, inside)
@@ -29,19 +28,14 @@ def kernel(
 
     metric = diagonal_product(inverse_ptr, member, rows, columns, p)
     S, step = load(S_ptr, at, inside), tl.load(step_ptr + member)
-    for trial in tl.static_range(TRIALS):
-        point = dual_point(offset, inverse, metric, penalty, step)
-        place = trial * batch_entries(p) + at
-        tl.store(point_ptr + place, point, mask=inside)
-        tl.store(covariance_ptr + place, S + point, mask=inside)
-        store_sum(sums_ptr, trial, inverse * (point - offset))
-        step *= 0.5
+    point = dual_point(offset, inverse, metric, penalty, step)
+    tl.store(point_ptr + at, point, mask=inside)
+    tl.store(covariance_ptr + at, S + point, mask=inside)
+    store_sum(sums_ptr, 0, inverse * (point - offset))
 
 
 def dual_step(
-    offset: Tensor, inverse: Tensor, S: Tensor, penalty: Tensor, step: Tensor, trials: int = 1
+    offset: Tensor, inverse: Tensor, S: Tensor, penalty: Tensor, step: Tensor
 ) -> tuple[Tensor, ...]:
-    """See ``reference.dual_step``. Each further trial halves the step."""
-    return launch(
-        kernel, [offset, inverse, S, step], penalty, n_matrices=2, n_sums=1, trials=trials
-    )
+    """See ``reference.dual_step``."""
+    return launch(kernel, [offset, inverse, S, step], penalty, n_matrices=2, n_sums=1)

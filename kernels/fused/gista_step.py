@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .formulas import gista_point
-from .tiles import batch_entries, launch, load, load_penalty, locate, store_sum
+from .tiles import launch, load, load_penalty, locate, store_sum
 
 
 @triton.jit(do_not_specialize=["p"])
@@ -19,7 +19,6 @@ def kernel(
     sums_ptr: tl.tensor,
     p: tl.int32,
     PER_EDGE: tl.constexpr,
-    TRIALS: tl.constexpr,
 ) -> None:
     member, _, _, at, inside = locate(p)
     precision = load(precision_ptr, at, inside)
@@ -28,20 +27,16 @@ def kernel(
     penalty = load_penalty(penalty_ptr, member, at, inside, PER_EDGE)
     step = tl.load(step_ptr + member)
 
-    for trial in tl.static_range(TRIALS):
-        point = gista_point(precision, S - covariance, penalty, step)
-        tl.store(point_ptr + trial * batch_entries(p) + at, point, mask=inside)
-        move = point - precision
-        store_sum(sums_ptr, trial, S * point + penalty * tl.abs(point))
-        store_sum(sums_ptr, TRIALS + trial, covariance * move)
-        store_sum(sums_ptr, 2 * TRIALS + trial, move * move)
-        step *= 0.5
+    point = gista_point(precision, S - covariance, penalty, step)
+    tl.store(point_ptr + at, point, mask=inside)
+    move = point - precision
+    store_sum(sums_ptr, 0, S * point + penalty * tl.abs(point))
+    store_sum(sums_ptr, 1, covariance * move)
+    store_sum(sums_ptr, 2, move * move)
 
 
 def gista_step(
-    precision: Tensor, covariance: Tensor, S: Tensor, penalty: Tensor, step: Tensor, trials: int = 1
+    precision: Tensor, covariance: Tensor, S: Tensor, penalty: Tensor, step: Tensor
 ) -> tuple[Tensor, ...]:
-    """See ``reference.gista_step``. Each further trial halves the step."""
-    return launch(
-        kernel, [precision, covariance, S, step], penalty, n_matrices=1, n_sums=3, trials=trials
-    )
+    """See ``reference.gista_step``."""
+    return launch(kernel, [precision, covariance, S, step], penalty, n_matrices=1, n_sums=3)

@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .formulas import pista_point
-from .tiles import batch_entries, diagonal_product, launch, load, load_penalty, locate, store_sum
+from .tiles import diagonal_product, launch, load, load_penalty, locate, store_sum
 
 
 @triton.jit(do_not_specialize=["p"])
@@ -20,7 +20,6 @@ def kernel(
     sums_ptr: tl.tensor,
     p: tl.int32,
     PER_EDGE: tl.constexpr,
-    TRIALS: tl.constexpr,
 ) -> None:
     member, rows, columns, at, inside = locate(p)
     precision = load(precision_ptr, at, inside)
@@ -32,28 +31,13 @@ def kernel(
     coupling = diagonal_product(precision_ptr, member, rows, columns, p)
     coupling += tl.where(rows == columns, 0.0, precision * precision)
     direction, S = load(direction_ptr, at, inside), load(S_ptr, at, inside)
-    for trial in tl.static_range(TRIALS):
-        point = pista_point(precision, direction, sign, coupling * (step * penalty), step)
-        tl.store(point_ptr + trial * batch_entries(p) + at, point, mask=inside)
-        store_sum(sums_ptr, trial, S * point + penalty * tl.abs(point))
-        step *= 0.5
+    point = pista_point(precision, direction, sign, coupling * (step * penalty), step)
+    tl.store(point_ptr + at, point, mask=inside)
+    store_sum(sums_ptr, 0, S * point + penalty * tl.abs(point))
 
 
 def pista_step(
-    precision: Tensor,
-    direction: Tensor,
-    sign: Tensor,
-    S: Tensor,
-    penalty: Tensor,
-    step: Tensor,
-    trials: int = 1,
+    precision: Tensor, direction: Tensor, sign: Tensor, S: Tensor, penalty: Tensor, step: Tensor
 ) -> tuple[Tensor, ...]:
-    """See ``reference.pista_step``. Each further trial halves the step."""
-    return launch(
-        kernel,
-        [precision, direction, sign, S, step],
-        penalty,
-        n_matrices=1,
-        n_sums=1,
-        trials=trials,
-    )
+    """See ``reference.pista_step``."""
+    return launch(kernel, [precision, direction, sign, S, step], penalty, n_matrices=1, n_sums=1)

@@ -27,13 +27,6 @@ def locate(p: tl.tensor) -> tuple[tl.tensor, ...]:
 
 
 @triton.jit
-def batch_entries(p: tl.tensor) -> tl.tensor:
-    """Return the entries in the whole batch, which is the distance between two trials' outputs."""
-    side = tl.cdiv(p, _TILE)
-    return (tl.num_programs(0) // (side * side)).to(tl.int64) * p * p
-
-
-@triton.jit
 def load(matrix: tl.tensor, at: tl.tensor, inside: tl.tensor) -> tl.tensor:
     """Load a tile. It is zero outside the matrix, so that sums need no mask."""
     return tl.load(matrix + at, mask=inside, other=0.0)
@@ -65,26 +58,19 @@ def store_sum(sums: tl.tensor, which: tl.constexpr, terms: tl.tensor) -> None:
 
 
 def launch(
-    kernel: Any,
-    inputs: list[Tensor],
-    penalty: Tensor | None,
-    n_matrices: int,
-    n_sums: int,
-    trials: int | None = None,
+    kernel: Any, inputs: list[Tensor], penalty: Tensor | None, n_matrices: int, n_sums: int
 ) -> tuple[Tensor, ...]:
-    """Run ``kernel(*inputs, [penalty], *matrices, [sums], p)``, and return its outputs.
-
-    With ``trials``, each output holds that many batches, one after another.
-    """
-    constants: dict[str, object] = {} if trials is None else {"TRIALS": trials}
+    """Run ``kernel(*inputs, [penalty], *matrices, [sums], p)``, and return its outputs."""
+    constants = {}
     if penalty is not None:
-        inputs, constants["PER_EDGE"] = [*inputs, penalty], penalty.shape[-1] > 1
+        inputs = [*inputs, penalty]
+        constants["PER_EDGE"] = penalty.shape[-1] > 1
     inputs = [tensor.contiguous() for tensor in inputs]
     like = inputs[0]
-    batch, p, _ = like.shape
-    count, tiles = batch * (trials or 1), triton.cdiv(p, TILE_SIZE) ** 2
-    matrices = [like.new_empty((count, p, p)) for _ in range(n_matrices)]
+    count, p, _ = like.shape
+    tiles = triton.cdiv(p, TILE_SIZE) ** 2
+    matrices = [torch.empty_like(like) for _ in range(n_matrices)]
     shares = [like.new_empty((n_sums, count, tiles), dtype=torch.float64)] if n_sums else []
     with launching_on(like.device):
-        kernel[(batch * tiles,)](*inputs, *matrices, *shares, p, **constants, **OPTIONS)
+        kernel[(count * tiles,)](*inputs, *matrices, *shares, p, **constants, **OPTIONS)
     return (*matrices, *(shares[0].sum(-1) if shares else ()))

@@ -62,10 +62,11 @@ def load(name: str = "operators") -> Path:
 
 def is_available(name: str = "operators") -> bool:
     """Say whether a library's operators load, building them if need be."""
-    with contextlib.suppress(BuildError):
+    try:
         load(name)
-        return True
-    return False
+    except BuildError:
+        return False
+    return True
 
 
 def is_loaded() -> bool:

@@ -73,7 +73,7 @@ def joining_edges(values: Tensor, threshold: float, rows: Tensor, columns: Tenso
 def solve(
     S: Tensor,
     penalty: Tensor,
-    max_sweeps: np.ndarray,
+    table: np.ndarray,
     start: Start,
     screening: np.ndarray | None,
     *,
@@ -82,15 +82,18 @@ def solve(
     screen: bool,
     algorithm: Algorithm,
     tol: float,
+    max_sweeps: int,
     patience: int,
     in_float32: range,
     stride: int = 0,
-) -> tuple[Tensor, Tensor, np.ndarray, Batch | None]:
+) -> tuple[Tensor, Tensor, Batch | None]:
     """Check, screen, solve and certify a flat batch by coordinate descent.
 
     Parameters
     ----------
-    max_sweeps : float64 array, ``(B,)``
+    table : float64 array
+        The rows of ``Report``, and perhaps those of ``Effort`` in method.h. The sweeps are added to
+        its iterations, and the rest is overwritten.
     screening : int64 array, ``(B, 2, p)``, optional
         ``Screening`` in member.h, for a batch that has been checked. Unless there is a ``stride``,
         the dual points are then kept back, as they are large and seldom wanted.
@@ -102,16 +105,15 @@ def solve(
 
     Returns
     -------
-    precisions, dual points, table, batch
-        The table's rows are those of ``Report``, and then ``Effort``'s in method.h. If there is a
-        batch, the others are final only once it has been through its pauses.
+    precisions, dual points, batch
+        If there is a batch, the outputs are final only once it has been through its pauses.
     """
     build.load()
     seconds = _NO_LIMIT if stride else SLICE_SECONDS
-    precision, dual, table, handle, is_done = _ops.solve.default(
+    precision, dual, handle, is_done = _ops.solve.default(
         S.contiguous(),
         _compact(penalty),
-        torch.from_numpy(max_sweeps),
+        torch.from_numpy(table),
         start.precision,
         start.dual,
         None if screening is None else torch.from_numpy(screening),
@@ -119,15 +121,16 @@ def solve(
         penalize_diagonal,
         asymmetry,
         screen,
-        algorithm.value,
+        algorithm,
         tol,
+        max_sweeps,
         patience,
         in_float32.start,
         in_float32.stop - 1,
         stride,
         seconds,
     )
-    return precision, dual, table.numpy(), Batch(handle, is_done, seconds) if handle else None
+    return precision, dual, Batch(handle, is_done, seconds) if handle else None
 
 
 def adjoint(
@@ -141,7 +144,7 @@ def adjoint(
     max_sweeps: int,
     patience: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a flat batch's V from (WVW)_A = G_A, the optimum's signs, and which are solved.
+    """Return a batch's V from (WVW)_A = G_A, the optimum's signs, and which are solved.
 
     The matrices are the precisions, dual points, gaps and G. A problem is not solved if its gap is
     above ``max_gap``, or if its sweeps fall short. ``accuracy`` holds the size from which blocks
@@ -151,7 +154,7 @@ def adjoint(
     solution, sign, solved, paused = _ops.adjoint.default(
         S.contiguous(),
         _compact(penalty),
-        *(x.contiguous() for x in matrices),
+        *[x.contiguous() for x in matrices],
         penalize_diagonal,
         *accuracy,
         max_gap,

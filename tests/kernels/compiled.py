@@ -30,7 +30,7 @@ def single_kernel_calls(every):
     """Yield a call for every variant, or for one of each kernel: the largest, which may spill."""
     from torchglasso._kernels import single_kernel
 
-    options = {"trusted": False, "fallback": True, "tol": 1e-8, "max_iter": 9, "asymmetry": 0}
+    options = {"trusted": False, "patience": 9, "tol": 1e-8, "max_iter": 9, "asymmetry": 0}
     for dtype, p in itertools.product(TYPES, (16, 32, 64)):
         S = torch.zeros(2, p, p, dtype=dtype)
         calls = {
@@ -53,7 +53,7 @@ def tiled_calls(every):
 
 def _launch_tiled(dtype, every):
     from torchglasso._kernels import fused
-    from torchglasso._kernels.fused import decisions, split
+    from torchglasso._kernels.fused import split
 
     last = slice(None) if every else slice(-1, None)
     A, step = torch.zeros(2, 100, 100, dtype=dtype), torch.zeros(2, dtype=dtype)
@@ -61,21 +61,13 @@ def _launch_tiled(dtype, every):
         for kernel in (fused.subgradient, fused.pair_terms):
             kernel(A, A, A, penalty)
         fused.dual_curvature(A, A, A, A, penalty)
-        for primal_trials, dual_trials in ((1, 1), (4, 2))[last]:
-            fused.pista_step(A, A, A, A, penalty, step, primal_trials)
-            fused.gista_step(A, A, A, penalty, step, primal_trials)
-            fused.dual_step(A, A, A, penalty, step, dual_trials)
+        fused.pista_step(A, A, A, A, penalty, step)
+        fused.gista_step(A, A, A, penalty, step)
+        fused.dual_step(A, A, A, penalty, step)
     fused.pista_direction(A, A)
     for link, count in itertools.product(Link, (2, 36)[last]):
         family = A[:1, None].expand(1, count, 100, 100)
         split.split(link, family, family, family[..., 0], family, family[:, :1])
-    wide, info = step.double(), torch.zeros(4, dtype=torch.int32)
-    for method in METHODS:
-        decisions.accept(
-            method, decisions.Search(step, wide, wide, wide), A, A, info, (wide,), wide
-        )
-    decisions.select(wide, A, A, A, A)
-    decisions.choose_step(wide, step, *[wide] * 5)
 
 
 def sweeps_calls(every):
@@ -93,7 +85,7 @@ def _launch_sweeps(dtype):
     problem.start_cold(own)
     columns.sweep(own, True)
     certificate.judge(own, Rule(1e-5, 9, 64), 1)
-    certificate.conclude(own, 1e-5, logdet, None, None)
+    certificate.conclude(own, Rule(1e-5, 9, 64), logdet, None, None)
     certificate.write_answers(own, None)
     adjoint.sweep(own, S, 1e-4, 9)
 

@@ -44,7 +44,7 @@ def test_the_sweeps(target):
 @each_target
 def test_the_tiled_kernels(target):
     variants = variants_of("tiled", target)
-    assert len(variants) == 2 * (30 if target == "80" else 15)
+    assert len(variants) == 2 * (19 if target == "80" else 10)
     assert [v for v in variants if v["spilled"]] == []
 
 

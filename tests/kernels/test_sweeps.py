@@ -130,10 +130,13 @@ def test_forward_mode(device, plain, first_adjoint_only):
     torch.testing.assert_close(tangent(device).cpu(), plain(tangent, "cpu"), rtol=0, atol=1e-4)
 
 
-def test_a_dense_graph_goes_to_the_dual_and_the_rest_of_its_batch_does_not(device, plain):
+def test_only_the_dense_graphs_of_a_large_batch_go_to_the_dual(device, plain, monkeypatch):
+    assert tg.solve(factor_model(100, 400), 0.002, device=device).solver == "glasso"
+    monkeypatch.setattr("torchglasso._lasso.engines.sweeps._FILLS_DEVICE", 0)
     S, alpha = np.stack([factor_model(100, 400)] * 2), np.array([0.002, 0.2])[:, None, None]
     result, alone = tg.solve(S, alpha, device=device), tg.solve(S[1], 0.2, device=device)
     assert (result.solver, alone.solver) == ("glasso+dual_gradient", "glasso")
+    assert result.route[0].stops == {"converged": 1, "too dense": 1}
     assert result.converged.all()
     assert torch.equal(result.precision[1], alone.precision)
     assert_agrees_with_the_cpu(tg.solve, S[:1], 0.002, torch.float64, device, plain)

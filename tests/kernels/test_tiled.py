@@ -63,18 +63,9 @@ def test_a_kernel_matches_its_reference(name, p, per_edge, dtype, device):
     assert_same(ours, getattr(reference, name)(*arguments), dtype)
 
 
-@pytest.mark.parametrize("name", STEPS)
-def test_further_trials_halve_the_step(name, dtype, device):
-    *arguments, step = arguments_of(name, 131, True, dtype, device)
-    ours = getattr(dispatch.kernels_for(step.device), name)(*arguments, step, 3)
-    trials = [getattr(reference, name)(*arguments, step / 2**k) for k in range(3)]
-    assert_same(ours, map(torch.cat, zip(*trials, strict=True)), dtype)
-
-
 @pytest.mark.filterwarnings("ignore::torchglasso.ConvergenceWarning")
 @pytest.mark.parametrize("name", SINGLE_KERNEL)
-def test_a_burst_takes_the_steps_of_plain_torch(name, device, plain):
-    # The last member backtracks further than one round of trials reaches.
+def test_the_kernels_take_the_steps_of_plain_torch(name, device, plain):
     S = np.stack([factor_model(20, 30, seed, strength) for seed, strength in enumerate([1, 2, 9])])
     options = {"max_iter": 11, "tol": 0, "screen": False, "device": device}
     options |= {} if name == "dual_gradient" else {"fallback": False}
@@ -97,7 +88,7 @@ def test_a_whole_solve_matches_plain_torch(name, problem, dtype, device, plain):
 
 
 @pytest.mark.parametrize("name", SINGLE_KERNEL)
-def test_bursts_end_where_no_progress_can_be_made(name, device):
+def test_steps_end_where_no_progress_can_be_made(name, device):
     solver = getattr(tg, name)
     with pytest.warns(tg.ConvergenceWarning, match="Rounding"):
         solver(*PROBLEMS["weak"][:2], tol=0, dtype=torch.float32, device=device)

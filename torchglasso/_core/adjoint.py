@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations.arrays import is_tracked
-from .._foundations.autograd import nested_tangents, uncompiled
+from .._foundations.arrays import can_read_values, is_tracked
+from .._foundations.autograd import in_forward_mode, nested_tangents, uncompiled
 from .._foundations.host import to_host
 from .._foundations.linalg import symmetric_part
 from .._kernels.common import rules
@@ -34,11 +34,12 @@ def solve_adjoint(
 ) -> Tensors:
     """Return the model's adjoint. It depends on the inputs only through the precision."""
     precision = saved[0]
-    if not (traced or is_tracked(precision) or any(map(is_tracked, upstream))):
+    may_be_tracked = torch.is_grad_enabled() or in_forward_mode() or not can_read_values()
+    if not (traced or (may_be_tracked and any(map(is_tracked, (precision, *upstream))))):
         return model.adjoint((*saved, *upstream), settings)
     # With one rank throughout, vmap can put its dimension in front of each input.
     inputs = (x.detach()[(None,) * (precision.ndim - x.ndim)] for x in saved[4:])
-    tensors = *saved[:4], *inputs, *upstream
+    tensors = *saved[:3], saved[3].view_as(precision), *inputs, *upstream
     if traced:
         return _compiled_adjoint(model, tensors, settings)
     return _Adjoint.apply(model, settings, *tensors)

@@ -20,7 +20,7 @@ from .._foundations.host import to_host
 from .._foundations.linalg import diagonal, factorise, invert_definite, trace
 from .._kernels.common import rules
 from .._kernels.common.dispatch import kernels_for
-from .._kernels.common.exchange import Status
+from .._kernels.common.exchange import Report, Status
 from .._kernels.plain.reference import outer, total
 from .blocks import Blocks
 from .state import State
@@ -78,17 +78,10 @@ class Certificate:
         valid = np.isfinite(objective)
         gap = np.where(valid & ~np.isnan(gap), gap, np.inf)
         least = least_linear(self.precision) * largest
-        found = State(
-            WarmStart(*(self.kept or (self.precision, self.dual))),
-            np.where(valid & (sums["linear"] <= least), Status.UNBOUNDED, Status.RUNNING),
-            gap / m,
-            sums["linear"],
-            objective,
-            n_iter=np.zeros(len(own)),
-            culprit=own.argmax(-1),
-            rounding=allowance,
-        )
-        return found, numbers[len(tensors) :]
+        status = np.where(valid & (sums["linear"] <= least), Status.UNBOUNDED, Status.RUNNING)
+        report = Report(status, gap / m, sums["linear"], objective, 0 * status, own.argmax(-1))
+        point = WarmStart(*(self.kept or (self.precision, self.dual)))
+        return State(point, np.array(report), rounding=allowance), numbers[len(tensors) :]
 
     def _subgradient_ratio(self, blocks: Blocks) -> Tensor:
         """Return ‖minimum-norm subgradient‖₁ / ‖Θ‖₁ in the user's units, on which it depends."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._foundations.arithmetic import full_precision
-from .._foundations.host import some, to_device
+from .._foundations.host import CPU, some, to_device
 from .._foundations.progress import progress_bar
 from .._kernels.common.exchange import Status
 from .._kernels.plain.reference import wide_dtype
@@ -74,34 +74,32 @@ def _result(problem: Problem, state: State, route: Engines) -> Result:
     if not state.is_final and some(state.has_failed):
         failed = to_device(state.has_failed, precision.device)
         precision.movedim(0, -1).masked_fill_(failed, torch.nan)
-    precision = precision.view(shape + precision.shape[1:])
+    if len(shape) != 1:
+        precision = precision.view(*shape, *precision.shape[1:])
     names = problem.log.solvers if asked == "auto" else [asked, *problem.log.solvers]
     solver = joined_names(names) or route[0].name
     start = state.point.handed_on(precision, stalled_method=None if solver == asked else asked)
+    if problem.in_cpp and problem.home != CPU:
+        precision = precision.to(problem.home)
     gap, converged, n_iter, linear = _numbers(problem, state)
-    return Result(
-        precision=precision if precision.device == problem.home else precision.to(problem.home),
-        gap=gap,
-        converged=converged,
-        n_iter=n_iter,
-        solver=solver,
-        names=problem.labels.names,
-        _linear=linear,
-        _start=start,
-        route=Route(problem.log),
-    )
+    labels, route_taken = problem.labels.names, Route(problem.log)
+    return Result(precision, gap, converged, n_iter, solver, labels, linear, start, route_taken)
 
 
 def _numbers(problem: Problem, state: State) -> list[Tensor]:
     """Return the gaps, convergence, iterations and linear terms, in the batch's shape."""
     shape, home = problem.labels.batch_shape, problem.home
-    if (report := state.on_device) is not None:
-        gap = report.gap.to(problem.dtype, copy=True)
-        numbers = gap, report.status == 0, report.n_iter.long(), report.linear.clone()
-        return [x.view(shape) for x in numbers]
-    return [
-        to_device(state.gap.reshape(shape).copy(), home, problem.dtype),
-        to_device((state.status == 0).reshape(shape), home),
-        to_device(state.n_iter.astype(np.int64).reshape(shape), home),
-        to_device(state.linear.reshape(shape).copy(), home, wide_dtype(home)),
+    if state.on_device is not None:
+        status, gap, linear, _, n_iter, *_ = state.on_device.view(-1, *shape)
+        return [gap.to(problem.dtype, copy=True), status == 0, n_iter.long(), linear.clone()]
+    status, gap, linear, _, n_iter, _ = state.table.reshape(len(state.table), *shape)
+    numbers = [
+        torch.from_numpy(np.array(gap, f"f{problem.dtype.itemsize}")),
+        torch.from_numpy(np.array(status == 0)),
+        torch.from_numpy(np.array(n_iter, np.int64)),
+        torch.from_numpy(np.array(linear)),
     ]
+    if home == CPU:
+        return numbers
+    numbers[-1] = numbers[-1].to(wide_dtype(home))
+    return [x.to(home, non_blocking=home.type == "cuda") for x in numbers]

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._foundations.host import every, some
+from .._foundations.host import some
 from .._kernels.common.exchange import Status
 from .posed import Posed
 from .route import Visit
@@ -22,9 +22,7 @@ class Engine(ABC):
     engines: "Engines" = ()
 
     def wants(self, problem: Posed, state: State) -> np.ndarray:
-        """Return a mask of the problems that are to be offered to it."""
-        if state.is_new:
-            return np.ones(len(problem), dtype=bool)
+        """Return a mask of the problems that are to be offered to it, once another has run."""
         may_go_on = problem.settings.fallback and not problem.log.is_stopped
         return state.is_open & (state.n_iter < problem.max_iter) & may_go_on
 
@@ -51,23 +49,29 @@ Engines: TypeAlias = Sequence[Engine]
 def follow(route: Engines, problem: Posed, state: State) -> Iterator[State]:
     """Offer what is unfinished to each engine in turn. Yield the state whenever that changes it."""
     for engine in route:
-        mask = engine.wants(problem, state)
-        if not (every(mask) or some(mask)):
-            continue
-        part = problem.take(mask)
+        part, start, index = problem, state, np.arange(len(problem))
+        if not state.is_new:
+            if not some(mask := engine.wants(problem, state)):
+                continue
+            part, start, index = problem.take(mask), state.take(mask), index[mask]
         if _declines(engine, part):
             continue
-        (index,) = mask.nonzero()
-        before = state.n_iter[index]
-        for found in engine.run(part, state.take(mask)):
-            if not (state.is_new or found is state):
-                state.n_iter[index] = found.n_iter
+        before = start.table.copy()
+        for found in engine.run(part, start):
             state.record(problem, index, found)
             yield state
             if engine.title and problem.log.is_stopped:
                 break
-        _close_visit(engine, part, state, index, before)
-        if state.is_final:
+        if not (is_final := state.is_final) and not problem.log.is_stopped:
+            # An engine need not say that it has merely stalled, or spent its iterations.
+            is_spent = state.n_iter >= part.max_iter
+            reason = np.where(is_spent, Status.OUT_OF_ITERATIONS, Status.STALLED)
+            state.status = np.where(state.status == Status.RUNNING, reason, state.status)
+        if engine.title:
+            after = state.table if is_final and part is problem else state.table[:, index]
+            problem.log.visits.append(Visit(engine.title, part.dtype, part.origin, before, after))
+            problem.log.solvers.append(engine.name)
+        if is_final:
             return
 
 
@@ -75,21 +79,6 @@ def _declines(engine: Engine, problem: Posed) -> bool:
     if reason := engine.declines(problem):
         problem.log.declined[engine.title or f"{engine.name} in blocks"] = reason
     return bool(reason)
-
-
-def _close_visit(
-    engine: Engine, part: Posed, state: State, index: np.ndarray, before: np.ndarray
-) -> None:
-    """Give a reason to the problems that an engine has left without one, and log its run."""
-    log, status, n_iter = part.log, state.status, state.n_iter
-    if isinstance(status, np.ndarray):
-        status, n_iter = status[index], n_iter[index]
-        if some(status) and not log.is_stopped:
-            reason = np.where(n_iter < part.max_iter, Status.STALLED, Status.OUT_OF_ITERATIONS)
-            state.status[index] = status = np.where(status == Status.RUNNING, reason, status)
-    if engine.title:
-        log.visits.append(Visit(engine.title, part.dtype, part.origin, before, n_iter, status))
-        log.solvers.append(engine.name)
 
 
 def leaves(route: Engines, problem: Any) -> Iterator[Engine]:

@@ -36,6 +36,7 @@ class Model(ABC):
     """Only ``solve`` is required. A model that has no ``adjoint`` has no derivatives.
 
     For those, a solve saves its precision, gap, iterations and dual points, and then its inputs.
+    The dual points may be flat, and on the CPU.
     """
 
     result: ClassVar[type[Result]] = Result
@@ -44,6 +45,8 @@ class Model(ABC):
 
     def __init__(self, name: str) -> None:
         self.name, MODELS[name] = name, self
+        # The result's tensors, in the order in which an operation returns them.
+        self.outputs = tuple(dict.fromkeys(("precision", "_linear", *self.result._TENSORS)))
 
     @abstractmethod
     def solve(self, inputs: Sequence[ArrayLike], settings: Settings) -> tuple[Result, str | None]:

@@ -1,8 +1,9 @@
 """Any model's solve as a torch operation: for autograd, ``torch.func`` and ``torch.compile``.
 
 A call that involves none of them goes straight to the model. The operation's tensors are the
-model's inputs, and then ``init`` if that has to be traced. Its outputs are the result's tensors,
-and then the dual points that the backward pass starts from.
+model's inputs, and then ``init`` if that has to be traced. Its outputs are the precision and
+the objective's linear terms, which have derivatives. Under ``torch.func`` and ``torch.compile`` the
+result's other tensors follow, and then the dual points that the backward pass starts from.
 """
 
 import functools
@@ -39,7 +40,6 @@ from .scaling import shrunk
 from .settings import Settings
 from .shortfall import warn_if_short
 
-_PRECISION, _OBJECTIVE = map(Result._TENSORS.index, ("precision", "_linear"))
 _ADJUSTING_COPIES = 5  # Of S, while scale and shrinkage are applied.
 
 
@@ -71,23 +71,25 @@ def run_quietly(
     pairs = zip((S, *inputs[1:]), model.inputs, strict=True)
     tensors = [read_input(value, name, S, settings) for value, name in pairs]
     found: list[Any] = []
-    if transformed:  # The start may be batched, so it must be an input.
-        tensors += _init_tensors(settings)
 
     def solve(tensors: Tensors) -> list[Tensor]:
-        found[:] = _solve(model, tensors, settings)
+        own: list[Any] = list(tensors)
+        if isinstance(inputs[1], float) and not transformed:  # A number is far quicker to read.
+            own[1] = inputs[1]
+        found[:] = _solve(model, own, settings)
         return found[2]
 
-    settings = replace(settings, progress=bool(settings.progress))
-    *outputs, dual = _Solve.apply(model, settings, solve, *tensors)
+    settings = settings.but(progress=bool(settings.progress))
+    if transformed:  # The start may be batched, so it must be an input.
+        outputs = _Transformed.apply(model, settings, solve, *tensors, *_init_tensors(settings))
+    else:
+        outputs = _Solve.apply(model, settings, solve, *tensors)
     result, complaint, _ = found
-    start = None if transformed else result._start
-    if start is not None:  # The graph holds these, so the blocks' own can go.
-        start.dual, start.pending = dual, None
-    fields = dict(zip(result._TENSORS, outputs, strict=True))
-    return type(result)(
-        **vars(result) | fields | {"names": column_names(S), "_start": start}
-    ), complaint
+    fields = vars(result)
+    fields.update(zip(model.outputs, outputs, strict=False), names=column_names(S))
+    if transformed:
+        fields["_start"] = None
+    return result, complaint
 
 
 def adjusted(
@@ -145,46 +147,56 @@ def _init_tensors(settings: Settings) -> list[Tensor]:
 def _solve(model: Model, tensors: Tensors, settings: Settings) -> tuple[Any, Any, list[Tensor]]:
     """Return the result, its warning, and the operation's outputs."""
     inputs, init = tensors[: len(model.inputs)], tensors[len(model.inputs) :]
-    result, complaint = model.solve(inputs, replace(settings, init=init[0]) if init else settings)
-    precision = result.precision
-    memory.require(precision.nbytes, precision.device, "A gradient", "Use a smaller batch.")
-    dual = None if result._start is None else result._start.dense_dual()
-    dual = torch.zeros_like(precision) if dual is None else dual.view_as(precision)
-    dual = dual.to(precision.device)
-    return (
-        result,
-        complaint,
-        [*(getattr(result, x).detach() for x in result._TENSORS), dual.detach()],
-    )
+    result, complaint = model.solve(inputs, settings.but(init=init[0]) if init else settings)
+    precision, start = result.precision, result._start
+    if start is not None and start.pending is not None:
+        memory.require(precision.nbytes, precision.device, "A gradient", "Use a smaller batch.")
+        # The graph holds these, so the blocks' own can go.
+        start.dual, start.pending = start.pending(), None
+    dual = torch.zeros_like(precision) if start is None or start.dual is None else start.dual
+    fields = vars(result)
+    return result, complaint, [*[fields[name] for name in model.outputs], dual]
+
+
+def _own_outputs(outputs: Tensors) -> list[Tensor]:
+    """Return all the outputs as tensors of their own, with the dual points like the precisions."""
+    dual = outputs[-1].view_as(outputs[0]).to(outputs[0].device)
+    return [x.detach() for x in (*outputs[:-1], dual)]
 
 
 def _remember(
     ctx: Any, model: Model, tensors: Tensors, settings: Settings, outputs: Tensors, traced: bool
 ) -> None:
     """Keep the problem and its answer, and no iterate or start, for the derivatives."""
-    precision, gap, _, n_iter, *_, dual = outputs
+    precision, _, gap, _, n_iter, *_, dual = outputs
     saved = precision, gap, n_iter, dual, *tensors[: len(model.inputs)]
     ctx.save_for_backward(*saved)
     if not traced:
         ctx.save_for_forward(*saved)
-    ctx.mark_non_differentiable(*outputs[1:_OBJECTIVE], *outputs[_OBJECTIVE + 1 :])
     ctx.set_materialize_grads(False)
     if settings.init is not None or settings.callback is not None:
-        settings = replace(settings, init=None, callback=None)
-    ctx.model, ctx.settings, ctx.traced = model, settings, traced
-    ctx.counts = len(tensors), len(outputs)
+        settings = settings.but(init=None, callback=None)
+    ctx.call = model, settings, traced, len(tensors)
+
+
+def _remember_all(ctx: Any, *call: Any, traced: bool) -> None:
+    model, tensors, settings, outputs = call
+    _remember(ctx, model, tensors, settings, outputs, traced)
+    ctx.mark_non_differentiable(*outputs[2:])
 
 
 @fork_safe
 def _gradients(ctx: Any, upstream: Optionals, needs: Sequence[bool]) -> list[Any]:
-    saved, upstream = ctx.saved_tensors, (upstream[_PRECISION], upstream[_OBJECTIVE])
-    solve = functools.partial(solve_adjoint, ctx.model, ctx.settings, ctx.traced)
-    found = ctx.model.gradients(saved, upstream, needs, ctx.settings, solve)
-    fitted = [
-        moved(own.sum_to_size(x.shape), x.device, x.dtype) if needed and own is not None else None
-        for own, x, needed in zip(found, saved[4:], needs, strict=False)
-    ]
-    return fitted + [None] * (ctx.counts[0] - len(fitted))
+    model, settings, traced, count = ctx.call
+    saved = ctx.saved_tensors
+    solve = functools.partial(solve_adjoint, model, settings, traced)
+    found = model.gradients(saved, upstream[:2], needs, settings, solve)
+    fitted: list[Tensor | None] = [None] * count
+    for k, (own, x) in enumerate(zip(found, saved[4:], strict=False)):
+        if needs[k] and own is not None:
+            own = own if own.shape == x.shape else own.sum_to_size(x.shape)
+            fitted[k] = moved(own, x.device, x.dtype)
+    return fitted
 
 
 class _Solve(torch.autograd.Function):
@@ -192,12 +204,11 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     @uncompiled
-    def forward(*given: Any) -> tuple[Tensor, ...]:
-        return tuple(given[2](given[3:]))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        _remember(ctx, inputs[0], inputs[3:], inputs[1], output, traced=False)
+    def forward(ctx: Any, model: Model, settings: Settings, solve: Any, *tensors: Tensor) -> Any:
+        outputs = solve(tensors)
+        outputs[0], outputs[1] = outputs[0].detach(), outputs[1].detach()
+        _remember(ctx, model, tensors, settings, outputs, traced=False)
+        return outputs[0], outputs[1]
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> Any:
@@ -206,12 +217,27 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     @uncompiled
     def jvp(ctx: Any, *of_inputs: Any) -> Any:
-        solve = functools.partial(solve_adjoint, ctx.model, ctx.settings, False)
-        found: list[Any] = [None] * ctx.counts[1]
+        model, settings, *_ = ctx.call
+        solve = functools.partial(solve_adjoint, model, settings, False)
         with nested_tangents(ctx) as saved:
-            tangents = ctx.model.tangents(saved, of_inputs[3:], ctx.settings, solve)
-            found[_PRECISION], found[_OBJECTIVE] = tangents
-        return tuple(found)
+            return tuple(model.tangents(saved, of_inputs[3:], settings, solve))
+
+
+class _Transformed(_Solve):
+    """The form that ``torch.func`` needs. It costs more than a small solve does."""
+
+    @staticmethod
+    @uncompiled
+    def forward(*given: Any) -> tuple[Tensor, ...]:
+        return tuple(_own_outputs(given[2](given[3:])))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        _remember_all(ctx, inputs[0], inputs[3:], inputs[1], output, traced=False)
+
+    @staticmethod
+    def jvp(ctx: Any, *of_inputs: Any) -> Any:
+        return *_Solve.jvp(ctx, *of_inputs), *[None] * (len(ctx.call[0].outputs) - 1)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *given: Any) -> tuple[Any, Any]:
@@ -220,7 +246,7 @@ class _Solve(torch.autograd.Function):
         fronted = [x.unsqueeze(0) if dim is None else x.movedim(dim, 0) for x, dim in pairs]
         rank = 1 + len(given[0].shape([x.shape[1:] for x in fronted]))
         S, *others = (x.reshape(len(x), *[1] * (rank - x.ndim), *x.shape[1:]) for x in fronted)
-        outputs = _Solve.apply(*given[:3], S.expand(info.batch_size, *S.shape[1:]), *others)
+        outputs = _Transformed.apply(*given[:3], S.expand(info.batch_size, *S.shape[1:]), *others)
         return outputs, (0,) * len(outputs)
 
 
@@ -234,14 +260,14 @@ def _run_traced(model: Model, inputs: Sequence[ArrayLike], settings: Settings) -
     tensors = [read_input(value, name, inputs[0], settings) for value, name in pairs]
     outputs = _compiled_solve(model, tensors + _init_tensors(settings), settings)
     fields = model.own_fields(outputs[0])
-    fields.update(zip(model.result._TENSORS, outputs, strict=False))
+    fields.update(zip(model.outputs, outputs, strict=False))
     return model.result(solver=settings.solver, names=None, route=NO_ROUTE, **fields)
 
 
 def _solve_and_warn(model: Model, tensors: Tensors, settings: Settings) -> Tensors:
     _, complaint, outputs = _solve(model, tensors, settings)
     warn_if_short(complaint)
-    return outputs
+    return _own_outputs(outputs)
 
 
 def _empty_outputs(model: Model, tensors: Tensors, settings: Settings) -> Tensors:
@@ -249,7 +275,7 @@ def _empty_outputs(model: Model, tensors: Tensors, settings: Settings) -> Tensor
     precision = torch.empty(model.shape([x.shape for x in tensors]), dtype=dtype, device=device)
     batch, types = (
         precision.shape[: -model.rank],
-        (dtype, torch.bool, torch.int64, wide_dtype(device)),
+        (wide_dtype(device), dtype, torch.bool, torch.int64),
     )
     numbers = [precision.new_empty(batch, dtype=kind) for kind in types]
     own = [x for x in model.own_fields(precision).values() if isinstance(x, Tensor)]
@@ -261,5 +287,5 @@ _compiled_solve = as_operator(
     _solve_and_warn,
     _empty_outputs,
     lambda ctx, upstream: _gradients(ctx, upstream, ctx.needs_input_grad[1]),
-    functools.partial(_remember, traced=True),
+    functools.partial(_remember_all, traced=True),
 )

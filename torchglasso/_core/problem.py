@@ -56,21 +56,14 @@ class Problem(Validity, Posed):
         if not is_number:
             alpha = as_tensor(as_matrix(alpha, "alpha", names), "alpha")
         batch_shape, p = broadcast_batch(S.shape, () if is_number else alpha.shape), S.shape[-1]
-        entries = math.prod(batch_shape) * p * p
-        if entries > memory.TRIFLE // 64:
-            copied = (S.numel(), S.device, S.dtype, S.is_contiguous()) != (
-                entries,
-                device,
-                dtype,
-                1,
-            )
+        shape = *batch_shape, p, p
+        if math.prod(shape) > memory.TRIFLE // 64:
+            is_ready = S.shape == shape and S.is_contiguous()
+            is_copied = not (is_ready and S.device == device and S.dtype == dtype)
             per_edge = not is_number and _side(alpha, p) > 1
-            memory.require(
-                (1 + copied + (not in_cpp) + 3 * per_edge) * entries * dtype.itemsize,
-                device,
-                f"A problem of shape {(*batch_shape, p, p)}",
-                memory.remedy_for((*batch_shape, p, p)),
-            )
+            needed = (1 + is_copied + (not in_cpp) + 3 * per_edge) * math.prod(shape)
+            subject = f"A problem of shape {shape}"
+            memory.require(needed * dtype.itemsize, device, subject, memory.remedy_for(shape))
         read = flat_batch if not is_number else _kept_penalty if in_cpp else _uniform_penalty
         self.S = flat_batch(S, batch_shape, p, device, dtype)
         self.penalty = read(alpha, batch_shape, p, device, dtype)  # type: ignore[operator]
@@ -157,13 +150,14 @@ def flat_batch(
     matrices: Tensor, batch_shape: tuple[int, ...], p: int, device: torch.device, dtype: torch.dtype
 ) -> Tensor:
     """Broadcast to ``(B, p, p)``, or to ``(B, 1, 1)`` if there is one number for each problem."""
-    side = _side(matrices, p)
     matrices = moved(matrices.detach() if matrices.requires_grad else matrices, device, dtype)
-    if matrices.numel() != math.prod(batch_shape) * side * side:
-        matrices = matrices.expand(*batch_shape, side, side)
-    if matrices.ndim == 3:
+    shape = matrices.shape
+    if shape != (*batch_shape, p, p):
+        side = _side(matrices, p)
+        return matrices.expand(*batch_shape, side, side).reshape(math.prod(batch_shape), side, side)
+    if len(shape) == 3:
         return matrices
-    return matrices[None] if matrices.ndim == 2 else matrices.reshape((-1, side, side))
+    return matrices.unsqueeze(0) if len(shape) == 2 else matrices.flatten(0, -3)
 
 
 def _uniform_penalty(
@@ -171,7 +165,7 @@ def _uniform_penalty(
 ) -> Tensor:
     """Make a number ``(B, 1, 1)``. NumPy does in one step what torch would in three."""
     wide = dtype == torch.float64 or abs(alpha) > _LARGEST_FLOAT32  # NumPy warns of an overflow.
-    value = torch.from_numpy(np.array(alpha, np.float64 if wide else np.float32, ndmin=3))
+    value = torch.from_numpy(np.array(alpha, np.float64 if wide else np.float32, ndmin=2))
     return flat_batch(value, batch_shape, p, device, dtype)
 
 

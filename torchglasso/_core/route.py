@@ -11,21 +11,20 @@ import torch
 from torch import Tensor
 
 from .._foundations.host import to_host
-from .._kernels.common.exchange import Status
+from .._kernels.common.exchange import Report, Status
 
 _REASONS = {status: status.name.lower().replace("_", " ") for status in Status}
 _REASONS[Status.RUNNING] = "stopped by the callback"
 
 
 class Visit(NamedTuple):
-    """One engine's run on some problems or blocks. Its last two may be on a device, unread."""
+    """One engine's run on some problems or blocks. The tables are ``Report``'s."""
 
     title: str
     dtype: torch.dtype
     origin: np.ndarray  # Which of the user's problems each one is, or is a block of.
-    n_iter_before: np.ndarray
-    n_iter: Any
-    status: Any
+    before: np.ndarray
+    after: Any  # It may be on a device, unread.
 
 
 @dataclass
@@ -56,8 +55,8 @@ class Leg(NamedTuple):
 class Route(Sequence[Leg]):
     """The engines that ran, in order. Reading it may wait for the device."""
 
-    def __init__(self, log: Log | None = None, legs: Iterable[tuple[Any, ...]] = ()) -> None:
-        self._log, self._stored_legs = log or Log(), tuple(legs)
+    def __init__(self, log: Log | None = None, legs: Sequence[tuple[Any, ...]] = ()) -> None:
+        self._log, self._stored_legs = log or Log(), legs
 
     @classmethod
     def joined(cls, parts: Iterable[tuple["Route", np.ndarray | None]]) -> "Route":
@@ -103,11 +102,11 @@ def _leg(visits: list[Visit]) -> Leg:
     worst: dict[int, int] = {}
     most = 0
     title, dtype, *_ = visits[0]
-    for _, _, origin, before, n_iter, statuses in visits:
-        if isinstance(statuses, Tensor):
-            n_iter, statuses = to_host(n_iter, statuses)
-        most = max(most, int((n_iter - before).max(initial=0)))
-        for member, status in zip(origin.tolist(), statuses.tolist(), strict=True):
+    for _, _, origin, before, after in visits:
+        table = to_host(after)[0] if isinstance(after, Tensor) else after
+        report = Report(*table[: len(Report._fields)])
+        most = max(most, int((report.n_iter - Report(*before).n_iter).max(initial=0)))
+        for member, status in zip(origin.tolist(), report.status.tolist(), strict=True):
             worst[member] = max(worst.get(member, 0), int(status))
     stops = collections.Counter(_REASONS[Status(x)] for x in sorted(worst.values()))
     return Leg(title, str(dtype).removeprefix("torch."), len(worst), most, dict(stops))
@@ -115,4 +114,4 @@ def _leg(visits: list[Visit]) -> Leg:
 
 def joined_names(names: Iterable[str]) -> str:
     """Return ``Result.solver`` from the names, simple or joined, of the solvers that ran."""
-    return "+".join(dict.fromkeys(part for name in names for part in name.split("+")))
+    return "+".join(dict.fromkeys("+".join(names).split("+")))

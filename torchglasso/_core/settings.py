@@ -109,6 +109,12 @@ class Settings:
                 )
             self.on_error = "nan"
 
+    def but(self, **changes: Any) -> "Settings":
+        """Return a copy with other values, which are not checked. That would slow a small solve."""
+        changed = object.__new__(Settings)
+        changed.__dict__ = vars(self) | changes
+        return changed
+
     @property
     def adjusts(self) -> bool:
         """Whether ``scale`` or ``shrinkage`` has yet to change the problem."""

@@ -1,5 +1,6 @@
 """Where a batch stands: what one engine hands to the next."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,38 +8,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations.host import Batch, put, rows_of, some
+from .._foundations.host import every, put, rows_of, some
 from .._kernels.common.exchange import Report, Status
 from .posed import Posed
 from .warm_start import WarmStart
 
 
-@dataclass
-class State(Batch):
-    """Each problem's best primal and dual point so far, and the numbers of ``Report`` for those.
+def _row(name: str) -> Any:
+    index = Report._fields.index(name)
+    return property(lambda x: x.table[index], lambda x, value: x.table.__setitem__(index, value))
 
-    The numbers are on the host, unless the solve does not wait for its device.
-    """
+
+@functools.lru_cache(maxsize=16)
+def _cold_table(count: int, size: int) -> np.ndarray:
+    return np.array(Report(Status.RUNNING, np.inf, size, size, 0, 0))[:, None].repeat(count, 1)
+
+
+@dataclass
+class State:
+    """Each problem's best primal and dual point so far, and the ``Report`` on those."""
 
     point: Any  # A WarmStart, or None for the cold start.
-    status: np.ndarray
-    gap: np.ndarray
-    linear: np.ndarray
-    objective: np.ndarray
-    n_iter: np.ndarray
-    culprit: np.ndarray
-    # The objective's allowance for rounding. Where that is unknown, answers are compared by gap.
-    rounding: np.ndarray | float = np.inf
-    on_device: Report | None = None  # The same numbers, if a kernel has left them there.
+    table: Any  # An array. Only a solve that does not wait for its device has a tensor here.
     is_new: bool = False  # Whether the point is still a start, which nothing has certified.
+    on_device: Tensor | None = None  # The same table, if a kernel has left it there.
+    # The objective's allowance for rounding. Where that is unknown, answers are compared by gap.
+    rounding: Any = None
+
+    status, gap, linear, objective, n_iter, culprit = map(_row, Report._fields)
 
     @classmethod
     def new(cls, problem: Posed, start: Any = None, n_iter: np.ndarray | None = None) -> "State":
-        cold = [[Status.RUNNING], [np.inf], [problem.size], [problem.size], [0], [0]]
-        state = cls(start, *np.array(cold).repeat(len(problem), 1))
-        state.is_new = True
+        state = cls(start, _cold_table(len(problem), problem.size).copy(), is_new=True)
         if n_iter is not None:
-            state.n_iter += n_iter
+            state.n_iter = n_iter
         return state
 
     @classmethod
@@ -46,18 +49,22 @@ class State(Batch):
         cls, point: WarmStart, table: Tensor, seen: np.ndarray | None, n_iter_before: np.ndarray
     ) -> "State":
         """Read a table that begins with ``Report``'s rows, from its copy on the host if it can."""
-        rows = len(Report._fields)
-        report = Report(*table[:rows])
-        state = cls(point, *(report if seen is None else seen[:rows]))
-        state.on_device = report
-        if seen is not None:
-            state.n_iter += n_iter_before
+        if seen is None:
+            return cls(point, table, on_device=table)
+        state = cls(point, seen[: len(Report._fields)], on_device=table)
+        state.n_iter += n_iter_before
         return state
+
+    def take(self, mask: np.ndarray) -> "State":
+        if every(mask):
+            return self
+        rounding = None if self.rounding is None else self.rounding[mask]
+        return State(self.point and self.point.take(mask), self.table[:, mask], rounding=rounding)
 
     @property
     def is_final(self) -> bool:
         """Whether all have converged, or else the host is not to look."""
-        return isinstance(self.status, Tensor) or not some(self.status)
+        return type(self.table) is not np.ndarray or not self.table[0].nonzero()[0].size
 
     @property
     def is_open(self) -> np.ndarray:
@@ -75,7 +82,7 @@ class State(Batch):
         old_gap = self.gap[index]
         with np.errstate(invalid="ignore"):
             gain = self.objective[index] - found.objective
-        is_clear = np.abs(gain) > 2 * found.rounding
+        is_clear = np.abs(gain) > (np.inf if found.rounding is None else 2 * found.rounding)
         by_gap = ~is_clear & (np.isfinite(old_gap) | np.isfinite(found.gap))
         better = np.where(by_gap, found.gap <= old_gap, gain > 0) | ~found.is_open
         # The bound for a precision also holds for a better one.
@@ -85,6 +92,7 @@ class State(Batch):
         self.objective[index[better]] = found.objective[better]
         self.status[index] = found.status
         self.culprit[index] = found.culprit
+        self.n_iter[index] = np.maximum(self.n_iter[index], found.n_iter)
         self.on_device = None
         if found.point is not None:
             self.point = self._merged_point(problem, index, better, found.point)

@@ -18,6 +18,8 @@ _MOST_PINNED = 2**26  # Bytes. torch never gives pinned memory back to the syste
 
 def to_host(*tensors: Tensor) -> list[np.ndarray]:
     """Copy small tensors to float64 arrays, in one transfer. Only this waits for the device."""
+    if len(tensors) == 1:
+        return [_download(tensors[0]).copy()]
     wide = wide_dtype(tensors[0])
     flat = _download(torch.cat([tensor.to(wide).flatten() for tensor in tensors]))
     arrays = []

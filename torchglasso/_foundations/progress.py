@@ -1,13 +1,13 @@
 """Progress bars. One that nobody asked for appears only in a long call that someone is watching."""
 
-import contextlib
 import os
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
 from typing import Any
+
+from typing_extensions import Self
 
 DELAY = 3.0  # Seconds.
 _local = threading.local()
@@ -23,7 +23,17 @@ class Bar:
         self._title, self._unit, self._shown = title, unit, shown
         self._start = time.monotonic()
         self._tqdm: Any = None
-        self.update(0)
+        if shown:
+            self.update(0)
+
+    def __enter__(self) -> Self:
+        self._enclosing, _local.bar = getattr(_local, "bar", None), self
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _local.bar = self._enclosing
+        if self._tqdm is not None:
+            self._tqdm.close()
 
     def update(self, count: int = 1, note: str | None = None) -> None:
         """With a count of 0, show only that the work goes on."""
@@ -37,10 +47,6 @@ class Bar:
             if note is not None:
                 self._tqdm.set_postfix_str(note, refresh=False)
             self._tqdm.update(count)
-
-    def close(self) -> None:
-        if self._tqdm is not None:
-            self._tqdm.close()
 
     def _open(self) -> Any:
         with warnings.catch_warnings():
@@ -64,19 +70,10 @@ class _Within(Bar):
         self._outer.update(count if self._unit == self._outer._unit else 0)
 
 
-@contextlib.contextmanager
-def progress_bar(title: str, total: int | None, unit: str, shown: bool | None) -> Iterator[Bar]:
+def progress_bar(title: str, total: int | None, unit: str, shown: bool | None) -> Bar:
     """Show a bar, or with ``shown=None`` leave that to the enclosing call, or else to the clock."""
     outer = getattr(_local, "bar", None)
-    bar = (
-        _Within(outer, unit) if outer is not None and not shown else Bar(title, total, unit, shown)
-    )
-    _local.bar = bar
-    try:
-        yield bar
-    finally:
-        _local.bar = outer
-        bar.close()
+    return Bar(title, total, unit, shown) if outer is None or shown else _Within(outer, unit)
 
 
 def tick(note: str | None = None) -> None:

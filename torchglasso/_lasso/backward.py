@@ -41,8 +41,11 @@ def solve_system(system: System, settings: Settings) -> tuple[Tensor, Tensor]:
     solution, sign, solved = first(system, settings)
     if not (settings.wait or takes_cpu_route(like.device)):
         return solution, sign
-    left = to_host(solved)[0] == 0
+    if not some(left := to_host(solved)[0] == 0):
+        return solution, sign
 
+    system = system.flat()
+    solution, sign = (x.reshape(system.S.shape) for x in (solution, sign))
     for adjoint in [*others, _in_float64]:
         if not some(left):
             break

@@ -30,7 +30,7 @@ _SPLIT_FROM = 48  # Below this size, finding the blocks costs more than it saves
 
 
 def dense_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
-    solution, sign, _, solved = dense_solution(system, settings)
+    solution, sign, _, solved = dense_solution(system.flat(), settings)
     return solution, sign, solved
 
 

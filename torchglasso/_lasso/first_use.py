@@ -18,6 +18,7 @@ from .._core.layout import whole_problems
 from .._core.problem import Problem
 from .._core.settings import Settings
 from .._core.state import State
+from .._core.stepped import Stepped
 from .._core.warm_start import WarmStart, read_start
 from .._foundations.errors import warn
 from .._foundations.host import is_capturing, to_device, to_host
@@ -27,14 +28,14 @@ from .._kernels.common.exchange import tile_size
 from .._kernels.plain import links
 from .._kernels.plain.links import Link
 from .dual_point import LassoBlocks
-from .engines.stepped import STEPPED
+from .solvers import SOLVERS, DualGradient
 from .system import Adjoint, System
 
 _ALPHA = 0.15
 _MAX_ITER = 200
 _COUNT = 16  # Many programs at once give a race its chance.
 _TILED_SIZE = 40  # More than one tile, and not a whole number of them.
-_DUAL = STEPPED["dual_gradient"]
+_DUAL = Stepped(DualGradient)
 
 _lock = threading.RLock()
 _passed: set[tuple[Kernels, torch.device, torch.dtype, str]] = set()
@@ -74,7 +75,7 @@ def sweeps_adjoint_works(adjoint: Adjoint, like: Tensor) -> bool:
 
 def tiled_kernels_work(engine: Engine, like: Tensor) -> bool:
     """Leave the stepped engine on plain torch, unless its kernels for an engine's method work."""
-    engine = STEPPED.get(engine.name, _DUAL)
+    engine = Stepped(SOLVERS.get(engine.name, DualGradient))
     return _works(Kernels.TILED, engine.name, like, lambda: _try_tiled(engine, like))
 
 
@@ -182,7 +183,7 @@ def _try_tiled(engine: Engine, like: Tensor) -> None:
     S = _correlations(_TILED_SIZE)
     for alpha in (_ALPHA, np.full(S.shape, _ALPHA)):
         # The dual method's kernels also serve every certificate, and it may not be reached.
-        for engines in dict.fromkeys([(engine, _DUAL), (_DUAL, _DUAL)]):
+        for engines in [(engine, _DUAL), (_DUAL, _DUAL)]:
             _try(InBlocks(whole, *engines), S, like, alpha)
 
 

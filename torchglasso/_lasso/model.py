@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from .._core.model import Model, Optionals, Tensors
-from .._core.problem import flat_batch
 from .._core.result import Result
 from .._core.settings import Settings
 from .._foundations import memory
 from .._foundations.arithmetic import full_precision
-from .._foundations.arrays import ArrayLike, is_tracked
+from .._foundations.arrays import ArrayLike
 from .._foundations.forks import fork_safe
 from .._foundations.host import moved
 from .._foundations.linalg import accurate_inverse
@@ -41,16 +40,14 @@ class Lasso(Model):
         solve: Any,
     ) -> Optionals:
         precision, (to_precision, to_objective), to_penalty = saved[0], upstream, None
-        needed, remedy = (
-            3 * precision.numel() * precision.element_size(),
-            "Use a smaller batch, or float32.",
-        )
+        remedy = "Use a smaller batch, or float32."
+        needed = 3 * precision.numel() * precision.element_size()
         memory.require(needed, precision.device, "The backward pass", remedy)
         if to_precision is None:
             to_S = to_penalty = torch.zeros_like(precision)
         else:
             solution, sign = solve(saved, to_precision)
-            to_S = -solution if is_tracked(solution) else solution.neg_()
+            to_S = -solution
             to_penalty = to_S * sign.detach() if needs[1] else None
         if to_objective is not None:
             valid = precision == precision
@@ -82,14 +79,12 @@ class Lasso(Model):
     def adjoint(self, tensors: Tensors, settings: Settings) -> Tensors:
         """Return V and the optimum's signs."""
         precision, gap, _, dual, S, alpha, upstream = tensors
-        shape = precision.shape
         if precision.numel() == 0:
-            return precision.new_zeros(shape), precision.new_zeros(shape)
-        place = tuple(shape[:-2]), shape[-1], precision.device, precision.dtype
-        matrices = (flat_batch(x, *place) for x in (precision, S, alpha, upstream, dual))
-        system = System(*matrices, gap.reshape(-1, 1, 1))  # type: ignore[call-arg]
-        solution, sign = solve_system(system, settings)
-        return solution.reshape(shape).contiguous(), sign.reshape(shape).contiguous()
+            return torch.zeros_like(precision), torch.zeros_like(precision)
+        solution, sign = solve_system(System(precision, S, alpha, upstream, dual, gap), settings)
+        if solution.shape != precision.shape:
+            solution, sign = solution.reshape(precision.shape), sign.reshape(precision.shape)
+        return solution.contiguous(), sign.contiguous()
 
     def adjoint_like(self, tensors: Tensors) -> Tensors:
         return tensors[0], tensors[0]

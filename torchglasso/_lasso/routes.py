@@ -17,7 +17,7 @@ from .._core.warm_start import has_stalled_before
 from .._foundations import memory
 from .._foundations.errors import warn
 from .._foundations.host import CPU
-from .._kernels.common.dispatch import Kernels, takes_cpu_route, uses_triton
+from .._kernels.common.dispatch import Kernels, has_own_solver, takes_cpu_route, uses_triton
 from .._kernels.common.exchange import METHODS
 from .._kernels.operators import build
 from .._kernels.plain.reference import wide_dtype
@@ -25,12 +25,13 @@ from .engines.in_float64 import InFloat64
 from .engines.large import Large
 from .engines.native import DPGLASSO, GLASSO, GLASSO_IN_DOUBLES, ON_GRAPH, PGLASSO
 from .engines.single_kernel import SingleKernel
-from .engines.stepped import PATIENT_DUAL, STEPPED
 from .engines.sweeps import GROUP_OVERHEAD, Sweeps
+from .solvers import SOLVERS, DualGradient
 from .solvers.interior_point import LastResort
 from .solvers.newton import Newton
 from .splitting import split
 
+STEPPED = {name: Stepped(solver) for name, solver in SOLVERS.items()}
 MATRIX_METHODS = "pista", "gista", "obn", "alm"
 _NAMES = *STEPPED, "glasso", "pglasso", "dpglasso"
 SWEEPS = Sweeps()
@@ -38,8 +39,9 @@ _LARGE = 1024  # Above this size, screening on the host costs less than dense du
 _warned: list[bool] = []  # Even a warning that is raised as an error is given only once.
 
 _DUAL = InBlocks(split, STEPPED["dual_gradient"])
+_PATIENT_DUAL = Stepped(DualGradient, is_patient=True)
 # Newton's method takes milliseconds for the first size, and up to a minute for the second.
-_LAST_RESORTS = InBlocks(split, Certify(), LastResort(24), PATIENT_DUAL, LastResort(100))
+_LAST_RESORTS = InBlocks(split, Certify(), LastResort(24), _PATIENT_DUAL, LastResort(100))
 _REFIT = InBlocks(split, Stepped(Newton, is_patient=True))
 
 
@@ -84,7 +86,7 @@ def table(place: str, dtype: torch.dtype, widest: torch.dtype) -> dict[str, Engi
     def ending(*fastest: Engine) -> Engines:
         if dtype != widest:
             return (InFloat64(*fastest, _LAST_RESORTS),)
-        return (_LAST_RESORTS if dtype == torch.float64 else InBlocks(split, PATIENT_DUAL),)
+        return (_LAST_RESORTS if dtype == torch.float64 else InBlocks(split, _PATIENT_DUAL),)
 
     rows = _on_device(ending) if place == "device" else _in_cpp(ending)
     rows = {name: (*route, Bound(split)) for name, route in rows.items()}
@@ -102,10 +104,7 @@ def route_for(problem: Problem) -> Engines:
 def uses_cpp(settings: Settings, device: torch.device) -> bool:
     """Say whether the route is one of the C++'s. The matrices then go to the CPU."""
     if settings.solver == "auto":
-        has_triton = uses_triton(Kernels.SWEEPS, device) or uses_triton(
-            Kernels.SINGLE_KERNEL, device
-        )
-        return not has_triton and has_operators()
+        return not has_own_solver(device) and has_operators()
     if settings.solver == "glasso":
         return not uses_triton(Kernels.SWEEPS, device)
     if settings.solver in (*MATRIX_METHODS, "refit"):  # C++ knows no stopping rule but the gap.

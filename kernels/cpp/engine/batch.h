@@ -13,7 +13,8 @@ namespace torchglasso {
 // A problem's penalty, with a stride of 0 if it is a scalar. One may serve the whole batch.
 template <class U>
 Rows<const U> penalty_of(const Tensor& penalties, int64_t member) {
-  const Rows<const U> penalty = member_of<const U>(penalties, penalties.size(0) == 1 ? 0 : member);
+  const bool is_shared = penalties.numel() == penalties.size(-1) * penalties.size(-1);
+  const Rows<const U> penalty = member_of<const U>(penalties, is_shared ? 0 : member);
   return {penalty.data, penalty.stride == 1 ? 0 : penalty.stride};
 }
 
@@ -68,7 +69,7 @@ class Batch : public Pausable {
 
   // `screening` is (B, 2, p), and holds each problem's labels and order.
   Batch(Tensor S, Tensor penalty, ReadOptions options, std::optional<Tensor> screening = {})
-      : count_(S.size(0)),
+      : count_(S.numel() / S.size(-1) / S.size(-1)),
         size_(static_cast<int>(S.size(-1))),
         inputs_({std::move(S), std::move(penalty), std::move(screening)}),
         options_(options),

@@ -11,13 +11,13 @@ namespace torchglasso {
 // native.py describes these.
 struct ForwardTensors {
   std::optional<Tensor> start, start_dual, screening;
-  Tensor max_sweeps, precision, dual, table;
+  Tensor precision, dual, table;
 };
 
 struct ForwardSettings {
   Settings sweeps;
   bool trusted;
-  int64_t floats_from, floats_to, stride;
+  int64_t max_sweeps, floats_from, floats_to, stride;
 };
 
 template <class U>
@@ -32,12 +32,13 @@ class Forward : public Batch<U> {
         tensors_(std::move(tensors)),
         settings_(settings),
         valid_(this->count_),
+        spent_(table()[kSweeps], table()[kSweeps] + this->count_),
         pause_at_(settings.stride ? 0 : std::numeric_limits<int64_t>::max()) {}
 
   bool advance(Clock::time_point deadline) override {
     pause_at_ += settings_.stride;
     const bool done = Batch<U>::advance(deadline);
-    write_table();
+    write_table(done);
     if (done) tensors_.reset();
     return done;
   }
@@ -54,7 +55,7 @@ class Forward : public Batch<U> {
         : batch_(batch),
           item_(item),
           threads_(threads),
-          max_sweeps_(array_of<double>(batch.tensors_->max_sweeps)[item.member]) {
+          max_sweeps_(batch.settings_.max_sweeps - batch.spent_[item.member]) {
       const Place place = item.source;
       const Rows<const U> start = given(batch.tensors_->start);
       const Rows<const U> dual = given(batch.tensors_->start_dual);
@@ -141,6 +142,8 @@ class Forward : public Batch<U> {
     std::optional<Attempt<double>> doubles_;
   };
 
+  enum { kStatus, kGap, kLinear, kObjective, kSweeps, kCulprit, kPasses, kUpdates };
+  Rows<double> table() const { return member_of<double>(tensors_->table, 0); }
   bool writes_duals() const { return tensors_->dual.numel() > 0; }
 
   bool prepare(int64_t b, const Member<U>& member, int threads) override {
@@ -165,16 +168,15 @@ class Forward : public Batch<U> {
   }
 
   // Starts from single variables, with Θᵢᵢ = 1 once rescaled, and adds what the blocks change.
-  void write_table() const {
-    enum { kStatus, kGap, kLinear, kObjective, kSweeps, kCulprit, kPasses, kUpdates };
-    const Rows<double> table = member_of<double>(tensors_->table, 0);
+  void write_table(bool done) const {
+    const Rows<double> table = this->table();
     const double rounding = 4 * std::numeric_limits<U>::epsilon();  // Of 1 / x.
     for (int64_t b = 0; b < this->count_; ++b) {
       const double blank = valid_[b] ? 0 : std::nan("");
       table[kStatus][b] = static_cast<double>(valid_[b] ? Status::kConverged : Status::kInvalid);
       table[kGap][b] = blank + rounding * rounding;
       table[kLinear][b] = table[kObjective][b] = blank + size_;
-      table[kSweeps][b] = table[kCulprit][b] = table[kPasses][b] = table[kUpdates][b] = 0;
+      table[kSweeps][b] = spent_[b];
     }
     for (const Item& item : items_) {
       const int64_t b = item.member;
@@ -183,7 +185,8 @@ class Forward : public Batch<U> {
       table[kGap][b] += report.gap / size_;
       table[kLinear][b] += report.linear - item.source.size;
       table[kObjective][b] += report.objective - item.source.size;
-      table[kSweeps][b] = std::max<double>(table[kSweeps][b], report.sweeps);
+      table[kSweeps][b] = std::max<double>(table[kSweeps][b], spent_[b] + report.sweeps);
+      if (!done || tensors_->table.size(0) <= kUpdates) continue;
       table[kPasses][b] += report.effort.passes;
       table[kUpdates][b] += report.effort.updates;
     }
@@ -197,7 +200,8 @@ class Forward : public Batch<U> {
   std::optional<ForwardTensors> tensors_;  // Until it is done.
   const ForwardSettings settings_;
   std::vector<char> valid_;
-  int64_t pause_at_;  // The sweeps after which each block next hands in its answer.
+  const std::vector<int64_t> spent_;  // By earlier engines.
+  int64_t pause_at_;                  // The sweeps after which each block next hands in its answer.
 };
 
 }  // namespace torchglasso

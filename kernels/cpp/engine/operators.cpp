@@ -66,23 +66,23 @@ int32_t dtype_of(const Tensor& S) {
   return is_double(S) ? aoti_torch_dtype_float64() : aoti_torch_dtype_float32();
 }
 
-std::tuple<Tensor, Tensor, Tensor, int64_t, bool> solve(
-    Tensor S, Tensor penalty, Tensor max_sweeps, std::optional<Tensor> start,
+std::tuple<Tensor, Tensor, int64_t, bool> solve(
+    Tensor S, Tensor penalty, Tensor table, std::optional<Tensor> start,
     std::optional<Tensor> start_dual, std::optional<Tensor> screening, bool trusted,
     bool penalize_diagonal, double asymmetry, bool screen, int64_t algorithm, double tol,
-    int64_t patience, int64_t floats_from, int64_t floats_to, int64_t stride, double seconds) {
+    int64_t max_sweeps, int64_t patience, int64_t floats_from, int64_t floats_to, int64_t stride,
+    double seconds) {
   const int64_t count = S.size(0), size = S.size(1);
   const bool keeps_duals = screening && !stride;
   const Tensor precision = allocate({count, size, size}, dtype_of(S));
   const Tensor dual = allocate({keeps_duals ? 0 : count, size, size}, dtype_of(S));
-  const Tensor table = allocate({8, count}, aoti_torch_dtype_float64());
   const Settings sweeps{static_cast<Algorithm>(algorithm), tol, 0, static_cast<int>(patience)};
   auto batch = make_batch<Forward>(
       S, penalty, ReadOptions{penalize_diagonal, asymmetry, screen, false},
-      ForwardTensors{start, start_dual, screening, max_sweeps, precision, dual, table},
-      ForwardSettings{sweeps, trusted, floats_from, floats_to, stride});
+      ForwardTensors{start, start_dual, screening, precision, dual, table},
+      ForwardSettings{sweeps, trusted, max_sweeps, floats_from, floats_to, stride});
   const bool done = batch->advance(deadline_in(seconds));
-  return {precision, dual, table, done && !keeps_duals ? 0 : handle_of(std::move(batch)), done};
+  return {precision, dual, done && !keeps_duals ? 0 : handle_of(std::move(batch)), done};
 }
 
 std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(Tensor S, Tensor penalty, Tensor precision,
@@ -91,14 +91,15 @@ std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(Tensor S, Tensor penalty, Te
                                                     double float_rtol, double double_rtol,
                                                     double max_gap, int64_t max_sweeps,
                                                     int64_t patience, double seconds) {
-  const std::vector<int64_t> square{S.size(0), S.size(1), S.size(2)};
+  std::vector<int64_t> square(precision.dim());
+  for (size_t d = 0; d < square.size(); ++d) square[d] = precision.size(d);
   const BackwardTensors tensors{precision,
                                 dual,
                                 gap,
                                 upstream,
                                 allocate(square, dtype_of(S)),
                                 allocate(square, aoti_torch_dtype_int8()),
-                                allocate({S.size(0)}, aoti_torch_dtype_bool())};
+                                allocate({gap.numel()}, aoti_torch_dtype_bool())};
   const BackwardSettings settings{floats_from, float_rtol, double_rtol,
                                   max_gap,     max_sweeps, static_cast<int>(patience)};
   auto batch = make_batch<Backward>(S, penalty, penalize_diagonal, tensors, settings);
@@ -114,10 +115,11 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
       "joining_edges(Tensor values, float threshold, Tensor row_labels, Tensor column_labels, "
       "Tensor(a!) places) -> int");
   m.def(
-      "solve(Tensor S, Tensor penalty, Tensor max_sweeps, Tensor? start, Tensor? start_dual, "
+      "solve(Tensor S, Tensor penalty, Tensor(a!) table, Tensor? start, Tensor? start_dual, "
       "Tensor? screening, bool trusted, bool penalize_diagonal, float asymmetry, bool screen, "
-      "int algorithm, float tol, int patience, int floats_from, int floats_to, int stride, "
-      "float seconds) -> (Tensor, Tensor, Tensor, int, bool)");
+      "int algorithm, float tol, int max_sweeps, int patience, int floats_from, int floats_to, int "
+      "stride, "
+      "float seconds) -> (Tensor, Tensor, int, bool)");
   m.def(
       "adjoint(Tensor S, Tensor penalty, Tensor precision, Tensor dual, Tensor gap, "
       "Tensor upstream, bool penalize_diagonal, int floats_from, float float_rtol, "

@@ -1,5 +1,6 @@
 """The dense C++ engine: coordinate descent, whose states and steps are in kernels/cpp."""
 
+import copy
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,9 +16,8 @@ from ..._core.settings import Settings
 from ..._core.state import State
 from ..._core.warm_start import WarmStart
 from ..._foundations import memory
-from ..._foundations.host import CPU
+from ..._foundations.host import CPU, moved
 from ..._foundations.progress import tick
-from ..._kernels.common.exchange import Report
 from ..._kernels.operators import native
 from ..._kernels.operators.native import Algorithm
 from ..splitting import refuse_to_wait
@@ -26,6 +26,7 @@ from ..system import System
 _FOR_EVER = 2**31 - 1
 _FLOATS_FROM = 17  # Smaller blocks gain nothing from float32.
 _ALLOWANCE = (8 * torch.finfo(torch.float32).eps) ** 2 / 2  # For each variable of a block.
+_COLD = native.Start()
 _ADJOINT_PATIENCE = 200  # Dense algebra is a poor substitute for its sweeps.
 
 
@@ -40,60 +41,50 @@ class Descent(Engine):
     copies: int = 3  # S, the penalty and the dual.
     stride: int = 1  # The sweeps that count as one iteration.
 
-    @property
+    @functools.cached_property
     def title(self) -> str:  # type: ignore[override]
         return f"{self.name} in C++"
 
     def run(self, problem: Problem, state: State) -> Iterator[State]:
-        refuse_to_wait(problem)
-        before, is_watched = state.n_iter.copy(), problem.is_watched
-        precision, dual, table, batch = native.solve(
+        settings, table = problem.settings, state.table.copy()
+        if not settings.wait:
+            refuse_to_wait(problem)
+        precision, dual, batch = native.solve(
             problem.S,
             problem.penalty,
-            self._max_sweeps(problem, before),
+            table,
             self._start(problem, state.point),
             _screening(problem),
             penalize_diagonal=problem.penalize_diagonal,
             asymmetry=problem.asymmetry,
-            screen=problem.settings.screen,
+            screen=settings.screen,
             algorithm=self.algorithm,
             tol=problem.tol,
-            patience=self.patience if problem.settings.fallback else self._patience_alone(),
+            max_sweeps=min(problem.max_iter, _FOR_EVER),
+            patience=self.patience if settings.fallback else self._patience_alone(),
             in_float32=self._sizes_in_float32(problem.tol),
-            stride=self.stride * is_watched,
+            stride=self.stride * problem.is_watched,
         )
-        point = WarmStart(precision, dual)
+        found = State(WarmStart(precision, dual), table)
         if batch is not None:
             for _ in batch.pauses():
-                report = Report(*table[: len(Report._fields)])
-                tick(f"{report.n_iter.max():.0f} sweeps, gap ≈ {np.nanmax(report.gap):.1e}")
-                if is_watched:  # C++ goes on writing to its own.
-                    copies = WarmStart(precision.clone(), dual.clone())
-                    yield self._state(problem, copies, table.copy(), before)
+                tick(f"{found.n_iter.max():.0f} sweeps, gap ≈ {np.nanmax(found.gap):.1e}")
+                if problem.is_watched:  # C++ goes on writing to its own.
+                    yield State(WarmStart(precision.clone(), dual.clone()), table.copy())
             if not dual.numel():
                 pending = functools.partial(_kept_duals, batch, precision.shape, precision.dtype)
-                point = WarmStart(precision, pending=pending)
-        yield self._state(problem, point, table, before)
-
-    def _max_sweeps(self, problem: Problem, before: np.ndarray) -> np.ndarray:
-        return min(problem.max_iter, _FOR_EVER) - before
+                found.point = WarmStart(precision, pending=pending)
+        yield found
 
     def _patience_alone(self) -> int:
         return _FOR_EVER
 
     def _start(self, problem: Problem, point: WarmStart | None) -> native.Start:
         if point is None:
-            return native.Start()
+            return _COLD
         dual = point.dense_dual()
         dual = None if dual is None else dual.contiguous()
         return native.Start(point.precision.contiguous(), dual, point.trusted)
-
-    def _state(
-        self, problem: Problem, point: WarmStart, table: np.ndarray, before: np.ndarray
-    ) -> State:
-        found = State(point, *table[: len(Report._fields)])
-        found.n_iter += before
-        return found
 
     def _sizes_in_float32(self, tol: float) -> range:
         """Float32 halves the memory traffic, but its allowance for rounding grows with the size.
@@ -114,10 +105,17 @@ class OnGraph(Descent):
 
     stride: int = 25
 
-    def _max_sweeps(self, problem: Problem, before: np.ndarray) -> np.ndarray:
-        """Newton's method, if it is to follow, must have some iterations left."""
-        sweeps = self.stride * super()._max_sweeps(problem, before)
-        return sweeps // 3 if problem.settings.fallback else sweeps
+    def run(self, problem: Problem, state: State) -> Iterator[State]:
+        has_fallback, before = problem.settings.fallback, state.n_iter.copy()
+        in_sweeps = copy.copy(problem)
+        in_sweeps.max_iter = self.stride * (problem.max_iter - int(before.max(initial=0)))
+        if has_fallback:  # Newton's method must have some iterations left.
+            in_sweeps.max_iter //= 3
+        for found in super().run(in_sweeps, State.new(problem, state.point)):
+            # Sweeps that have broken down cost it none of them.
+            is_lost = np.isinf(found.gap) & has_fallback
+            found.n_iter = before + np.ceil(found.n_iter / self.stride) * ~is_lost
+            yield found
 
     def _patience_alone(self) -> int:
         return self.patience  # Sweeps go on for ever on a graph that has no estimate.
@@ -126,15 +124,6 @@ class OnGraph(Descent):
         # C++ reads a row of Θ only for its diagonal and its edges, and S will do for those.
         S = problem.S.contiguous()
         return super()._start(problem, point or WarmStart(S))._replace(dual=S)
-
-    def _state(
-        self, problem: Problem, point: WarmStart, table: np.ndarray, before: np.ndarray
-    ) -> State:
-        found = super()._state(problem, point, table, 0 * before)
-        # Sweeps that have broken down cost Newton's method none of its iterations.
-        is_lost = np.isinf(found.gap) & problem.settings.fallback
-        found.n_iter = before + np.ceil(found.n_iter / self.stride) * ~is_lost
-        return found
 
 
 GLASSO = Descent(Algorithm.GLASSO, patience=60)
@@ -167,13 +156,25 @@ def native_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, 
     if precision.dtype == torch.float64:
         is_loose = settings.tolerance(precision.dtype) >= 1e-8
         accuracy = _FLOATS_FROM if is_loose else _FOR_EVER, 1e-6, rtol
+    if system.alpha.numel() == 1 and _are_alike(precision, system.S, system.upstream):
+        alpha = moved(system.alpha, CPU, precision.dtype).view(
+            1, 1, 1
+        )  # C++ takes any batch shape.
+    else:
+        system = system.flat()
+        alpha = system.alpha
     return native.adjoint(
         system.S,
-        system.alpha,
-        (precision, system.dual, system.gap, system.upstream),
+        alpha,
+        (system.precision, system.dual, system.gap, system.upstream),
         penalize_diagonal=settings.penalize_diagonal,
         accuracy=accuracy,
         max_gap=adjoint.NEAR_GAP,
         max_sweeps=adjoint.MAX_STEPS,
         patience=_ADJOINT_PATIENCE,
     )
+
+
+def _are_alike(first: Tensor, *others: Tensor) -> bool:
+    shape, dtype = first.shape, first.dtype
+    return all(x.shape == shape and x.dtype == dtype and x.is_cpu for x in others)

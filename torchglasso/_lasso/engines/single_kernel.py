@@ -63,6 +63,7 @@ class SingleKernel(Engine):
 
 
 def single_kernel_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:
+    system = system.flat()
     _require_room(system.precision, "The backward pass of")
     return dispatch.single_kernel().adjoint(
         system.precision,

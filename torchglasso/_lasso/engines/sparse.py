@@ -176,7 +176,7 @@ class SparseRun:
 
     def _state(self, point: SparsePoint | None, status: Status, linear: float, gap: float) -> State:
         numbers = status, gap / self.block.size, linear, math.nan, self.sweeps, 0
-        return State(point, *np.array(numbers)[:, None])
+        return State(point, np.array(numbers)[:, None])
 
 
 def embedded(matrix: csr_array, variables: np.ndarray, p: int) -> csr_array:

@@ -30,6 +30,8 @@ _LONGEST_BURST = 12
 # A column with k neighbours costs about 40k² + 4kp a sweep. From this share of p, that is more than
 # the ten p² that the same progress costs dual_gradient, which uses the device better.
 _DENSE_SHARE = 0.45
+# But dual_gradient makes ten times the launches, which only a batch of this much b·m³ repays.
+_FILLS_DEVICE = 2**29
 # Sweeps follow a sparse graph whether or not it is split into blocks, so screening saves little but
 # the factorisation. A group's launches take as long as that of this much b·m³, by estimate.
 GROUP_OVERHEAD = 2**33
@@ -52,8 +54,10 @@ class Sweeps(Engine):
         posed = copy.copy(problem)
         run = Run(posed.S, posed.penalty, posed.penalize_diagonal, posed.asymmetry)
         del posed
-        is_patient = not (settings.fallback and settings.wait)
-        run.begin(state.point, rule_for(problem.tol, problem.size, is_patient))
+        rule = rule_for(problem.tol, problem.size, not (settings.fallback and settings.wait))
+        if len(problem) * problem.size**3 < _FILLS_DEVICE:
+            rule = rule._replace(densest=math.inf)
+        run.begin(state.point, rule)
         if not settings.wait:
             run.advance(settings.budget(BUDGET))
             table = run.conclude(thoroughly=True)

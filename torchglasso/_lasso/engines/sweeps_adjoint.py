@@ -28,6 +28,7 @@ def sweeps_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, 
     With ``wait=False`` it keeps them all, and differentiates one that has not settled where the
     solve left it. It then measures nothing, as nothing could be done about it.
     """
+    system = system.flat()
     gap = system.gap.flatten()
     valid = ~gap.isnan()
     if not settings.wait:

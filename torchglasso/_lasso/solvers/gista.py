@@ -36,16 +36,12 @@ class Gista(PrimalSolver):
         trial = backtrack(self, Gista._attempt, rules.GISTA_ATTEMPTS)
         move, before = trial.point - self.precision, self.covariance
         self.linearise(self.move_to(trial))
-        self.estimate, self.step_length = self.measure(move, before, trial.step)
-
-    def measure(self, move: Tensor, before: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the estimate and the next step length, from a move and the W before it."""
         curvature = total((before - self.covariance).mul_(move))
         distance = total(move.square_())
         # The move over its step length tends to the minimum-norm subgradient.
-        estimate = distance / (2 * step.square())
-        secant = (distance / curvature).clamp_max(rules.GISTA_MAX_STEP).to(step.dtype)
-        return estimate, secant.where(curvature > 0, step)
+        self.estimate = distance / (2 * trial.step.square())
+        secant = (distance / curvature).clamp_max(rules.GISTA_MAX_STEP).to(trial.step.dtype)
+        self.step_length = secant.where(curvature > 0, trial.step)
 
     def _attempt(self, k: int | None) -> Trial:
         step = self.step_length * (0 if k is None else 0.5**k)

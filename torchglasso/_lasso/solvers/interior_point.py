@@ -142,7 +142,7 @@ class LastResort(Stepped):
 
     def wants(self, blocks: Any, state: State) -> np.ndarray:
         mask = super().wants(blocks, state)
-        if state.is_new or not some(mask):
+        if not some(mask):
             return mask
         (allowance,) = to_host(rounding(state.point.precision))
         return mask & (state.gap * blocks.size > (100 * allowance) ** 2)

@@ -25,10 +25,10 @@ class _Dense(Batch):
     sign: Tensor
     direction: Tensor
 
-    def step(self, solver: "Pista", step: Tensor, *trials: int) -> tuple[Tensor, Tensor]:
+    def step(self, solver: "Pista", step: Tensor) -> tuple[Tensor, Tensor]:
         blocks = solver.blocks
         return solver.kernels.pista_step(
-            solver.precision, self.direction, self.sign, blocks.S, blocks.penalty, step, *trials
+            solver.precision, self.direction, self.sign, blocks.S, blocks.penalty, step
         )
 
 

@@ -19,7 +19,7 @@ from ..._core.warm_start import WarmStart
 from ..._foundations.host import to_host
 from ..._foundations.linalg import diagonal, factorise, invert_definite
 from ..._kernels.common import rules
-from ..._kernels.common.exchange import Status
+from ..._kernels.common.exchange import Report, Status
 from ..._kernels.plain.links import Link
 from ..._kernels.plain.reference import outer, total
 from ..._lasso.dual_point import shrink_
@@ -54,16 +54,16 @@ class FamilyCertificate(Certificate):
         linear, objective = weighted(each.linear) + mismatch, weighted(each.objective) + mismatch
         valid = np.isfinite(objective)
         unbounded = valid & (linear <= least_linear(self.precision) * weighted(growth.max(1)))
-        return State(
-            each.point,
+        report = Report(
             np.where(unbounded, Status.UNBOUNDED, Status.RUNNING),
             np.where(valid, gap / blocks.count, np.inf),
             blocks.size + (linear - blocks.cold_linear) / blocks.count,
             blocks.size + (objective - blocks.cold_linear) / blocks.count,
             n_iter=np.zeros(len(blocks)),
             culprit=growth.reshape(len(blocks), -1, blocks.size).max(1).argmax(1),
-            rounding=weighted(each.rounding) / blocks.count,
-        ), seen
+        )
+        rounding = weighted(each.rounding) / blocks.count
+        return State(each.point, np.array(report), rounding=rounding), seen
 
 
 def certify_family(

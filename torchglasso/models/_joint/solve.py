@@ -45,7 +45,7 @@ def solve_families(
         build.load("joint")
     placed = replace(settings, device=CPU if by_sweeps else home)
     problem = FamilyProblem(inputs, link, couple_diagonal, placed)
-    problem.home = home
+    problem.home, problem.in_cpp = home, by_sweeps
     split_kernel_works(link, problem.S)
     route = InBlocks(_split, *engines_for(problem, by_sweeps)), Bound(_split)
     return driver.solve(problem, route, functools.partial(_as_joint, problem))
