@@ -78,7 +78,7 @@ def counts(_: float) -> None:
         result = tg.sting(X, 0.7, rank=100, tol=cases.EQUAL_ACCURACY)
         S = tg.correlation(X[:, (result.blocks == result.blocks.mode().values).numpy()])
         p, m = X.shape[1], len(S)
-        table = np.zeros((8, 1))
+        table = np.zeros((9, 1))
         *_, batch = native.solve(
             S[None],
             torch.full((1, 1, 1), 0.7, dtype=S.dtype),

@@ -27,9 +27,10 @@ class Report(NamedTuple):
     status: Any
     gap: Any  # Per variable. It is inf if there is no bound, and NaN if there is no solution.
     linear: Any  # tr(SΘ) + ΣΛ∘|Θ|
-    objective: Any  # Of the rescaled problem. NaN if the bound did not need it.
+    objective: Any  # NaN if the bound did not need it.
     n_iter: Any
     culprit: Any  # For an unbounded problem, the variable whose precision grows the most.
+    rounding: Any  # The objective's allowance for it.
 
 
 class Rule(NamedTuple):

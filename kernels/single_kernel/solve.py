@@ -25,7 +25,7 @@ from .block import (
     symmetric_part,
     write,
 )
-from .certificate import Answer, Goal, is_settled
+from .certificate import Answer, Goal, is_settled, rounding
 from .dual_gradient import dual_gradient
 from .dual_point import certify_start
 from .gista import gista
@@ -144,8 +144,16 @@ def kernel(
     units = fetch(block, UNITS)
     write(block, precision_ptr, fetch(block, PRECISION) * units + blank)
     write(block, dual_ptr, (fetch(block, S) + fetch(block, OFFSET)) / units + blank)
-    gap, culprit = answer.gap / p + unscaling + blank, tl.argmax(own, 0)
-    report = Report(status, gap, answer.linear + blank, answer.objective + blank, n_iter, culprit)
+    log_units = tl.log(tl.where(tl.arange(0, TILE) < p, diagonal(block, UNITS), 1.0).to(tl.float64))
+    report = Report(
+        status,
+        answer.gap / p + unscaling + blank,
+        answer.linear + blank,
+        answer.objective - tl.sum(log_units) + blank,
+        n_iter,
+        tl.argmax(own, 0),
+        rounding(own),
+    )
     for field in tl.static_range(len(report)):
         store_field(report_ptr, field, report[field])
     store_field(report_ptr, len(report), fell_back)

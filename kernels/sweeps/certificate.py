@@ -283,9 +283,9 @@ def conclude_kernel(
     objective = tl.where(definite, objective, INF)
     gap, choice = tl.where(definite, tl.load(here.numbers + GAP), INF), _SWEPT.value
 
+    allowance = tl.where(definite, trace * eps * _ROUNDING, 0.0)
     if ~(gap <= _goal(here, tol)):
         # The bound for a precision also holds for one that is better by more than rounding.
-        allowance = tl.where(definite, trace * eps * _ROUNDING, 0.0)
         size = p.to(tl.float64)
         if size + allowance < objective:
             choice, linear, objective = _DIAGONAL.value, size, size
@@ -313,9 +313,10 @@ def conclude_kernel(
         status,
         gap / p + _unscaling(here) + blank,
         linear + blank,
-        objective + blank,
+        objective - 2 * _log_scale(here) + blank,
         tl.load(here.numbers + SWEEPS),
         _position(here, largest),
+        allowance,
     )
     for field in tl.static_range(len(found)):
         store_field(report, field, found[field])

@@ -170,6 +170,7 @@ def reloaded(gpu, monkeypatch):
     """Edit the code of the library's kernel for 32 variables, and run its check afresh."""
     from torchglasso._kernels.single_kernel.solve import kernel
     from torchglasso._lasso import first_use
+    from torchglasso._lasso.engines.single_kernel import SingleKernel
 
     def check(edit):
         monkeypatch.setattr(gpu, "edit", edit)
@@ -177,7 +178,7 @@ def reloaded(gpu, monkeypatch):
         monkeypatch.setattr(first_use, "_passed", set())
         monkeypatch.setattr(kernel, "_compiled", {})
         monkeypatch.setattr(kernel, "kernel", type(kernel)(kernel.kernel.fn).kernel)
-        return first_use.single_kernel_works("dual_gradient", torch.empty(0), 32)
+        return first_use.single_kernel_works(SingleKernel("dual_gradient"), torch.empty(0), 32)
 
     return check
 

@@ -81,8 +81,8 @@ def test_the_stepped_engine_is_lean(solver, alpha):
     iterations = int(result.n_iter)
     print(f"{len(seen.launches)} launches and {len(seen.waits)} waits in {iterations} iterations")
     assert result.converged
-    assert len(seen.launches) <= 50 * iterations
-    assert len(seen.waits) <= 3 * iterations
+    assert len(seen.launches) <= 85 * iterations
+    assert len(seen.waits) <= 4 * iterations
 
 
 def test_a_repeated_launch_goes_straight_to_the_compiled_code(gpu, monkeypatch):

@@ -34,9 +34,9 @@ def solver(request, device):
 @pytest.fixture
 def launched(monkeypatch, device):
     """Lists the shapes that reach the engine."""
-    shapes, solve = [], SingleKernel._queue
+    shapes, solve = [], SingleKernel.run
     tg.pista(np.eye(2), 0.1, device=device)  # The check on first use is not to be listed.
-    monkeypatch.setattr(SingleKernel, "_queue", lambda *a: shapes.append(a[1].shape) or solve(*a))
+    monkeypatch.setattr(SingleKernel, "run", lambda *a: shapes.append(a[1].S.shape) or solve(*a))
     return shapes
 
 

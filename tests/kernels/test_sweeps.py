@@ -161,7 +161,7 @@ def test_no_solution_is_found_out_and_spoils_no_other(device):
 def test_screened_blocks_go_to_the_engine_for_their_size(device, monkeypatch):
     S = shuffled_blocks([1, 3, 20, 90])
     whole = tg.solve(S, 0.15, device=device)
-    monkeypatch.setattr(sweeps, "GROUP_OVERHEAD", 1)
+    monkeypatch.setattr("torchglasso._lasso.routes.GROUP_OVERHEAD", 1)
     first = tg.solve(S, 0.2, device=device)
     for init in (None, first):
         result = tg.solve(S, 0.15, init=init, device=device)

@@ -79,9 +79,9 @@ class Certificate:
         gap = np.where(valid & ~np.isnan(gap), gap, np.inf)
         least = least_linear(self.precision) * largest
         status = np.where(valid & (sums["linear"] <= least), Status.UNBOUNDED, Status.RUNNING)
-        report = Report(status, gap / m, sums["linear"], objective, 0 * status, own.argmax(-1))
+        bounds = gap / m, sums["linear"], objective, 0 * status, own.argmax(-1), allowance
         point = WarmStart(*(self.kept or (self.precision, self.dual)))
-        return State(point, np.array(report), rounding=allowance), numbers[len(tensors) :]
+        return State(point, np.array(Report(status, *bounds))), numbers[len(tensors) :]
 
     def _subgradient_ratio(self, blocks: Blocks) -> Tensor:
         """Return ‖minimum-norm subgradient‖₁ / ‖Θ‖₁ in the user's units, on which it depends."""

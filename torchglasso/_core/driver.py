@@ -92,7 +92,7 @@ def _numbers(problem: Problem, state: State) -> list[Tensor]:
     if state.on_device is not None:
         status, gap, linear, _, n_iter, *_ = state.on_device.view(-1, *shape)
         return [gap.to(problem.dtype, copy=True), status == 0, n_iter.long(), linear.clone()]
-    status, gap, linear, _, n_iter, _ = state.table.reshape(len(state.table), *shape)
+    status, gap, linear, _, n_iter, *_ = state.table.reshape(len(state.table), *shape)
     numbers = [
         torch.from_numpy(np.array(gap, f"f{problem.dtype.itemsize}")),
         torch.from_numpy(np.array(status == 0)),

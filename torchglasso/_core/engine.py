@@ -62,17 +62,25 @@ def follow(route: Engines, problem: Posed, state: State) -> Iterator[State]:
             yield state
             if engine.title and problem.log.is_stopped:
                 break
-        if not (is_final := state.is_final) and not problem.log.is_stopped:
-            # An engine need not say that it has merely stalled, or spent its iterations.
-            is_spent = state.n_iter >= part.max_iter
-            reason = np.where(is_spent, Status.OUT_OF_ITERATIONS, Status.STALLED)
-            state.status = np.where(state.status == Status.RUNNING, reason, state.status)
-        if engine.title:
-            after = state.table if is_final and part is problem else state.table[:, index]
-            problem.log.visits.append(Visit(engine.title, part.dtype, part.origin, before, after))
-            problem.log.solvers.append(engine.name)
-        if is_final:
+        if _ends_visit(engine, part, state, index, before):
             return
+
+
+def _ends_visit(
+    engine: Engine, part: Posed, state: State, index: np.ndarray, before: np.ndarray
+) -> bool:
+    """Log an engine's run on the problems at an index, and say whether the route ends with it."""
+    log, is_final = part.log, state.is_final
+    if not (is_final or log.is_stopped):
+        # An engine need not say that it has merely stalled, or spent its iterations.
+        reason = np.where(state.n_iter >= part.max_iter, Status.OUT_OF_ITERATIONS, Status.STALLED)
+        state.status = np.where(state.status == Status.RUNNING, reason, state.status)
+    if engine.title:
+        # A kernel's table is not touched until someone reads the route.
+        after = state.table.take(index, 1) if type(state.table) is np.ndarray else state.table
+        log.visits.append(Visit(engine.title, part.dtype, part.origin, before, after))
+        log.solvers.append(engine.name)
+    return is_final
 
 
 def _declines(engine: Engine, problem: Posed) -> bool:

@@ -66,6 +66,7 @@ def _assembled(problem: Problem, groups: dict[Blocks, State], n_iter: np.ndarray
     whole.is_new = False
     whole.status[:] = np.where(problem.valid, Status.CONVERGED, Status.INVALID)
     whole.gap[:] = (rules.ROUNDING * torch.finfo(problem.dtype).eps) ** 2  # From rounding 1 / x.
+    whole.objective += np.log(problem.diagonal).sum(tuple(range(1, problem.diagonal.ndim)))
     precision, duals = problem.cold_start(), []
     for blocks, state in groups.items():
         layout, m = blocks.layout, blocks.size
@@ -74,6 +75,7 @@ def _assembled(problem: Problem, groups: dict[Blocks, State], n_iter: np.ndarray
         whole.gap += np.bincount(layout.owner, state.gap * m / p, count)
         whole.linear += np.bincount(layout.owner, state.linear - m, count)
         whole.objective += np.bincount(layout.owner, state.objective - m, count)
+        whole.rounding += np.bincount(layout.owner, state.rounding, count)
         (failed,) = state.has_failed.nonzero()
         slots = state.culprit[failed].astype(int)
         whole.culprit[layout.owner[failed]] = layout.variables[failed, slots]

@@ -21,7 +21,7 @@ def _row(name: str) -> Any:
 
 @functools.lru_cache(maxsize=16)
 def _cold_table(count: int, size: int) -> np.ndarray:
-    return np.array(Report(Status.RUNNING, np.inf, size, size, 0, 0))[:, None].repeat(count, 1)
+    return np.array(Report(Status.RUNNING, np.inf, size, size, 0, 0, 0))[:, None].repeat(count, 1)
 
 
 @dataclass
@@ -32,10 +32,8 @@ class State:
     table: Any  # An array. Only a solve that does not wait for its device has a tensor here.
     is_new: bool = False  # Whether the point is still a start, which nothing has certified.
     on_device: Tensor | None = None  # The same table, if a kernel has left it there.
-    # The objective's allowance for rounding. Where that is unknown, answers are compared by gap.
-    rounding: Any = None
 
-    status, gap, linear, objective, n_iter, culprit = map(_row, Report._fields)
+    status, gap, linear, objective, n_iter, culprit, rounding = map(_row, Report._fields)
 
     @classmethod
     def new(cls, problem: Posed, start: Any = None, n_iter: np.ndarray | None = None) -> "State":
@@ -58,13 +56,14 @@ class State:
     def take(self, mask: np.ndarray) -> "State":
         if every(mask):
             return self
-        rounding = None if self.rounding is None else self.rounding[mask]
-        return State(self.point and self.point.take(mask), self.table[:, mask], rounding=rounding)
+        return State(self.point and self.point.take(mask), self.table[:, mask])
 
     @property
     def is_final(self) -> bool:
         """Whether all have converged, or else the host is not to look."""
-        return type(self.table) is not np.ndarray or not self.table[0].nonzero()[0].size
+        if type(self.table) is not np.ndarray:
+            return True
+        return not (self.is_new or self.table[0].nonzero()[0].size)
 
     @property
     def is_open(self) -> np.ndarray:
@@ -82,14 +81,15 @@ class State:
         old_gap = self.gap[index]
         with np.errstate(invalid="ignore"):
             gain = self.objective[index] - found.objective
-        is_clear = np.abs(gain) > (np.inf if found.rounding is None else 2 * found.rounding)
+        # Compare objectives, or gaps where rounding hides which objective is lower.
+        is_clear = np.abs(gain) > 2 * np.maximum(self.rounding[index], found.rounding)
         by_gap = ~is_clear & (np.isfinite(old_gap) | np.isfinite(found.gap))
         better = np.where(by_gap, found.gap <= old_gap, gain > 0) | ~found.is_open
         # The bound for a precision also holds for a better one.
         old_gap = np.fmin(old_gap, np.where(is_clear, found.gap, np.inf))
         self.gap[index] = np.where(better, found.gap, old_gap)
-        self.linear[index[better]] = found.linear[better]
-        self.objective[index[better]] = found.objective[better]
+        for name in ("linear", "objective", "rounding"):
+            getattr(self, name)[index[better]] = getattr(found, name)[better]
         self.status[index] = found.status
         self.culprit[index] = found.culprit
         self.n_iter[index] = np.maximum(self.n_iter[index], found.n_iter)

@@ -32,6 +32,7 @@ class Forward : public Batch<U> {
         tensors_(std::move(tensors)),
         settings_(settings),
         valid_(this->count_),
+        log_variance_(this->count_),
         spent_(table()[kSweeps], table()[kSweeps] + this->count_),
         pause_at_(settings.stride ? 0 : std::numeric_limits<int64_t>::max()) {}
 
@@ -142,7 +143,7 @@ class Forward : public Batch<U> {
     std::optional<Attempt<double>> doubles_;
   };
 
-  enum { kStatus, kGap, kLinear, kObjective, kSweeps, kCulprit, kPasses, kUpdates };
+  enum { kStatus, kGap, kLinear, kObjective, kSweeps, kCulprit, kRounding, kPasses, kUpdates };
   Rows<double> table() const { return member_of<double>(tensors_->table, 0); }
   bool writes_duals() const { return tensors_->dual.numel() > 0; }
 
@@ -154,6 +155,7 @@ class Forward : public Batch<U> {
       const Rows<U> dual = this->template cleared<U>(tensors_->dual, b, threads);
       for (int i = 0; i < size_ && valid_[b]; ++i) dual[i][i] = member.variance[i];
     }
+    for (double variance : member.variance) log_variance_[b] += std::log(variance);
     return valid_[b];
   }
 
@@ -175,7 +177,9 @@ class Forward : public Batch<U> {
       const double blank = valid_[b] ? 0 : std::nan("");
       table[kStatus][b] = static_cast<double>(valid_[b] ? Status::kConverged : Status::kInvalid);
       table[kGap][b] = blank + rounding * rounding;
-      table[kLinear][b] = table[kObjective][b] = blank + size_;
+      table[kLinear][b] = blank + size_;
+      table[kObjective][b] = blank + size_ + log_variance_[b];
+      table[kRounding][b] = 0;
       table[kSweeps][b] = spent_[b];
     }
     for (const Item& item : items_) {
@@ -185,6 +189,7 @@ class Forward : public Batch<U> {
       table[kGap][b] += report.gap / size_;
       table[kLinear][b] += report.linear - item.source.size;
       table[kObjective][b] += report.objective - item.source.size;
+      table[kRounding][b] += report.rounding;
       table[kSweeps][b] = std::max<double>(table[kSweeps][b], spent_[b] + report.sweeps);
       if (!done || tensors_->table.size(0) <= kUpdates) continue;
       table[kPasses][b] += report.effort.passes;
@@ -200,6 +205,7 @@ class Forward : public Batch<U> {
   std::optional<ForwardTensors> tensors_;  // Until it is done.
   const ForwardSettings settings_;
   std::vector<char> valid_;
+  std::vector<double> log_variance_;  // Summed: what rescaling takes from an objective.
   const std::vector<int64_t> spent_;  // By earlier engines.
   int64_t pause_at_;                  // The sweeps after which each block next hands in its answer.
 };

@@ -57,6 +57,10 @@ class Sweeps : public Task<T> {
       report.gap = gap_from_residual(delta + rounding);
       if (report.gap < 1 && is_positive_definite(precision_, dual_, norm + rounding, workers_))
         return true;
+    } else if (method_ && block_->size > 256 && report.estimate < 0.02 * block_->size) {
+      pin_support(*block_, precision_, dual_);
+      report.gap = gap_from_rows(*block_, precision_, dual_, settings_.eps);
+      if (std::isfinite(report.gap) && is_positive_definite(precision_, dual_, 1, workers_)) return true;
     }
     const int size = precision_.size();
     report.objective = report.linear - Cholesky<T>(precision_, workers_).logdet();
@@ -64,8 +68,8 @@ class Sweeps : public Task<T> {
     if (!improves) report.objective = report.linear = size;
     const double least_pivot = kSingular * settings_.eps;
     const double logdet = Cholesky<T>(dual_, all_of(size), workers_).logdet(least_pivot);
-    const double rounding = improves ? allowance() : 4 * settings_.eps * size;
-    report.gap = 1.01 * std::max(report.objective - logdet - size, 0.0) + rounding;
+    report.rounding = improves ? allowance() : 4 * settings_.eps * size;
+    report.gap = 1.01 * std::max(report.objective - logdet - size, 0.0) + report.rounding;
     return improves;
   }
 
@@ -188,7 +192,8 @@ class Sweeps : public Task<T> {
   std::tuple<double, double, double> measure_residual() {
     pin_support(*block_, precision_, dual_);
     const auto [delta, norm] = residual_of(*block_, precision_, dual_);
-    return {delta, norm, allowance()};
+    report.rounding = allowance();
+    return {delta, norm, report.rounding};
   }
 
   // Returns what the gap is if Θ is positive definite, and proves that only when it would finish.

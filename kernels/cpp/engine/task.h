@@ -33,6 +33,7 @@ struct Report {
   double gap = std::numeric_limits<double>::infinity();         // A proven bound.
   double linear = 0;                                            // tr(SΘ) + ΣΛ∘|Θ|
   double objective = std::numeric_limits<double>::quiet_NaN();  // Only if the bound needed it.
+  double rounding = 0;  // The allowance for it in an objective.
   Effort effort;
 };
 

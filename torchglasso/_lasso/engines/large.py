@@ -129,5 +129,6 @@ def _add(block: _Solved, problem: Problem, state: State) -> None:
     state.n_iter[b] = max(state.n_iter[b], found.n_iter[0])
     state.gap[b] += found.gap[0] * m / problem.size
     state.linear[b] += found.linear[0] - m
+    state.objective[b] = np.nan
     if state.gap[b] <= problem.tol:
         state.status[b] = Status.CONVERGED

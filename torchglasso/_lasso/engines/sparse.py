@@ -175,7 +175,7 @@ class SparseRun:
         return SparsePoint(precision, _scaled(job.dual()[back][:, back], 1 / self.block.scale))
 
     def _state(self, point: SparsePoint | None, status: Status, linear: float, gap: float) -> State:
-        numbers = status, gap / self.block.size, linear, math.nan, self.sweeps, 0
+        numbers = status, gap / self.block.size, linear, math.nan, self.sweeps, 0, 0
         return State(point, np.array(numbers)[:, None])
 
 

@@ -151,4 +151,4 @@ class LastResort(Stepped):
         if blocks.size > self.largest:
             return f"a block has {blocks.size:,} variables"
         hessians = 3 * 8 * max(_HESSIAN_ENTRIES, blocks.size**4 // 4)
-        return None if memory.fits(hessians, blocks.problem.S.device) else "memory is short"
+        return None if memory.fits(hessians, blocks.S.device) else "memory is short"

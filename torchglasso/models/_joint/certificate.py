@@ -61,9 +61,9 @@ class FamilyCertificate(Certificate):
             blocks.size + (objective - blocks.cold_linear) / blocks.count,
             n_iter=np.zeros(len(blocks)),
             culprit=growth.reshape(len(blocks), -1, blocks.size).max(1).argmax(1),
+            rounding=weighted(each.rounding) / blocks.count,
         )
-        rounding = weighted(each.rounding) / blocks.count
-        return State(each.point, np.array(report), rounding=rounding), seen
+        return State(each.point, np.array(report)), seen
 
 
 def certify_family(
