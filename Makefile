@@ -8,7 +8,7 @@ PYTEST := $(RUN) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # The tests that reach the C++.
 NATIVE_TESTS := tests/lasso/test_contract*.py tests/lasso/test_gradients*.py \
     tests/lasso/test_descent.py tests/lasso/test_adjoint.py tests/lasso/test_sparse.py \
-    tests/lasso/test_ordering.py tests/lasso/test_properties_large.py \
+    tests/lasso/test_lanes.py tests/public/test_nn_fused.py tests/lasso/test_ordering.py tests/lasso/test_properties_large.py \
     tests/public/test_path.py tests/public/test_sting.py tests/public/test_graphs*.py \
     tests/models/test_links.py tests/models/test_joint.py tests/models/test_properties.py::test_joint \
     -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)'
@@ -48,6 +48,7 @@ campaign: $(VENV)/.test
 # Gradients beside exact ones, on the CPU and on the emulated GPU.
 gradients: $(VENV)/.test
 	$(RUN) -m tests.lasso.gradient_campaign --first 100000 --count 20000
+	$(RUN) -m tests.lasso.gradient_campaign --first 300000 --count 5000 --copies 16
 	EMULATE_SM=80 $(RUN) -m tests.lasso.gradient_campaign --first 200000 --count 2000
 
 # Each earlier release's examples and docs, run on this code. It needs the git history.

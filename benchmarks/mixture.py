@@ -1,14 +1,10 @@
 """The sparse mixture beside scikit-learn's: ``python -m benchmarks.mixture``."""
 
 import argparse
-import copy
-import math
 import resource
-import runpy
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +16,6 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
-from torch import Tensor
 
 import torchglasso as tg
 
@@ -133,49 +128,6 @@ def fit_times() -> None:
         print_row(name, *cells, f"{times[1] / times[0]:.2f}")
 
 
-class RidgeMixture(torch.nn.Module):
-    """The layer with a ridge inverse for the graphical lasso, and no running statistics."""
-
-    def forward(self, X: Tensor, responsibilities: Tensor) -> Tensor:
-        p, totals = X.shape[1], responsibilities.sum(0)
-        shares = (responsibilities / totals).T
-        centred = X - (shares @ X).unsqueeze(1)
-        S = (shares.unsqueeze(-1) * centred).mT @ centred
-        precisions = torch.linalg.inv(S + 0.1 * torch.eye(p))
-        distances = (centred @ precisions * centred).sum(-1)
-        constants = 2 * (totals / len(X)).log() + precisions.logdet() - p * math.log(2 * math.pi)
-        return ((constants.unsqueeze(1) - distances) / 2).logsumexp(0)
-
-
-def step_times() -> None:
-    print_row("Training step", "With a ridge inverse, ms", "Ours ÷ that", header=True)
-    torch.manual_seed(0)
-    X = tg.datasets.sample(tg.datasets.planar(32, seed=0), 1024, seed=0).float()
-    inputs = (X / X.std(0)).requires_grad_(), (X @ torch.randn(32, 8) / 4).requires_grad_()
-
-    def bare(layer: torch.nn.Module) -> Callable[[], object]:
-        return lambda: torch.autograd.grad(layer(inputs[0], inputs[1].softmax(1)).mean(), inputs)
-
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "digits_anomalies.py"))
-    images = example["load"]()[0]
-    sparse = example["train"](images, 200, report=lambda _: None)
-    ridge = copy.deepcopy(sparse)
-    ridge.mixture = RidgeMixture()
-
-    def whole(model: torch.nn.Module) -> Callable[[], object]:
-        optimiser = torch.optim.Adam(model.parameters(), lr=1e-9)
-        return lambda: example["step"](model, optimiser, images[:256])
-
-    for title, steps in {
-        "n = 1,024, K = 8, p = 32": map(
-            bare, (RidgeMixture(), tg.nn.SparseGaussianMixture(8, 32, 0.1))
-        ),
-        "The digits example": map(whole, (ridge, sparse)),
-    }.items():
-        plain, ours = best_times(*steps)
-        print_row(title, f"{1e3 * plain:.2f}", f"{ours / plain:.2f}")
-
-
 def long_run() -> None:
     """1,000 float32 steps, with 16 samples per component for 32 features, 4 of them dead."""
     torch.manual_seed(0)
@@ -231,9 +183,7 @@ def known_graphs() -> None:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (quality, fit_times, step_times, known_graphs, long_run)
-    }
+    parts = {part.__name__: part for part in (quality, fit_times, known_graphs, long_run)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     warnings.simplefilter("ignore", tg.nn.EmptyComponentWarning)

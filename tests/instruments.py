@@ -53,6 +53,20 @@ class Memory(TorchDispatchMode):
         return output
 
 
+class Operations(TorchDispatchMode):
+    """Lists torch's operations, other than views and bare allocations."""
+
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if not (func.is_view or name in Launches.FREE):
+            self.names.append(name)
+        return func(*args, **(kwargs or {}))
+
+
 def storages(tree):
     tensors = [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
     return [tensor.untyped_storage() for tensor in tensors if tensor.layout == torch.strided]

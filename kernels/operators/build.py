@@ -29,6 +29,7 @@ LIBRARIES = {
     "graphs": ("graphs", "graph estimators"),
     "sparse": ("sparse", "engine for large graphs"),
     "joint": ("joint", "joint models"),
+    "layers": ("layers", "layers"),
 }
 
 # -ffast-math would change the whole process's arithmetic. The target is torch 2.10's stable ABI.

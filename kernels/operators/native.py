@@ -86,6 +86,7 @@ def solve(
     patience: int,
     in_float32: range,
     stride: int = 0,
+    needs_logdet: bool = False,
 ) -> tuple[Tensor, Tensor, Batch | None]:
     """Check, screen, solve and certify a flat batch by coordinate descent.
 
@@ -102,6 +103,8 @@ def solve(
     stride
         Pause after every so many sweeps, with the outputs certified. Otherwise it pauses by the
         clock, and the table then holds only the sweeps made and estimates of the gaps.
+    needs_logdet
+        Prove each precision definite by factorising it, so that the table has every objective.
 
     Returns
     -------
@@ -128,6 +131,7 @@ def solve(
         in_float32.start,
         in_float32.stop - 1,
         stride,
+        needs_logdet,
         seconds,
     )
     return precision, dual, Batch(handle, is_done, seconds) if handle else None
@@ -143,12 +147,14 @@ def adjoint(
     max_gap: float,
     max_sweeps: int,
     patience: int,
+    settles: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return a batch's V from (WVW)_A = G_A, the optimum's signs, and which are solved.
 
     The matrices are the precisions, dual points, gaps and G. A problem is not solved if its gap is
     above ``max_gap``, or if its sweeps fall short. ``accuracy`` holds the size from which blocks
     are tried in float32 first, and the relative errors to aim for in float32 and in float64.
+    Unless it ``settles``, a small or dense block is differentiated on the graph that it has.
     """
     build.load()
     solution, sign, solved, paused = _ops.adjoint.default(
@@ -160,6 +166,7 @@ def adjoint(
         max_gap,
         max_sweeps,
         patience,
+        settles,
         SLICE_SECONDS,
     )
     if paused:

@@ -151,7 +151,7 @@ POINTS = torch.randn(100_000, 16, generator=torch.Generator().manual_seed(0))
     [
         (lambda: mixture().fit(POINTS), "a part of the samples"),
         (lambda: mixture().eval()(POINTS), "a part of the points"),
-        (lambda: mixture()(POINTS[:5000].requires_grad_()), "a smaller batch"),
+        (lambda: mixture()(POINTS[:50_000].requires_grad_()), "a smaller batch"),
         (lambda: tg.path(stack(5000, 16), n_alphas=100), "fewer or larger values"),
         (lambda: tg.solve(stack(300_000, 16), 0.1, scale="mean"), "a part of the batch"),
         (lambda: tg.solve(stack(300_000, 16), 0.1, shrinkage=0.1), "a part of the batch"),

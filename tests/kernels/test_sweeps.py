@@ -230,7 +230,7 @@ def test_the_launches_without_waiting_do_not_depend_on_values(fmri200):
 def test_a_captured_layer_reads_and_writes_its_start_in_place(p, fmri200, monkeypatch):
     layer, problems = tg.nn.SparsePrecision(0.1, wait=False), (fmri200[:p, :p], fmri200[-p:, -p:])
     layer(problems[0])
-    (kept,) = layer._static._starts.values()
+    (kept,) = layer._starts._fixed.values()
     address = kept.precision.data_ptr()
     monkeypatch.setattr(_precision, "is_capturing", lambda _: True)
     results = [layer.solve(S) for S in itertools.chain(problems, problems[1:])]

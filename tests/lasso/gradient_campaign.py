@@ -144,14 +144,16 @@ def reference(S, alpha, upstream, penalize_diagonal):
     return torch.tensor(to_S), torch.tensor(to_S * sign * penalised), margin
 
 
-def judge(case, solver=tg.solve):
+def judge(case, solver=tg.solve, copies=1):
+    """With enough copies in its batch, a small problem is solved in a pack."""
     form = getattr(tg, case.covariance)
     X = torch.tensor(case.X, dtype=case.dtype, requires_grad=True)
     S = form(X)
     alpha = (case.ratio * tg.alpha_max(S.detach())).requires_grad_()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        precision = solver(S, alpha, penalize_diagonal=case.penalize_diagonal).precision
+        batch = S.expand(copies, -1, -1)
+        precision = solver(batch, alpha, penalize_diagonal=case.penalize_diagonal).precision[-1]
         upstream = {
             "linear": torch.randn(S.shape, generator=torch.Generator().manual_seed(0)),
             "logdet": precision.detach().double().inverse(),
@@ -196,6 +198,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=20_000)
+    parser.add_argument("--copies", type=int, default=1, help="of each problem in its batch")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     if emulator.CAPABILITY:
@@ -203,7 +206,7 @@ def main():
 
     def verdicts():
         for seed in range(arguments.first, arguments.first + arguments.count):
-            verdict = judge(draw(seed, real=cases.DATA.is_dir()))
+            verdict = judge(draw(seed, real=cases.DATA.is_dir()), copies=arguments.copies)
             if verdict.is_silently_off or verdict.warnings:
                 case = verdict.case._replace(X=verdict.case.X.shape)
                 print(seed, verdict._replace(case=case), flush=True)

@@ -226,7 +226,13 @@ def test_stored_results_open():
         assert opened["latent"].rank == fresh["latent"].rank > 0
         for name in ("joint", "latent", "adaptive"):
             assert type(opened[name]) is type(fresh[name])
+        for name in ("joint", "latent"):
             torch.testing.assert_close(opened[name].objective, fresh[name].objective)
+        # The last step's penalty follows the earlier steps' answers, and so their tolerance.
+        last_step = tg.solve(
+            family(1, 4)[0], opened["adaptive"].final_alpha, penalize_diagonal=False
+        )
+        torch.testing.assert_close(opened["adaptive"].objective, last_step.objective)
 
 
 def stored_estimators():

@@ -163,7 +163,8 @@ def test_many_samples_are_taken_in_pieces(monkeypatch):
         return scores, torch.autograd.grad(scores.square().sum(), X)
 
     whole = run()
-    monkeypatch.setattr("torchglasso.nn._statistics._CPU_PIECE", 1)
+    monkeypatch.setattr("torchglasso.nn._batches.suits_cpp", lambda *_: False)
+    monkeypatch.setattr("torchglasso.nn._moments._CPU_PIECE", 1)
     torch.testing.assert_close(run(), whole)
 
 
@@ -219,7 +220,7 @@ def test_a_mixture_of_the_first_format_scores_as_it_did(name):
     again = SparseGaussianMixture(module.n_components, 4, 0.3)
     again.load_state_dict(fresh.state_dict())
     for model in (module, fresh, again):
-        assert (model.alpha_rule, model.format_version) == ("inverse_share", 2)
+        assert (model.alpha_rule, model.format_version) == ("inverse_share", 4)
         # The pickle of a running mixture holds no precisions, so they are solved anew.
         solved = model is module and name == "running"
         found = model.log_prob(stored["points"])

@@ -29,6 +29,7 @@ _PLAIN_SETTINGS = {
     "solver": "str",
     "fallback": "bool",
     "stop": "str",
+    "in_layer": "bool",
 }
 
 
@@ -106,10 +107,11 @@ def as_operator(
 ) -> Callable[[Model, Tensors, Settings], list[Tensor]]:
     """Make a function opaque to ``torch.compile``, whose graphs take only plain arguments."""
     plain = ", ".join(f"{kind} {setting}" for setting, kind in _PLAIN_SETTINGS.items())
+    plain += "=False"  # A program that release 0.3 exported lacks the last.
 
     def register(wait: bool) -> Any:
         def unpacked(model: str, tensors: list[Tensor], *values: Any) -> Any:
-            settings = Settings(wait=wait, **dict(zip(_PLAIN_SETTINGS, values, strict=True)))
+            settings = Settings(wait=wait, **dict(zip(_PLAIN_SETTINGS, values, strict=False)))
             return MODELS[model], tensors, settings
 
         operator = torch.library.custom_op(
@@ -126,7 +128,7 @@ def as_operator(
                 lambda ctx, upstream: (
                     None,
                     backward(ctx, upstream),
-                    *[None] * len(_PLAIN_SETTINGS),
+                    *[None] * (len(ctx.needs_input_grad) - 2),
                 ),
                 setup_context=lambda ctx, inputs, output: remember(ctx, *unpacked(*inputs), output),
             )

@@ -152,7 +152,7 @@ def flat_batch(
     """Broadcast to ``(B, p, p)``, or to ``(B, 1, 1)`` if there is one number for each problem."""
     matrices = moved(matrices.detach() if matrices.requires_grad else matrices, device, dtype)
     shape = matrices.shape
-    if shape != (*batch_shape, p, p):
+    if shape != (*batch_shape, p, p) and shape != (*batch_shape, 1, 1):
         side = _side(matrices, p)
         return matrices.expand(*batch_shape, side, side).reshape(math.prod(batch_shape), side, side)
     if len(shape) == 3:
@@ -186,7 +186,7 @@ def broadcast_batch(S: tuple[int, ...], alpha: tuple[int, ...]) -> tuple[int, ..
             "pass torchglasso.empirical_covariance(X) or torchglasso.correlation(X)."
         )
     p = S[-1]
-    if len(alpha) == 0:
+    if len(alpha) == 0 or alpha == (*S[:-2], 1, 1):
         return tuple(S[:-2])
     if len(alpha) == 1:
         raise ValueError(

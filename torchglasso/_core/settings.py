@@ -76,6 +76,7 @@ class Settings:
     stop: Stop = "gap"
     scale: Scale = "absolute"
     shrinkage: Shrinkage = 0.0
+    in_layer: bool = False  # A layer needs log det Θ, and not its weakest edges decided.
 
     @classmethod
     def of(cls, options: LayerOptions, **fixed: Any) -> "Settings":

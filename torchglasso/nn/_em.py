@@ -10,9 +10,9 @@ from .._core.result import Result
 from .._foundations.errors import ConvergenceWarning
 from .._foundations.gaussian import Factor
 from .._lasso import refit
-from ._components import Components, without
+from ._density import Components
+from ._moments import REWEIGHTINGS, Moments, Weighted, without
 from ._objective import EMPTY, Objective, costs_of
-from ._statistics import REWEIGHTINGS, Moments, Weighted
 
 # A share so small that dropping its component does not show in the objective.
 _NEGLIGIBLE = 1e-8
@@ -37,8 +37,15 @@ class EM:
     """Runs EM on one data set, from any number of starts. The ``(n,)`` weights have mean 1."""
 
     def __init__(
-        self, X: Tensor, weights: Tensor, n: Tensor, objective: Objective, debias: bool
+        self,
+        X: Tensor,
+        weights: Tensor,
+        n: Tensor,
+        objective: Objective,
+        debias: bool,
+        is_tied: bool,
     ) -> None:
+        self.is_tied = is_tied
         self.X, self.weights, self.n, self.objective, self.debias = X, weights, n, objective, debias
         self.rates = objective.rates(X)
         self.last: Result | None = None
@@ -54,9 +61,9 @@ class EM:
         if supervised and not (df and self.objective.is_likelihood):  # As a training batch takes.
             enough = 1 + REWEIGHTINGS * bool(df)
         while len(history) <= max_iter and not converged:
-            batch = Weighted(X, responsibilities * self.weights.unsqueeze(1))
+            batch = Weighted(X, responsibilities * self.weights.unsqueeze(1), is_tied=self.is_tied)
             if df is not None and before is not None:
-                batch.reweight(*before, df, self.objective.is_likelihood)
+                batch.reweight(before[0], df, self.objective.is_likelihood, before[1])
             stats = batch.moments()
             step = self._maximise(stats, step)
             shares = without(stats.weights, stats.weights < _NEGLIGIBLE)

@@ -1,22 +1,28 @@
 """A layer from activations to the sparse precision of their features."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from typing_extensions import Unpack
+from typing_extensions import Self, Unpack
 
 from .._core.result import Result
 from .._core.settings import LayerOptions
 from .._core.signatures import lists_options
-from .._foundations.arrays import ArrayLike, DeviceLike
-from .._foundations.gaussian import Factor
+from .._foundations.arrays import ArrayLike, DeviceLike, column_names
+from .._foundations.gaussian import check_df
+from .._foundations.team import Team
+from . import _batches, _buffers
+from ._batches import Batch
+from ._density import Output, score
+from ._moments import REWEIGHTINGS, Moments, Weighted, pooled
 from ._precision import SparsePrecision
-from ._running import RunningLayer, size_of
-from ._statistics import REWEIGHTINGS, Moments, Weighted, pooled, track, with_ridge
+from ._regulariser import Regulariser
+from ._running import Memo, Running, add_statistics, check_sizes
 
 
-class FeaturePrecision(RunningLayer):
+class FeaturePrecision(torch.nn.Module):
     """Map ``(..., n, p)`` activations to the ``(..., p, p)`` sparse precisions of their features.
 
     In training mode each set of n samples gives its own precision, differentiably, and all of them
@@ -59,6 +65,13 @@ class FeaturePrecision(RunningLayer):
 
     running_mean: Tensor
     running_covariance: Tensor
+    format_version: Tensor
+    num_batches_tracked: Tensor
+    # These stand for what an earlier release's pickle lacks.
+    synchronize: bool = False
+    process_group: Any = None
+    df: float | None = None
+    _lost_group = False
 
     @lists_options()
     def __init__(
@@ -87,14 +100,25 @@ class FeaturePrecision(RunningLayer):
             dtype=dtype,
             **options,
         )
-        super().__init__(1, n_features, layer, reg_covar, momentum, synchronize, process_group, df)
-        self._add_buffers(running_mean=(n_features,), running_covariance=(n_features, n_features))
+        check_df(df)
+        check_sizes(1, n_features, reg_covar, momentum, layer.base_alpha)
+        super().__init__()
+        layer._in_layer, place = True, layer.base_alpha.device
+        self.layer, self.n_features, self.df, self._memo = layer, n_features, df, Memo()
+        self.reg_covar, self.momentum = reg_covar, momentum
+        self.synchronize, self.process_group = synchronize, process_group
+        _buffers.add_format(self, place)
+        self.register_buffer("num_batches_tracked", torch.tensor(0, device=place))
+        add_statistics(
+            self, layer, running_mean=(n_features,), running_covariance=(n_features, n_features)
+        )
+        self._reset()
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the precisions."""
         if self.training:
             return self.solve(X).precision
-        precision, shape = self.running_result().precision, self._checked_batch(X, 0).shape
+        precision, shape = self.running_result().precision, self._points(X, 0).shape
         batch = torch.broadcast_shapes(shape[:-2], precision.shape[:-2])
         return precision.expand(*batch, -1, -1).clone()
 
@@ -102,7 +126,7 @@ class FeaturePrecision(RunningLayer):
         """Return the whole result: this batch's in training mode, or else the running one."""
         if not self.training:
             return self.running_result()
-        return self._learn(X)[0]
+        return self._learn(self._batch(X))[0]
 
     def log_prob(self, X: Tensor) -> Tensor:
         """Return the ``(..., n)`` log-densities: under each set's own Gaussian in training mode,
@@ -110,55 +134,90 @@ class FeaturePrecision(RunningLayer):
         """
         if not self.training:
             return self.running_result().log_prob(X, self.running_mean.clone(), df=self.df)
-        result, means = self._learn(X)
-        return result.log_prob(X, means, df=self.df)
+        batch = self._batch(X)
+        result, sets = self._learn(batch)
+        if not batch.in_cpp or column_names(X) is not None:
+            return result.log_prob(X, sets.means, df=self.df)
+        sets = sets._replace(weights=torch.ones_like(sets.weights))
+        return score(batch.points, sets, result, self.df, Output.JOINT, in_cpp=True)
 
     def running_result(self) -> Result:
         """Return the running covariance's solution, which has no gradient."""
-        return self._solved(*self._problem(self.running_covariance, self._running_samples))
+        problem = self._problem(self.running_covariance, self._running.samples, in_cpp=False)
+        return self._memo.solved(self.layer.solve_from, problem, self.layer.waits)
+
+    def reset_parameters(self) -> None:
+        """Forget all that was learnt, and restore the values that the layer was made with."""
+        self._reset()
+        self.layer.reset_parameters()
 
     def extra_repr(self) -> str:
         return f"n_features={self.n_features}, momentum={self.momentum}"
 
-    def _reset(self) -> None:
-        super()._reset()
-        self.running_mean.zero_()
-        self.running_covariance.zero_().diagonal().fill_(1)
+    @property
+    def _running(self) -> Running:
+        own = self.running_mean, self.running_covariance
+        return Running(self.num_batches_tracked, self._buffers.get("running_samples"), None, *own)
 
-    def _learn(self, X: Tensor) -> tuple[Result, Tensor]:
-        """Return a batch's result and means, and pool it into the running statistics."""
-        team, X = self._agreed(
-            lambda least: self._checked_batch(X, least),
-            lambda X: {"the batch's shape": tuple(X.shape[:-2])},
-        )
-        batch, n = Weighted(X, None, team), size_of(X, team)
-        sets, rough = batch.moments(), None
+    def _learn(self, batch: Batch) -> tuple[Result, Moments]:
+        """Return a batch's result and moments, and pool it into the running statistics."""
+        X, _, team, in_cpp = batch
+        samples, n = Weighted(X, None, team, in_cpp=in_cpp), batch.size()
+        sets, rough = samples.moments(), None
         for _ in range(REWEIGHTINGS if self.df else 0):
-            rough = self.layer.solve_from(rough, *self._problem(sets.covariances, n))
-            distances = Factor.of(rough.precision).squared_distances(X, sets.means)
-            batch.reweight(distances, batch.shares, self.df or 0, not self.layer.adjusts)
-            sets = batch.moments()
-        result = self.layer.solve_problem(*self._problem(sets.covariances, n), rough)
-        running = Moments(
-            sets.weights.new_ones(1), self.running_mean[None], self.running_covariance[None]
-        )
-        if sets.weights.numel():
-            usable = ~result.gap.isnan().any()
-            sizes = self._running_samples, n * sets.weights.numel()
-            track(running, self.num_batches_tracked, pooled(sets), self.momentum, usable, sizes)
-        return result, sets.means
+            rough = self.layer.solve_from(rough, *self._problem(sets.covariances, n, in_cpp))
+            distances = score(X, sets, rough, None, Output.DISTANCES, in_cpp)
+            samples.reweight(distances, self.df or 0, not self.layer.adjusts)
+            sets = samples.moments()
+        result = self.layer.solve_problem(*self._problem(sets.covariances, n, in_cpp), rough)
+        if count := sets.weights.numel():
+            self._running.track(pooled(sets), n * count, self.momentum, result, in_cpp)
+        return result, sets
 
-    def _problem(self, covariances: Tensor, n: Tensor | None) -> tuple[Tensor, Tensor]:
-        S, alpha = self.layer.problem(covariances, None, n)
-        return with_ridge(S, self.reg_covar, self.layer.scale, S), alpha
+    def _problem(
+        self, covariances: Tensor, n: Tensor | int | None, in_cpp: bool
+    ) -> tuple[Tensor, Tensor]:
+        layer = self.layer
+        regulariser = Regulariser(layer.scale, layer.shrinkage, layer.raises, self.reg_covar, 0, n)
+        return regulariser.problem(covariances, None, layer.penalty(), in_cpp)
 
-    def _checked_batch(self, X: Tensor, least: int) -> Tensor:
-        X = self._points(X, self.running_mean)
+    def _batch(self, X: Tensor) -> Batch:
+        def read(team: Team | None) -> Batch:
+            points = self._points(X, least=team is None)
+            return _batches.checked(self.layer, points, None, points.shape[:-2].numel(), team)
+
+        return _batches.agreed(self, read, lambda X: {"the batch's shape": tuple(X.shape[:-2])})
+
+    def _points(self, X: Tensor, least: int) -> Tensor:
+        X = _batches.read_points(self, X, self.running_mean)
         if X.ndim < 2 or X.shape[-2] < least:
             raise ValueError(
                 f"X has shape {tuple(X.shape)}, but must be (..., n, {self.n_features}) with at "
                 "least one sample."
             )
-        if self.training:
-            self._check_values(X)
         return X
+
+    def _reset(self) -> None:
+        self.format_version.fill_(_buffers.FORMAT)
+        self._running.reset()
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        with _buffers.loading(self, state_dict, prefix):
+            super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with _buffers.casting(self, self._reset):
+            return super()._apply(fn, recurse)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return _batches.copy_sharing_group(self, memo)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | _batches.without_group(self) | {"_memo": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _buffers.upgrade(self)
+        self.layer._in_layer, self._memo = True, Memo()

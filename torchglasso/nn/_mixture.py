@@ -1,43 +1,70 @@
-"""A Gaussian mixture with sparse precisions, and its fit to a data set by EM."""
+"""A Gaussian mixture with sparse precisions: its arguments, its buffers and its methods."""
 
 import itertools
 import math
 import numbers
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, distributions
 from typing_extensions import Self, Unpack
 
+from .._core.result import Result
 from .._core.settings import LayerOptions, Settings
 from .._core.signatures import lists_options
+from .._foundations import memory
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
+    can_read_values,
     column_names,
     in_order,
     with_names,
 )
 from .._foundations.errors import ConvergenceWarning, check_choice, check_count, warn
 from .._foundations.forks import fork_safe
+from .._foundations.gaussian import Factor, check_df, refuse_student
+from .._foundations.linalg import diagonal
 from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.random import seed_from
 from .._foundations.renamed import formerly_weights
+from .._foundations.team import Team
 from .._samples.covariance import checked_samples, checked_weights
 from ..models._joint import SOLVERS, LinkName, read_link
-from . import _starts
+from . import _batches, _buffers, _starts
+from ._batches import Batch
+from ._density import Components, Output, score
 from ._em import EM, Fit
-from ._mixture_layer import MixtureLayer
-from ._objective import Rule
+from ._fused import is_ordinary
+from ._mixture_formats import MATRICES, migrate_pickle, migrate_state_dict
+from ._mixture_graphs import certified
+from ._mixture_layer import drop_faded, estimate, posterior, read_responsibilities, report
+from ._moments import Moments
+from ._objective import RULES, Objective, Rule, costs_of
 from ._precision import SparsePrecision
 from ._reruns import Journal
+from ._running import Memo, Running, add_statistics, check_sizes
 
 _FITTING_TABLES = 8  # The (n, K) arrays that k-means or a step of EM holds.
 
 
-class SparseGaussianMixture(MixtureLayer):
+def _for_each_component(name: str) -> Tensor:
+    """Make a property that shows a buffer as ``(K, p, p)``, though tied components keep one."""
+
+    def read(mixture: "SparseGaussianMixture") -> Tensor:
+        matrices, count = mixture._buffers.get(name), mixture.n_components
+        if matrices is None:
+            raise AttributeError(name)
+        return matrices if len(matrices) == count else matrices.expand(count, -1, -1)
+
+    return property(read)  # type: ignore[return-value]
+
+
+class SparseGaussianMixture(torch.nn.Module):
     """A mixture of K Gaussians whose precisions are one batch of graphical lassos.
 
     ``fit`` runs EM on a data set. Called in training mode, the module instead estimates the mixture
@@ -50,7 +77,7 @@ class SparseGaussianMixture(MixtureLayer):
         The penalty, as for ``solve``.
     pooling : float
         Move each covariance this far towards the pooled one. At 1 the components share one
-        precision, and only that is solved. With labels, 0 is QDA and 1 is LDA.
+        covariance and one precision. With labels, 0 is QDA and 1 is LDA.
     df : float, optional
         Make the components Student's t with so many degrees of freedom. Fitting then gives outliers
         less weight, which costs a training batch three solves in place of one.
@@ -94,8 +121,37 @@ class SparseGaussianMixture(MixtureLayer):
     [100, 100]
     """
 
+    # All that decides a score is in the buffers, so a copy or an average of those is a mixture.
+    weights: Tensor
+    means: Tensor
+    empirical_covariances = _for_each_component("empirical_covariances")
+    solved_precisions = _for_each_component("solved_precisions")
+    # Exactly 0 while solved_precisions holds the precisions, as after a fit, whose debiasing cannot
+    # be had from the statistics. Otherwise they are solved when read. Only zeros average to 0.
+    stale: Tensor
+    rule_index: Tensor  # It carries alpha_rule through a state dict.
+    format_version: Tensor
+    num_batches_tracked: Tensor
+    layer: SparsePrecision
+    n_components: int
+    n_features: int
+    reg_covar: float
+    momentum: float | None
     history: list[float]
+    _rule: Rule
+    _memo: Memo
+    _posteriors: Journal
+    # These stand for what an earlier release's pickle lacks.
+    synchronize: bool = False
+    process_group: Any = None
+    df: float | None = None
+    _lost_group = False
+    names: tuple[Hashable, ...] | None = None
     converged: bool | None = None
+    coupling: float = 0.0
+    link: LinkName = "group"
+    pooling: float = 0.0
+    _fit_set_mode = False  # Is it in evaluation mode only because fit put it there?
 
     @lists_options()
     def __init__(
@@ -130,27 +186,95 @@ class SparseGaussianMixture(MixtureLayer):
             dtype=dtype,
             **options,
         )
-        super().__init__(
-            n_components, n_features, layer, reg_covar, momentum, synchronize, process_group, df
-        )
-        self.n_components, self._rule, self._posteriors = n_components, alpha_rule, Journal()
         if not (isinstance(pooling, numbers.Real) and 0 <= pooling <= 1):
             raise ValueError(f"pooling is {pooling!r}: use a number from 0 to 1.")
+        is_tied = Objective(layer, reg_covar, alpha_rule, coupling, link, pooling, df).is_tied
+        kept = 1 if is_tied else n_components
+        check_df(df)
+        check_sizes(kept, n_features, reg_covar, momentum, layer.base_alpha)
+        super().__init__()
+        layer._in_layer, place = True, layer.base_alpha.device
+        self.layer, self.n_features, self.df, self._memo = layer, n_features, df, Memo()
+        self.reg_covar, self.momentum = reg_covar, momentum
+        self.synchronize, self.process_group = synchronize, process_group
+        _buffers.add_format(self, place)
+        self.register_buffer("num_batches_tracked", torch.tensor(0, device=place))
+        self.n_components, self._rule, self._posteriors = n_components, alpha_rule, Journal()
         self.coupling, self.link, self.pooling = coupling, link, pooling
         self._check_coupling()
         self.register_buffer("rule_index", torch.zeros_like(self.num_batches_tracked))
-        matrices = n_components, n_features, n_features
-        self._add_buffers(
-            stale=(),
-            weights=matrices[:1],
-            means=matrices[:2],
-            empirical_covariances=matrices,
-            solved_precisions=matrices,
+        shapes = {"stale": (), "weights": (n_components,), "means": (n_components, n_features)}
+        add_statistics(
+            self, layer, **shapes, **dict.fromkeys(MATRICES, (kept, n_features, n_features))
         )
+        self._reset()
+
+    @property
+    def alpha_rule(self) -> Rule:
+        return self._rule
+
+    @alpha_rule.setter
+    def alpha_rule(self, rule: Rule) -> None:
+        if rule not in RULES:
+            raise ValueError(f"alpha_rule is {rule!r}: use 'same' or 'inverse_share'")
+        self._rule = rule
+        self.rule_index.fill_(RULES.index(rule))
+
+    @property
+    def precisions(self) -> Tensor:
+        is_readable = can_read_values() and self.layer.waits
+        if is_readable and not self.stale:
+            return self.solved_precisions
+        result = self._memo.solved(self._objective.solve, self._problem(), self.layer.waits)
+        solved = result.precision.to(self.means.dtype)
+        if not is_readable:
+            solved = solved.where(self.stale != 0, self._matrices[1])
+        return solved.expand(self.n_components, -1, -1)
+
+    @property
+    def alive(self) -> Tensor:
+        return self.weights > 0
 
     @property
     def n_iter(self) -> int:
         return len(self.history)
+
+    def forward(
+        self, X: Tensor, responsibilities: Tensor | None = None, *, queries: Tensor | None = None
+    ) -> Tensor:
+        """Return the ``(n,)`` log-likelihoods of ``(n, p)`` embeddings, or the queries' logits.
+
+        Parameters
+        ----------
+        responsibilities : Tensor, ``(n, K)`` probabilities or ``(n,)`` integer labels, optional
+            In training mode the mixture is that of this batch under these, which default to the
+            running mixture's E-step. In evaluation mode they are ignored, unless there are queries.
+            Straight after ``fit``, passing them resumes training.
+        queries : Tensor, ``(m, p)``, optional
+            Return their ``(m, K)`` joint log-densities under the mixture of the support set X. They
+            are logits for ``cross_entropy``, and X gets gradients too. Evaluation mode does the
+            same, and leaves the running statistics alone.
+        """
+        if self._fit_set_mode and responsibilities is not None and queries is None:
+            self.train()
+        if not self.training and queries is None:
+            return self.log_prob(X)
+        if queries is not None and responsibilities is None:
+            raise ValueError(
+                "queries are scored under a support set's classes, so pass its labels. For the "
+                "running mixture, call predict_proba(queries)."
+            )
+        batch = self._batch(X, responsibilities)
+        objective, n, count = self._objective, batch.size(), self.n_components
+        stats, result = estimate(objective, batch, n, count, self._stays_tied(), self.training)
+        if self.training:
+            self._track(stats, n, result, batch.in_cpp)
+        if queries is None:
+            return score(batch.points, stats, result, self.df, Output.MIXTURE, batch.in_cpp)
+        points = _batches.read_points(self, queries, batch.points, self.names)
+        rows, in_cpp = points.reshape(-1, self.n_features), batch.in_cpp and is_ordinary(points)
+        logits = score(rows, stats, result, self.df, Output.JOINT, in_cpp).T
+        return logits.reshape(*points.shape[:-1], count)
 
     @fork_safe
     @formerly_weights("sample_weights")
@@ -199,7 +323,8 @@ class SparseGaussianMixture(MixtureLayer):
         if supervised and (labels is None or n_init > 1):
             raise ValueError("supervised=True needs labels, and has one start: leave n_init at 1.")
         names, count = column_names(X), self.n_components
-        points = self._points(with_names(checked_samples(X, None, None)[0][...], names), self.means)
+        samples = with_names(checked_samples(X, None, None)[0][...], names)
+        points = _batches.read_points(self, samples, self.means)
         shares = points.new_ones(len(points))
         if sample_weights is not None:
             shares = checked_weights(by_rows(sample_weights, "sample_weights", X), points).squeeze(
@@ -221,13 +346,100 @@ class SparseGaussianMixture(MixtureLayer):
             given = [start[kept] for start in given]
         random = np.random.RandomState(seed_from(seed) % 2**32)
         drawn = (_starts.k_means(points, count, random, shares) for _ in range(n_init - len(given)))
-        em = EM(points, shares, n, self._objective, debias)
+        em = EM(points, shares, n, self._objective, debias, self._stays_tied())
         with progress_bar("EM", None, "iterations", progress) as bar:
             starts = itertools.chain(given, drawn)
             runs = (em.run(start, max_iter, tol, bar, supervised) for start in starts)
             self._adopt(max(runs, key=lambda run: run.history[-1]), n, max_iter)
         self.names = names
         return self
+
+    def log_prob(self, X: ArrayLike) -> Tensor:
+        """Return the log-density of ``(..., p)`` points."""
+        return self._joint(X).logsumexp(0)
+
+    def predict_proba(self, X: ArrayLike) -> Tensor:
+        """Return each point's ``(..., K)`` posterior over the components."""
+        self._check_fitted("predict_proba")
+        return self._joint(X).softmax(0).movedim(0, -1).contiguous()
+
+    def predict(self, X: ArrayLike) -> Tensor:
+        """Return each point's most probable component.
+
+        A point that has none is an error. Where that cannot be raised, as with ``wait=False`` or
+        under ``torch.compile``, it gets −1.
+        """
+        self._check_fitted("predict")
+        best, labels = self._joint(X).max(0)
+        lost = ~best.isfinite()
+        if self.layer.waits and can_read_values() and lost.any():
+            raise ValueError(
+                f"Row {int(lost.flatten().nonzero()[0])} of X is not finite, or is too large to "
+                "score, so it has no component. Drop or impute it."
+            )
+        return labels.masked_fill(lost, -1)
+
+    def sample(self, n: int = 1) -> Tensor:
+        """Draw ``(n, p)`` points, from torch's random state."""
+        return self._components(self.precisions).sample(n)
+
+    def to_distribution(self) -> distributions.MixtureSameFamily:
+        """Return the mixture as it is now, as a torch distribution."""
+        refuse_student(self.df)
+        precisions = self.precisions.clone()
+        normals = Factor.of(precisions).distribution(self.means.clone(), precisions)
+        # torch would raise a probability of 0 to its epsilon.
+        choice = distributions.Categorical(logits=self.weights.log())
+        return distributions.MixtureSameFamily(choice, normals)
+
+    @torch.no_grad()
+    def graphs(self) -> Result:
+        """Return ``precisions`` as a batch of K results, with the variables' names.
+
+        Each gap is for the graphical lasso of that component's covariance. A debiased precision
+        does not solve that, and so is not ``converged``. With a coupling, this is one
+        ``JointResult``, whose gap is the joint model's.
+        """
+        self._check_fitted("graphs")
+        results = certified(self._objective, self.precisions.clone(), *self._problem())
+        return replace(results, names=self.names)
+
+    def n_parameters(self) -> int:
+        """Count the living components' weights, means, variances and edges."""
+        self._check_fitted("n_parameters")
+        count, p = int(self.alive.sum()), self.n_features
+        distinct = self.precisions[:1] if self._objective.is_tied else self.precisions[self.alive]
+        return count - 1 + count * p + (int(distinct.count_nonzero()) + len(distinct) * p) // 2
+
+    @formerly_weights("sample_weights")
+    def bic(self, X: ArrayLike, sample_weights: ArrayLike = None) -> float:
+        """Return −2·log-likelihood + ``n_parameters()``·log n. A weight of 2 is two samples."""
+        deviance, n = self._deviance(X, sample_weights)
+        return deviance + self.n_parameters() * math.log(n)
+
+    @formerly_weights("sample_weights")
+    def aic(self, X: ArrayLike, sample_weights: ArrayLike = None) -> float:
+        """Return −2·log-likelihood + 2·``n_parameters()``."""
+        return self._deviance(X, sample_weights)[0] + 2 * self.n_parameters()
+
+    @staticmethod
+    def imbalance(responsibilities: Tensor) -> Tensor:
+        """Return a loss that keeps a gating network from starving a component.
+
+        It is the divergence of an even split from the mean of the ``(n, K)`` responsibilities: 0 if
+        they are even, and without bound as one empties.
+        """
+        wide = responsibilities.to(torch.promote_types(responsibilities.dtype, torch.float32))
+        return -(wide.mean(0) * wide.shape[1]).clamp_min(1e-30).log().mean()
+
+    def train(self, mode: bool = True) -> Self:
+        self._fit_set_mode = False
+        return super().train(mode)
+
+    def reset_parameters(self) -> None:
+        """Forget all that was learnt, and restore the values that the layer was made with."""
+        self._reset()
+        self.layer.reset_parameters()
 
     def extra_repr(self) -> str:
         shown = {"n_components": self.n_components, "n_features": self.n_features}
@@ -249,11 +461,11 @@ class SparseGaussianMixture(MixtureLayer):
             Settings.of(self.layer.options).require_waiting("A mixture with a coupling")
 
     def _adopt(self, fit: Fit, n: Tensor, max_iter: int) -> None:
-        for buffer, value in zip(self._running, fit.stats, strict=True):
+        buffers = self.weights, self.means, *self._matrices
+        for buffer, value in zip(buffers, (*fit.stats, fit.precisions), strict=True):
             buffer.copy_(value)
-        self.solved_precisions.copy_(fit.precisions)
         self.stale.zero_()
-        if (size := self._running_samples) is not None:
+        if (size := self._running.samples) is not None:
             size.copy_(n)
         self.num_batches_tracked.add_(1)
         self.history, self.converged = fit.history, fit.converged
@@ -265,10 +477,160 @@ class SparseGaussianMixture(MixtureLayer):
                 f"EM did not settle in {max_iter} iterations: raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        self._report(~self.alive, "Use fewer components, a smaller alpha, or more starts.")
+        report(~self.alive, "Use fewer components, a smaller alpha, or more starts.")
         self.layer.warn_of_units(*self._problem()[:2], fit.precisions)
 
+    @torch.no_grad()
+    def _deviance(self, X: ArrayLike, weights: ArrayLike) -> tuple[float, float]:
+        weights = by_rows(weights, "sample_weights", X)
+        scores = self.log_prob(X).reshape(-1, 1).cpu().double()
+        counts = torch.ones_like(scores) if weights is None else checked_weights(weights, scores)
+        if not ((scores.isfinite() | (counts == 0)).all() and counts.sum() > 0):
+            raise ValueError("X needs at least one sample, and all of them finite.")
+        return -2 * float((scores * counts)[counts > 0].sum()), float(counts.sum())
+
+    @property
+    def _objective(self) -> Objective:
+        coupling = 0.0 if self.pooling == 1 else self.coupling  # Tied graphs agree already.
+        own = self.reg_covar, self._rule, coupling, self.link, self.pooling, self.df
+        return Objective(self.layer, *own)
+
+    @property
+    def _matrices(self) -> list[Any]:
+        """The covariances and the precisions, as they are kept."""
+        return [self._buffers[name] for name in MATRICES]
+
+    @property
+    def _running(self) -> Running:
+        counts = self.num_batches_tracked, self._buffers.get("running_samples")
+        return Running(*counts, self.weights, self.means, self._matrices[0])
+
+    def _stays_tied(self) -> bool:
+        """Say whether it keeps one covariance. If ``pooling`` has been lowered, it stops that."""
+        if len(self._matrices[0]) == self.n_components:
+            return False
+        if not (is_tied := self._objective.is_tied):
+            for name in MATRICES:
+                self._buffers[name] = getattr(self, name).clone()
+        return is_tied
+
+    def _problem(self) -> tuple[Tensor, Tensor, Tensor]:
+        objective, running = self._objective, self._running
+        covariances = running.covariances if objective.is_tied else self.empirical_covariances
+        stats = Moments(self.weights, self.means, covariances)
+        return *objective.problem(stats, running.samples), self.weights.clone()
+
+    def _batch(self, X: Tensor, given: Tensor | None) -> Batch:
+        """Read a batch, with the responsibilities that are given or else the E-step's."""
+        layer, count = self.layer, self.n_components
+        shares = None if given is None else read_responsibilities(given, X, count, layer.raises)
+
+        def read(team: Team | None) -> Batch:
+            points = _batches.read_points(self, X, self.means, self.names)
+            shape = (*points.shape[:1], count)
+            own = shape if shares is None else tuple(shares.shape)
+            if points.ndim != 2 or (team is None and not len(points)) or own != shape:
+                raise ValueError(
+                    f"Training takes (n, {self.n_features}) embeddings and (n, {count}) "
+                    f"responsibilities or (n,) integer labels, not {tuple(points.shape)} and {own}."
+                )
+            batch = _batches.checked(layer, points, shares, count, team, self.pooling == 1)
+            # In torch, autograd keeps three (K, n, p) arrays of differences from the means.
+            is_kept = points.requires_grad and torch.is_grad_enabled()
+            is_lean = batch.in_cpp or (self.pooling == 1 and team is None)
+            tables = 6 + 3 * self.n_features * (is_kept and not is_lean)
+            self._require_room(points, tables, "A step on", "Use a smaller batch.")
+            return batch
+
+        if not self.training:
+            return read(None)
+        batch = _batches.agreed(self, read, lambda _: {"having responsibilities": given is None})
+        if given is not None:
+            return batch
+        has_learnt = self._running.has_learnt()
+        found = posterior(batch, self._expect, has_learnt, count, layer.waits, self._posteriors)
+        return batch._replace(responsibilities=found.to(batch.points.dtype))
+
+    def _expect(self, X: Tensor) -> Tensor:
+        objective, precisions = self._objective, self.precisions
+        costs = costs_of(precisions, objective.rates(precisions))
+        return objective.charged(self._joint(X, precisions), costs).softmax(0).T
+
+    def _track(self, stats: Moments, n: Tensor | int, result: Result, in_cpp: bool) -> None:
+        is_counted = self._running.track(stats, n, self.momentum, result, in_cpp)
+        if isinstance(is_counted, Tensor):
+            # torch.compile drops writes to a float64 scalar.
+            self.stale[None].masked_fill_(is_counted, 1)
+        elif is_counted:
+            self.stale.fill_(1)
+        if self._rule == "same":
+            drop_faded(self.weights, stats.weights, is_counted, self.layer.waits)
+
+    def _require_room(self, points: Tensor, tables: int, doing: str, remedy: str) -> None:
+        """Check that so many arrays fit, each with a number for every point and component."""
+        n = points.numel() // self.n_features
+        needed = tables * n * self.n_components * points.element_size()
+        if not memory.fits(needed, points.device):
+            subject = f"{doing} {n:,} points with {self.n_components:,} components"
+            memory.require(needed, points.device, subject, remedy)
+
+    def _components(self, precisions: Tensor) -> Components:
+        factor = Factor.of(precisions[:1] if self._objective.is_tied else precisions)
+        # Copies, so that a later batch's update cannot spoil this call's backward pass.
+        return Components(self.weights.clone(), self.means.clone(), factor, self.df)
+
+    def _joint(self, X: ArrayLike, precisions: Tensor | None = None) -> Tensor:
+        """Return the ``(K, ...)`` log-densities of points and components."""
+        points = _batches.read_points(self, X, self.means, self.names)
+        self._require_room(points, 3, "Scoring", "Score a part of the points at a time.")
+        components = self._components(self.precisions if precisions is None else precisions)
+        joint = components.joint(points.reshape(-1, self.n_features))
+        return joint.view(self.n_components, *points.shape[:-1])
+
+    def _check_fitted(self, method: str) -> None:
+        if self.layer.waits and can_read_values() and not self._running.has_learnt():
+            raise ValueError(
+                f"{method} needs a mixture that has seen data. Call fit, pass it a batch in "
+                "training mode, or load a state dict."
+            )
+
     def _reset(self) -> None:
-        super()._reset()
+        self.format_version.fill_(_buffers.FORMAT)
+        self._running.reset()
+        diagonal(self._matrices[1].zero_()).fill_(1)
+        self.stale.zero_()
+        self.alpha_rule, self.names = self._rule, None
         self.history = []
         self.converged = None
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.names is not None:  # Only plain values load under weights_only=True.
+            plain = (x if isinstance(x, str | numbers.Real) else str(x) for x in self.names)
+            _buffers.metadata_in(destination, prefix)["names"] = tuple(plain)
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: Any, prefix: str, metadata: Any, *args: Any
+    ) -> None:
+        migrate_state_dict(state_dict, prefix, len(self._matrices[0]))
+        with _buffers.loading(self, state_dict, prefix):
+            super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        if prefix + "rule_index" in state_dict and not self.rule_index.is_meta:
+            self._rule, self.names = RULES[int(self.rule_index)], metadata.get("names")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with _buffers.casting(self, self._reset):
+            return super()._apply(fn, recurse)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return _batches.copy_sharing_group(self, memo)
+
+    def __getstate__(self) -> dict[str, Any]:
+        parts = {"_memo": None, "_posteriors": None}
+        return super().__getstate__() | _batches.without_group(self) | parts
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        migrate_pickle(state)
+        super().__setstate__(state)
+        _buffers.upgrade(self)
+        self.layer._in_layer, self._memo, self._posteriors = True, Memo(), Journal()

@@ -25,18 +25,17 @@ from .._core.result import Result
 from .._core.scaling import scaled
 from .._core.settings import Options
 from .._foundations.arrays import ArrayLike
-from .._foundations.linalg import trace
 from .._kernels.plain import links
 from ..models._joint import LinkName, joint, read_link
+from ._moments import Moments
 from ._precision import SparsePrecision
-from ._statistics import Moments, with_ridge
+from ._regulariser import Regulariser
 
 Rule: TypeAlias = Literal["same", "inverse_share"]
 RULES: tuple[Rule, ...] = get_args(Rule)
 
 # A component with less than this share of an even split counts as empty.
 EMPTY = 1e-3
-_NO_SPREAD = 1e-10  # Of the pooled variance.
 
 
 class Objective(NamedTuple):
@@ -55,9 +54,10 @@ class Objective(NamedTuple):
     @property
     def is_tied(self) -> bool:
         """Whether all the components share one precision."""
+        if self.pooling != 1:
+            return False
         own = self.layer.base_alpha, self.layer.shrinkage
-        each = any(isinstance(x, Tensor) and x.shape[:-2].numel() > 1 for x in own)
-        return self.pooling == 1 and not each
+        return not any(isinstance(x, Tensor) and x.shape[:-2].numel() > 1 for x in own)
 
     def solve(
         self, start: ArrayLike, S: Tensor, alpha: Tensor, shares: Tensor, **changes: Unpack[Options]
@@ -92,23 +92,18 @@ class Objective(NamedTuple):
             return None
         return (len(weights) * weights).clamp_min(EMPTY).reciprocal().view(-1, 1, 1)
 
-    def problem(self, stats: Moments, n: Tensor | None) -> tuple[Tensor, Tensor]:
+    def problem(
+        self, stats: Moments, n: Tensor | int | None, in_cpp: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """Return the M-step's S and α, for moments of n samples. A tied mixture has one S."""
-        S, strength, scale = stats.covariances, self.strength(stats.weights), self.layer.scale
-        whole, sizes, pooling = S, None, self.pooling
-        if not self.is_likelihood:
-            shares = stats.weights.view(-1, 1, 1)
-            whole = (shares * S).sum(0, keepdim=True)
-            if pooling:
-                S = whole if pooling == 1 else torch.lerp(S, whole, pooling)
-            elif scale != "absolute":  # A component of one sample has no units of its own.
-                S = S.where((trace(S) > _NO_SPREAD * trace(whole)).view(-1, 1, 1), whole)
-            if n is not None:  # Kish's effective size, for the weights that pooling gives.
-                own = 0 if pooling == 1 else (1 - pooling) ** 2 / (shares.detach() * n).clamp_min(1)
-                sizes = 1 / (own + pooling * (2 - pooling) / n)
-        S, alpha = self.layer.problem(S, strength, sizes)
-        ridge = self.ridge if strength is None else self.ridge * strength
-        return with_ridge(S, ridge, scale, whole), alpha
+        layer, S, strength = self.layer, stats.covariances, self.strength(stats.weights)
+        regulariser = Regulariser(
+            layer.scale, layer.shrinkage, layer.raises, self.ridge, self.pooling, n
+        )
+        if strength is not None:
+            return regulariser.in_torch(S, stats.weights, layer.penalty(), strength)
+        is_pooled = self.pooling == 1 and len(S) == 1
+        return regulariser.problem(S, None if is_pooled else stats.weights, layer.penalty(), in_cpp)
 
     def rates(self, like: Tensor) -> Tensor:
         """Return R, for which cₖ = ΣR∘|Θₖ|."""

@@ -1,19 +1,17 @@
 """The graphical lasso as a layer."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from typing_extensions import Self, Unpack
 
-from .._core.operation import adjusted
+from .._core.operation import adjusted, run
 from .._core.result import Result
 from .._core.scaling import Scale, Shrinkage, scaled, shrinks
 from .._core.settings import LayerOptions, Options, Settings
 from .._core.signatures import lists_options
-from .._core.warm_start import WarmStart
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
@@ -28,17 +26,17 @@ from .._foundations.host import CPU, is_capturing
 from .._foundations.linalg import diagonal
 from .._foundations.matching import as_matrix, reordered
 from .._foundations.tables import Names
-from .._lasso import LASSO, check_name, solve
-from ._base import Layer, metadata_in
-from ._reruns import Journal, is_rerun
-from ._static import StaticStarts
+from .._lasso import LASSO, check_name
+from . import _buffers
+from ._reruns import is_rerun
+from ._warm_starts import WarmStarts, as_saved, restored
 
 
 class NoEdgesWarning(UserWarning):
     """A layer's α is so large, in the units of its features, that its precision is diagonal."""
 
 
-class SparsePrecision(Layer):
+class SparsePrecision(torch.nn.Module):
     """Map ``(..., p, p)`` covariances to sparse precisions, differentiably.
 
     Parameters
@@ -76,12 +74,14 @@ class SparsePrecision(Layer):
     [True]
     """
 
+    format_version: Tensor
     base_alpha: Tensor
     log_factor: Tensor | None
     names: Names = None  # Those of a labelled alpha.
     scale: Scale = "absolute"
     _shrinkage: Shrinkage = 0.0  # Unless it is a tensor, which is registered as shrinkage_share.
     _has_warned = False
+    _in_layer = False  # Whether it is a part of a layer that scores points.
 
     @lists_options()
     def __init__(
@@ -99,7 +99,8 @@ class SparsePrecision(Layer):
         Settings.of(options)  # A bad option should fail here, and not in the first batch.
         first = _first_alpha(as_matrix(alpha, "alpha"), dtype, learn_alpha)
         place = _place(alpha, device)
-        super().__init__(place)
+        super().__init__()
+        _buffers.add_format(self, place)
         self.register_buffer("base_alpha", first.to(place, copy=True))
         factor = torch.nn.Parameter(torch.zeros_like(self.base_alpha)) if learn_alpha else None
         self.register_parameter("log_factor", factor)
@@ -117,8 +118,15 @@ class SparsePrecision(Layer):
             self.options["device"] = device
         if dtype is not None:
             self.options["dtype"] = dtype
-        self.last_result: Result | None = None
-        self._first_alpha, self._starts, self._static = first, Journal(), StaticStarts()
+        self._first_alpha, self._starts = first, WarmStarts()
+
+    @property
+    def last_result(self) -> Result | None:
+        return self._starts.last
+
+    @last_result.setter
+    def last_result(self, result: Result | None) -> None:
+        self._starts.last = result
 
     @property
     def alpha(self) -> Tensor:
@@ -174,28 +182,19 @@ class SparsePrecision(Layer):
         """Solve what ``problem`` returned, from this layer's last result unless one is ``near``."""
         if not can_read_values():
             return self.solve_from(near, S, alpha)
-        if is_capturing(home_device(S, self.options.get("device"))):
-            start = self._static.find(S, alpha) if self.warm_start else None
-            result = self.solve_from(near or start, S, alpha)
-            if start is not None and not is_rerun():
-                self._static.keep(S, alpha, result)
-            return result
-        # A rerun whose first start is not known starts cold, and agrees to the tolerance.
-        last = self._starts.recall() if is_rerun() else self.last_result
-        if not (self.warm_start and last is not None and _fits(last, S, alpha)):
-            last = None
+        is_captured = is_capturing(home_device(S, self.options.get("device")))
+        start = self._starts.find(S, alpha, is_captured) if self.warm_start else None
+        result = self.solve_from(near or start, S, alpha)
         if is_rerun():
-            return self.solve_from(near or last, S, alpha)
-
-        if self.warm_start:
-            self._starts.record(last)
-        result = self.solve_from(near or last, S, alpha)
+            return result
+        if is_captured:
+            if start is not None:
+                self._starts.keep_in_place(S, alpha, result)
+            return result
         if self.warm_start and not self.waits:
-            self._static.keep(S, alpha, result)
+            self._starts.keep_in_place(S, alpha, result)
         self.warn_of_units(S, alpha, result.precision)
-        self.last_result = replace(
-            result, precision=result.precision.detach(), _linear=result._linear.detach()
-        )
+        self._starts.keep(result)
         return result
 
     def warn_of_units(self, S: Tensor, alpha: Tensor, precision: Tensor) -> None:
@@ -233,7 +232,13 @@ class SparsePrecision(Layer):
         options: Options = {"progress": False, **self.options, **changes}
         if start is not None:
             options["init"] = start
-        return solve(S, alpha, solver=self.solver, **options)
+        check_name(self.solver)
+        settings = Settings.of(options, solver=self.solver, in_layer=self._in_layer)
+        return run(LASSO, (S, alpha), settings)
+
+    def reset_parameters(self) -> None:
+        """Forget all that was learnt, and restore the values that the layer was made with."""
+        self._reset()
 
     def extra_repr(self) -> str:
         alpha = self.base_alpha if self.base_alpha.is_meta else self.alpha.detach()
@@ -245,7 +250,7 @@ class SparsePrecision(Layer):
 
     @torch.no_grad()
     def _reset(self) -> None:
-        super()._reset()
+        self.format_version.fill_(_buffers.FORMAT)
         if self._first_alpha.is_meta:
             self.base_alpha.fill_(torch.nan)
         else:
@@ -256,7 +261,8 @@ class SparsePrecision(Layer):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         old = self.base_alpha
-        super()._apply(fn, recurse)
+        with _buffers.casting(self, self._reset):
+            super()._apply(fn, recurse)
         for name in self.options.keys() & {"device", "dtype"}:
             if (now := getattr(self.base_alpha, name)) != getattr(old, name):
                 self.options[name] = now  # type: ignore[literal-required]
@@ -265,52 +271,34 @@ class SparsePrecision(Layer):
     def _next_start(self) -> dict[str, Any] | None:
         """The start moves an answer within its tolerance, so a resumed run needs the same one."""
         last = self.last_result
-        return _saved(last) if self.warm_start and last is not None else None
+        return as_saved(last) if self.warm_start and last is not None else None
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if (start := self._next_start()) is not None:
-            metadata_in(destination, prefix)["start"] = start
+            _buffers.metadata_in(destination, prefix)["start"] = start
 
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: Any, prefix: str, metadata: Any, *args: Any
     ) -> None:
-        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
-        self.last_result = _restored(metadata.get("start"))
+        with _buffers.loading(self, state_dict, prefix):
+            super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        self.last_result = restored(metadata.get("start"))
         if self._first_alpha.is_meta and not self.base_alpha.is_meta:
             self._first_alpha = self.base_alpha.to(CPU, copy=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"last_result": self._next_start(), "_starts": None, "_static": None}
+        own = {"last_result": self._next_start(), "_starts": None}
         return super().__getstate__() | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        start = state.pop("last_result")
         super().__setstate__(state)
-        self.last_result, self._starts = _restored(state["last_result"]), Journal()
-        self._static = StaticStarts()
+        _buffers.upgrade(self)
+        self._starts = WarmStarts()
+        self.last_result = restored(start)
         if "_first_alpha" not in state:  # Format 1.
             self._first_alpha = self.base_alpha.to(CPU, copy=True)
-
-
-def _saved(result: Result) -> dict[str, Any]:
-    """Return a result as plain values, with all that the next solve would take from it."""
-    start, fields = result._warm_start(), (*Result._TENSORS, "solver")
-    dual = start.dense_dual()
-    known = None if dual is None else (dual, start.stalled_method, None)
-    saved = {name: getattr(result, name) for name in fields} | {"_duals": known}
-    return saved if start.offset is None else saved | {"_offset": start.offset}
-
-
-def _restored(saved: dict[str, Any] | None) -> Result | None:
-    if saved is None:
-        return None
-    fields, start = dict(saved), WarmStart(saved["precision"])
-    start.offset = fields.pop("_offset", None)
-    if known := fields.pop("_duals"):
-        dual, method, stalled = known  # Up to 0.3, the last said on which problems.
-        start.stalled_method = method if stalled is None or stalled.any() else None
-        start.dual = dual.view(start.precision.shape)
-    return Result(names=None, _start=start, **fields)
 
 
 def _first_alpha(alpha: ArrayLike, dtype: torch.dtype | None, learnt: bool) -> Tensor:
@@ -333,10 +321,3 @@ def _place(alpha: ArrayLike, device: DeviceLike) -> torch.device:
         return torch.device("meta") if str(device) == "meta" else home_device(None, device)
     own = home_device(alpha, None)
     return torch.get_default_device() if own == CPU else own
-
-
-def _fits(last: Result, S: Tensor, alpha: Tensor) -> bool:
-    try:
-        return last.precision.shape == torch.broadcast_shapes(as_tensor(S, "S").shape, alpha.shape)
-    except RuntimeError:
-        return False  # The solver explains the mismatch.

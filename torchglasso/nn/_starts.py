@@ -13,8 +13,8 @@ from .._foundations.host import moved
 from .._foundations.linalg import diagonal
 from .._foundations.tables import ordered_levels
 from .._foundations.team import Team
+from ._moments import Weighted
 from ._reruns import is_rerun
-from ._statistics import moments
 
 _CLIP = 4  # Standard deviations. Beyond that, a few wild values would each claim a cluster.
 _LLOYD_ROUNDS, _LLOYD_STEPS = 60, 5
@@ -162,7 +162,7 @@ def slices(X: Tensor, count: int, team: Team | None) -> Tensor:
 
     The slices are equally likely under a Gaussian. Unlike k-means, this never waits for the device.
     """
-    _, (mean,), (covariance,) = moments(X, X.new_ones(len(X), 1), team)
+    _, (mean,), (covariance,) = Weighted(X, X.new_ones(len(X), 1), team).moments()
     power = covariance
     with full_precision(X):
         for _ in range(4):  # The sixteenth power is nearly a multiple of the direction's projector.

@@ -1,7 +1,8 @@
-// The adjoint's loop: sweep until the changes suggest a small error, and then measure that.
+// The adjoints' loops: iterate until an estimate suggests a small error, and then measure that.
 #include "adjoint_task.h"
 
 #include "../solvers/adjoint.h"
+#include "../solvers/zeros_adjoint.h"
 #include "trend.h"
 
 namespace torchglasso {
@@ -37,9 +38,9 @@ class AdjointLoop : public AdjointTask {
     const bool close = count_ > 1 && rate < 1 && step * rate / (1 - rate) <= aim_;
     const bool idle = trend_.idle >= 2 || step < 2 * std::numeric_limits<T>::epsilon();
     if ((close || (idle && step <= settings_.slack * aim_)) && try_to_finish()) return;
-    const bool hopeless = trend_.since_tenfold >= settings_.patience ||
+    const bool gives_up = trend_.since_tenfold >= settings_.patience ||
                           (trend_.is_idle<T>() && sizeof(T) == sizeof(float));
-    if (hopeless || count_ >= settings_.max_sweeps || !std::isfinite(step))
+    if (gives_up || count_ >= settings_.max_sweeps || !std::isfinite(step))
       status = Status::kStalled;
   }
 
@@ -72,6 +73,54 @@ class AdjointLoop : public AdjointTask {
 };
 
 template <class T>
+class ZerosLoop : public AdjointTask {
+ public:
+  ZerosLoop(const Square<T>& precision, Rows<T> W, Square<T> weights, Square<T> G,
+            AdjointSettings settings)
+      : settings_(settings),
+        left_(std::min<int64_t>(settings.max_sweeps, 30 * precision.size)),
+        system_(precision, W, std::move(weights), std::move(G), settings.workers) {}
+
+  void advance(Clock::time_point deadline) override {
+    while (status == Status::kRunning) {
+      if (!(left_-- > 0 && system_.step(aim_))) try_to_finish();
+      if (left_ % 8 == 0 && Clock::now() > deadline) return;
+    }
+  }
+
+ private:
+  void try_to_finish() {
+    const double delta = measure(system_.finish(), 0).delta;
+    const double excess = delta / std::sqrt(system_.energy()) / (settings_.slack * settings_.rtol);
+    if (excess <= 1) {
+      const Square<T>& V = system_.solution();
+      solution.reserve(V.size * size_t(V.size));
+      for (int i = 0; i < V.size; ++i) solution.insert(solution.end(), V[i], V[i] + V.size);
+      status = Status::kConverged;
+    } else if (excess < 0.7 * last_excess_ && left_ > 0) {
+      aim_ /= 2 * excess;
+      last_excess_ = excess;
+      system_.resume();
+    } else {
+      status = Status::kStalled;
+    }
+  }
+
+  const AdjointSettings settings_;
+  int64_t left_;  // Of its iterations.
+  ZerosAdjoint<Square<T>> system_;
+  double aim_ = settings_.rtol;  // The estimate at which the error is next measured.
+  double last_excess_ = std::numeric_limits<double>::infinity();
+};
+
+template <class T>
+std::unique_ptr<AdjointTask> make_zeros_task(const Square<T>& precision, Rows<T> W,
+                                             Square<T> weights, Square<T> G,
+                                             AdjointSettings settings) {
+  return std::make_unique<ZerosLoop<T>>(precision, W, std::move(weights), std::move(G), settings);
+}
+
+template <class T>
 std::unique_ptr<AdjointTask> make_adjoint_task(const Support& support, Rows<T> W, std::vector<T> G,
                                                AdjointSettings settings) {
   return std::make_unique<AdjointLoop<T>>(support, W, std::move(G), settings);
@@ -81,5 +130,11 @@ template std::unique_ptr<AdjointTask> make_adjoint_task(const Support&, Rows<flo
                                                         std::vector<float>, AdjointSettings);
 template std::unique_ptr<AdjointTask> make_adjoint_task(const Support&, Rows<double>,
                                                         std::vector<double>, AdjointSettings);
+template std::unique_ptr<AdjointTask> make_zeros_task(const Square<float>&, Rows<float>,
+                                                      Square<float>, Square<float>,
+                                                      AdjointSettings);
+template std::unique_ptr<AdjointTask> make_zeros_task(const Square<double>&, Rows<double>,
+                                                      Square<double>, Square<double>,
+                                                      AdjointSettings);
 
 }  // namespace torchglasso

@@ -17,7 +17,7 @@ struct AdjointSettings {
 class AdjointTask {
  public:
   Status status = Status::kRunning;
-  std::vector<double> solution;  // V on the support, exactly symmetric, once converged.
+  std::vector<double> solution;  // V, exactly symmetric, once converged: on the support, or whole.
 
   virtual ~AdjointTask() = default;
   virtual void advance(Clock::time_point deadline) = 0;
@@ -27,5 +27,11 @@ class AdjointTask {
 template <class T>
 std::unique_ptr<AdjointTask> make_adjoint_task(const Support& support, Rows<T> W, std::vector<T> G,
                                                AdjointSettings settings);
+
+// The same on the zeros. zeros_adjoint.h describes the arguments.
+template <class T>
+std::unique_ptr<AdjointTask> make_zeros_task(const Square<T>& precision, Rows<T> W,
+                                             Square<T> weights, Square<T> G,
+                                             AdjointSettings settings);
 
 }  // namespace torchglasso

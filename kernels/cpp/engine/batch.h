@@ -2,6 +2,7 @@
 // shared among torch's threads. The forward and the backward pass are each a kind of batch.
 #pragma once
 
+#include <map>
 #include <optional>
 
 #include "../foundations/torch_glue.h"
@@ -34,6 +35,7 @@ class Batch : public Pausable {
  public:
   bool advance(Clock::time_point deadline) override {
     if (members_.empty()) read_members();
+    if (!run_packs(deadline)) return false;
     std::atomic<bool> begun{false}, unfinished{false};
     auto work_on = [&](Item& item, int threads) {
       if (item.done) return;
@@ -51,7 +53,8 @@ class Batch : public Pausable {
     on_workers(1, [&](int) {
       for (int64_t k = 0; k < threaded_; ++k) work_on(items_[k], threads_);
     });
-    share_out(items_.size() - threaded_, threads_,
+    const auto left = std::count_if(items_.begin(), items_.end(), [](auto& x) { return !x.done; });
+    share_out(items_.size() - threaded_, std::clamp<int64_t>(left, 1, threads_),
               [&](int64_t k, int) { work_on(items_[threaded_ + k], 1); });
     if (!unfinished) inputs_.reset();
     return !unfinished;
@@ -64,7 +67,7 @@ class Batch : public Pausable {
     Report report{};
     std::unique_ptr<Pausable> work{};
     bool done = false;
-    std::function<void(const Tensor&)> write_dual{};  // If its dual point has been kept back.
+    std::function<void(Rows<U>)> write_dual{};  // If its dual point has been kept back.
   };
 
   // `screening` is (B, 2, p), and holds each problem's labels and order.
@@ -79,12 +82,23 @@ class Batch : public Pausable {
   virtual bool prepare(int64_t b, const Member<U>& member, int threads) = 0;
   virtual std::unique_ptr<Pausable> open(Item& item, int threads) = 0;
 
+  // Returns the lanes of the pack that a small block may join, which say its type, or else 0.
+  virtual int lanes_for(const Item& item) const = 0;
+  // Works on blocks of one size and type together, and marks those that it has finished.
+  virtual void run_pack(const std::vector<Item*>& items, int lanes) = 0;
+
+  // Problem b's matrix in a contiguous batch.
+  template <class T>
+  Rows<T> matrix_of(const Tensor& matrices, int64_t b) const {
+    return {static_cast<T*>(matrices.data_ptr()) + b * size_ * size_, size_};
+  }
+
   template <class T>
   Rows<T> cleared(const Tensor& matrices, int64_t b, int threads) const {
-    const Rows<T> matrix = member_of<T>(matrices, b);
-    const int workers = std::clamp(size_ / 256, 1, threads);
-    share_out(workers, workers, [&](int64_t part, int) {
-      std::fill(matrix[size_ * part / workers], matrix[size_ * (part + 1) / workers], T(0));
+    const Rows<T> matrix = matrix_of<T>(matrices, b);
+    const int parts = std::clamp(size_ / 256, 1, threads);
+    for_each_row(parts, parts, [&](int64_t part) {
+      std::fill(matrix[size_ * part / parts], matrix[size_ * (part + 1) / parts], T(0));
     });
     return matrix;
   }
@@ -95,6 +109,12 @@ class Batch : public Pausable {
 
  private:
   static constexpr int kTooSmallToShare = 1 << 11;  // Entries. Waking a thread would cost more.
+  static constexpr int kAlwaysInPack = 16, kLargestInPack = 32;
+
+  struct Group {
+    int lanes;
+    std::vector<Item*> items;
+  };
 
   struct Inputs {
     Tensor S, penalty;
@@ -107,13 +127,21 @@ class Batch : public Pausable {
       const Rows<const int64_t> rows = member_of<const int64_t>(*inputs_->screening, b);
       known = {rows[0], rows[1]};
     }
-    members_[b] = Member<U>(member_of<const U>(inputs_->S, b), penalty_of<U>(inputs_->penalty, b),
-                            size_, options_, known, threads);
+    const Room room{&numbers_[2 * b * size_], &numbers_[(2 * b + 1) * size_],
+                    &variables_[b * size_]};
+    const Rows<const U> penalty{penalty_.data + b * penalty_step_, penalty_.stride};
+    members_[b] = Member<U>(matrix_of<const U>(inputs_->S, b), penalty, size_, options_, known,
+                            room, threads);
     if (!prepare(b, members_[b], threads)) members_[b] = {};
   }
 
   void read_members() {
     members_.resize(count_);
+    numbers_.reserve(2 * count_ * size_);
+    variables_.reserve(count_ * size_);
+    items_.reserve(count_);
+    penalty_ = penalty_of<U>(inputs_->penalty, 0);
+    penalty_step_ = penalty_of<U>(inputs_->penalty, 1).data - penalty_.data;
     const bool across = count_ >= threads_;
     share_out(count_, across ? threads_ : 1,
               [&](int64_t b, int) { read_member(b, across ? 1 : threads_); });
@@ -127,13 +155,51 @@ class Batch : public Pausable {
     auto is_large = [&](const Item& item) { return 4 * item.source.size >= 3 * largest; };
     const int64_t large = std::partition(items_.begin(), items_.end(), is_large) - items_.begin();
     threaded_ = large < within ? large : 0;
+    form_packs();
+  }
+
+  // A pack costs the same however empty it is. The smallest blocks always go in one, so that their
+  // answers owe nothing to their neighbours. Larger ones gain only if it is mostly full.
+  void form_packs() {
+    std::map<std::pair<int, int>, std::vector<Item*>> alike;
+    for (Item& item : items_) {
+      if (item.source.size <= kLargestInPack)
+        alike[{item.source.size, lanes_for(item)}].push_back(&item);
+    }
+    for (const auto& [kind, items] : alike) {
+      const auto [size, lanes] = kind;
+      for (auto next = items.begin(); lanes && next != items.end();) {
+        const int count = std::min<int64_t>(lanes, items.end() - next);
+        if (size <= kAlwaysInPack || 40 * count >= size * lanes)
+          packs_.push_back({lanes, {next, next + count}});
+        next += count;
+      }
+    }
+  }
+
+  // Returns true once none is left.
+  bool run_packs(Clock::time_point deadline) {
+    constexpr size_t kBetweenPauses = 256;
+    while (!packs_.empty()) {
+      const size_t kept = packs_.size() - std::min(packs_.size(), kBetweenPauses);
+      share_out(packs_.size() - kept, threads_,
+                [&](int64_t k, int) { run_pack(packs_[kept + k].items, packs_[kept + k].lanes); });
+      packs_.resize(kept);
+      if (Clock::now() > deadline) return false;
+    }
+    return true;
   }
 
   std::optional<Inputs> inputs_;
   const ReadOptions options_;
   const int threads_;
   std::vector<Member<U>> members_;
-  int64_t threaded_ = 0;  // The first items, which have every thread in turn.
+  Buffer<double> numbers_;  // Every member's `Room`.
+  Buffer<int64_t> variables_;
+  Rows<const U> penalty_;  // The first problem's, and the distance to the next.
+  int64_t penalty_step_ = 0;
+  std::vector<Group> packs_;  // Those that have yet to run.
+  int64_t threaded_ = 0;      // The first items, which have every thread in turn.
 };
 
 }  // namespace torchglasso

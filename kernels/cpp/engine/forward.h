@@ -2,9 +2,9 @@
 // its sweeps have converged.
 #pragma once
 
-#include "../problem/units.h"
-#include "attempt.h"
 #include "batch.h"
+#include "packs.h"
+#include "stage.h"
 
 namespace torchglasso {
 
@@ -45,11 +45,11 @@ class Forward : public Batch<U> {
   }
 
   void write_duals(const Tensor& matrices) const override {
-    for (const Item& item : items_) item.write_dual(matrices);
+    for (const Item& item : items_) item.write_dual(member_of<U>(matrices, item.member));
   }
 
  private:
-  // A block's sweeps: in floats if its size allows, and in doubles from wherever those stall.
+  // A block's sweeps. They go on in doubles where floats stall, and by working sets where lanes do.
   class BlockWork : public Pausable {
    public:
     BlockWork(const Forward& batch, Item& item, int threads)
@@ -57,77 +57,79 @@ class Forward : public Batch<U> {
           item_(item),
           threads_(threads),
           max_sweeps_(batch.settings_.max_sweeps - batch.spent_[item.member]) {
-      const Place place = item.source;
+      const int size = item.source.size;
       const Rows<const U> start = given(batch.tensors_->start);
-      const Rows<const U> dual = given(batch.tensors_->start_dual);
-      if (place.size >= batch.settings_.floats_from && place.size <= batch.settings_.floats_to) {
-        begin(floats_, place, start, dual);
-      } else {
-        begin(doubles_, place, start, dual);
-      }
+      const bool is_glasso = batch.settings_.sweeps.algorithm == Algorithm::kGlasso;
+      in_floats_ = batch.begins_in_floats(size);
+      in_lanes_ = is_glasso && (size <= kAlwaysInLanes ||
+                                (start.data && density_of(item.source, start) > kDense));
+      begin();
     }
 
     bool advance(Clock::time_point deadline) override {
-      if (floats_) {
-        if (!sweep(*floats_, deadline)) return false;
-        const Report& report = floats_->task->report;
-        if (report.status != Status::kStalled) return hand_in(*floats_);
-        earlier_sweeps_ = report.sweeps;
-        begin(doubles_, floats_->task->precision(), floats_->dual);
-        floats_.reset();
+      while (sweep(deadline)) {
+        const Status status = stage_->report().status;
+        if (status == Status::kTooDense) {
+          in_lanes_ = true;
+          begin();
+        } else if (status == Status::kStalled && (in_floats_ || in_lanes_)) {
+          earlier_sweeps_ += stage_->report().sweeps;
+          go_on();
+        } else {
+          return hand_in();
+        }
       }
-      return sweep(*doubles_, deadline) && hand_in(*doubles_);
+      return false;
     }
 
    private:
     Rows<const U> given(const std::optional<Tensor>& matrices) const {
-      return matrices ? member_of<const U>(*matrices, item_.member) : Rows<const U>{};
+      return start_of(item_, matrices);
     }
 
-    template <class T, class... Parts>
-    void begin(std::optional<Attempt<T>>& attempt, const Parts&... start) {
-      Settings settings = batch_.settings_.sweeps;
-      settings.eps =
-          std::max<double>(std::numeric_limits<U>::epsilon(), std::numeric_limits<T>::epsilon());
-      attempt.emplace(item_.source, settings, threads_, start...);
+    // Lanes that are still far off may have cost W its definiteness, so working sets begin anew.
+    void go_on() {
+      const bool is_lost = in_lanes_ && !stage_->report().is_near;
+      const bool was_in_floats = std::exchange(in_floats_, false);
+      in_lanes_ &= was_in_floats && !is_lost;
+      if (is_lost) return begin_in<double>(1);
+      stage_ = make_stage(item_.source, stage_->reached(), batch_.template settings<double>(),
+                          in_lanes_, threads_);
     }
 
-    // Returns true if there is an answer to hand in.
+    void begin() { in_floats_ ? begin_in<float>(kDense) : begin_in<double>(kDense); }
+
     template <class T>
-    bool sweep(Attempt<T>& attempt, Clock::time_point deadline) {
+    void begin_in(double densest) {
+      const ForwardTensors& tensors = *batch_.tensors_;
+      Start<T> start(item_.source, given(tensors.start), given(tensors.start_dual));
+      Settings first = batch_.template settings<T>();
+      first.densest = densest;
+      stage_.reset();
+      stage_ = make_stage(item_.source, std::move(start), first, in_lanes_, threads_);
+    }
+
+    // Returns true if the stage has stopped.
+    bool sweep(Clock::time_point deadline) {
       const int64_t limit = std::min(max_sweeps_, batch_.pause_at_);
-      const bool stopped = attempt.advance(limit - earlier_sweeps_, deadline);
-      item_.report.sweeps = earlier_sweeps_ + attempt.task->report.sweeps;
-      item_.report.gap = attempt.task->report.estimate;
+      const bool stopped = stage_->advance(limit - earlier_sweeps_, deadline);
+      item_.report.sweeps = earlier_sweeps_ + stage_->report().sweeps;
+      item_.report.gap = stage_->report().estimate;
       return stopped;
     }
 
     // Certifies and writes the answer as it stands. Returns true if it is the last.
-    template <class T>
-    bool hand_in(Attempt<T>& attempt) {
-      Task<T>& task = *attempt.task;
-      const Place place = item_.source;
-      const int workers = attempt.workers;
+    bool hand_in() {
       const Rows<U> out = member_of<U>(batch_.tensors_->precision, item_.member);
-      const SparseMatrix<T>& precision = task.precision();
-      task.report.linear = linear_terms(item_.source, precision, workers);
-      if (batch_.settings_.stride) clear_block(place, out);
-      if (task.report.status == Status::kConverged || task.bound()) {
-        write_precision(place, precision, out, workers);
-      } else {
-        write_precision(place, SparseMatrix<T>(place.size), out, workers);
-      }
-
-      auto write_dual = [place, workers, b = item_.member, W = attempt.dual](const Tensor& batch) {
-        write_covariance<U, T>(place, *W, member_of<U>(batch, b), workers);
-      };
+      if (batch_.settings_.stride) clear_block(item_.source, out);
+      stage_->write_precision(out);
       if (batch_.writes_duals()) {
-        write_dual(batch_.tensors_->dual);
+        stage_->dual_writer()(member_of<U>(batch_.tensors_->dual, item_.member));
       } else {
-        item_.write_dual = write_dual;
+        item_.write_dual = stage_->dual_writer();
       }
 
-      Report& report = item_.report = task.report;
+      Report& report = item_.report = stage_->report();
       report.sweeps += earlier_sweeps_;
       if (report.status == Status::kRunning && report.sweeps >= max_sweeps_)
         report.status = Status::kOutOfIterations;
@@ -139,13 +141,29 @@ class Forward : public Batch<U> {
     const int threads_;
     const int64_t max_sweeps_;
     int64_t earlier_sweeps_ = 0;
-    std::optional<Attempt<float>> floats_;
-    std::optional<Attempt<double>> doubles_;
+    bool in_floats_, in_lanes_;
+    std::unique_ptr<Stage<U>> stage_;
   };
 
   enum { kStatus, kGap, kLinear, kObjective, kSweeps, kCulprit, kRounding, kPasses, kUpdates };
   Rows<double> table() const { return member_of<double>(tensors_->table, 0); }
   bool writes_duals() const { return tensors_->dual.numel() > 0; }
+
+  bool begins_in_floats(int size) const {
+    return size >= settings_.floats_from && size <= settings_.floats_to;
+  }
+
+  static Rows<const U> start_of(const Item& item, const std::optional<Tensor>& matrices) {
+    return matrices ? member_of<const U>(*matrices, item.member) : Rows<const U>{};
+  }
+
+  template <class T>
+  Settings settings() const {
+    Settings settings = settings_.sweeps;
+    settings.eps =
+        std::max<double>(std::numeric_limits<U>::epsilon(), std::numeric_limits<T>::epsilon());
+    return settings;
+  }
 
   bool prepare(int64_t b, const Member<U>& member, int threads) override {
     valid_[b] = member.valid && (settings_.trusted || is_definite_start(b, threads));
@@ -155,7 +173,7 @@ class Forward : public Batch<U> {
       const Rows<U> dual = this->template cleared<U>(tensors_->dual, b, threads);
       for (int i = 0; i < size_ && valid_[b]; ++i) dual[i][i] = member.variance[i];
     }
-    for (double variance : member.variance) log_variance_[b] += std::log(variance);
+    for (int i = 0; i < size_ && valid_[b]; ++i) log_variance_[b] += std::log(member.variance[i]);
     return valid_[b];
   }
 
@@ -167,6 +185,50 @@ class Forward : public Batch<U> {
 
   std::unique_ptr<Pausable> open(Item& item, int threads) override {
     return std::make_unique<BlockWork>(*this, item, threads);
+  }
+
+  int lanes_for(const Item& item) const override {
+    const bool is_plain = settings_.sweeps.algorithm == Algorithm::kGlasso && !settings_.stride;
+    const bool has_whole_start = !tensors_->start || tensors_->start_dual;
+    if (!(is_plain && has_whole_start && !spent_[item.member])) return 0;
+    return begins_in_floats(item.source.size) ? kLanes<float> : kLanes<double>;
+  }
+
+  void run_pack(const std::vector<Item*>& items, int lanes) override {
+    lanes == kLanes<float> ? run_pack_in<float>(items) : run_pack_in<double>(items);
+  }
+
+  template <class T>
+  void run_pack_in(const std::vector<Item*>& items) {
+    const ForwardTensors& tensors = *tensors_;
+    PackGlasso<T> pack(items[0]->source.size);
+    int count = 0;
+    for (const Item* item : items) {
+      pack.read(count++, item->source, start_of(*item, tensors.start),
+                start_of(*item, tensors.start_dual));
+    }
+    pack.end_reading();
+    auto hand_in = [&](int lane, Report report, const DenseMatrix<T>& precision, Rows<T> dual) {
+      Item& item = *items[lane];
+      report.linear = linear_terms(item.source, precision, 1);
+      write_precision(item.source, precision,
+                      this->template matrix_of<U>(tensors.precision, item.member), 1);
+      if (writes_duals()) {
+        write_covariance<U, T>(item.source, dual,
+                               this->template matrix_of<U>(tensors.dual, item.member), 1);
+      } else {
+        auto write = [place = Place(item.source),
+                      kept = std::vector<T>(dual[0], dual[item.source.size]),
+                      stride = dual.stride](Rows<U> out) {
+          write_covariance<U, const T>(place, {kept.data(), stride}, out, 1);
+        };
+        item.write_dual = std::move(write);
+      }
+      item.report = report;
+      item.done = true;
+    };
+    solve_pack(pack, count, tensors.start.has_value(), settings<T>(), settings_.max_sweeps,
+               hand_in);
   }
 
   // Starts from single variables, with Θᵢᵢ = 1 once rescaled, and adds what the blocks change.
@@ -188,7 +250,7 @@ class Forward : public Batch<U> {
       table[kStatus][b] = std::max(table[kStatus][b], static_cast<double>(report.status));
       table[kGap][b] += report.gap / size_;
       table[kLinear][b] += report.linear - item.source.size;
-      table[kObjective][b] += report.objective - item.source.size;
+      table[kObjective][b] += report.linear - report.logdet - item.source.size;
       table[kRounding][b] += report.rounding;
       table[kSweeps][b] = std::max<double>(table[kSweeps][b], spent_[b] + report.sweeps);
       if (!done || tensors_->table.size(0) <= kUpdates) continue;

@@ -62,21 +62,18 @@ std::unique_ptr<Pausable> make_batch(const Tensor& S, const Arguments&... argume
   return std::make_unique<Kind<float>>(S, arguments...);
 }
 
-int32_t dtype_of(const Tensor& S) {
-  return is_double(S) ? aoti_torch_dtype_float64() : aoti_torch_dtype_float32();
-}
-
 std::tuple<Tensor, Tensor, int64_t, bool> solve(
     Tensor S, Tensor penalty, Tensor table, std::optional<Tensor> start,
     std::optional<Tensor> start_dual, std::optional<Tensor> screening, bool trusted,
     bool penalize_diagonal, double asymmetry, bool screen, int64_t algorithm, double tol,
     int64_t max_sweeps, int64_t patience, int64_t floats_from, int64_t floats_to, int64_t stride,
-    double seconds) {
+    bool needs_logdet, double seconds) {
   const int64_t count = S.size(0), size = S.size(1);
   const bool keeps_duals = screening && !stride;
   const Tensor precision = allocate({count, size, size}, dtype_of(S));
   const Tensor dual = allocate({keeps_duals ? 0 : count, size, size}, dtype_of(S));
-  const Settings sweeps{static_cast<Algorithm>(algorithm), tol, 0, static_cast<int>(patience)};
+  Settings sweeps{static_cast<Algorithm>(algorithm), tol, 0, static_cast<int>(patience)};
+  sweeps.needs_logdet = needs_logdet;
   auto batch = make_batch<Forward>(
       S, penalty, ReadOptions{penalize_diagonal, asymmetry, screen, false},
       ForwardTensors{start, start_dual, screening, precision, dual, table},
@@ -85,14 +82,11 @@ std::tuple<Tensor, Tensor, int64_t, bool> solve(
   return {precision, dual, done && !keeps_duals ? 0 : handle_of(std::move(batch)), done};
 }
 
-std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(Tensor S, Tensor penalty, Tensor precision,
-                                                    Tensor dual, Tensor gap, Tensor upstream,
-                                                    bool penalize_diagonal, int64_t floats_from,
-                                                    double float_rtol, double double_rtol,
-                                                    double max_gap, int64_t max_sweeps,
-                                                    int64_t patience, double seconds) {
-  std::vector<int64_t> square(precision.dim());
-  for (size_t d = 0; d < square.size(); ++d) square[d] = precision.size(d);
+std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(
+    Tensor S, Tensor penalty, Tensor precision, Tensor dual, Tensor gap, Tensor upstream,
+    bool penalize_diagonal, int64_t floats_from, double float_rtol, double double_rtol,
+    double max_gap, int64_t max_sweeps, int64_t patience, bool settles, double seconds) {
+  const std::vector<int64_t> square = shape_of(precision);
   const BackwardTensors tensors{precision,
                                 dual,
                                 gap,
@@ -101,7 +95,8 @@ std::tuple<Tensor, Tensor, Tensor, int64_t> adjoint(Tensor S, Tensor penalty, Te
                                 allocate(square, aoti_torch_dtype_int8()),
                                 allocate({gap.numel()}, aoti_torch_dtype_bool())};
   const BackwardSettings settings{floats_from, float_rtol, double_rtol,
-                                  max_gap,     max_sweeps, static_cast<int>(patience)};
+                                  max_gap,     max_sweeps, static_cast<int>(patience),
+                                  settles};
   auto batch = make_batch<Backward>(S, penalty, penalize_diagonal, tensors, settings);
   const bool done = batch->advance(deadline_in(seconds));
   return {tensors.solution, tensors.sign, tensors.solved, done ? 0 : handle_of(std::move(batch))};
@@ -118,12 +113,12 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
       "solve(Tensor S, Tensor penalty, Tensor(a!) table, Tensor? start, Tensor? start_dual, "
       "Tensor? screening, bool trusted, bool penalize_diagonal, float asymmetry, bool screen, "
       "int algorithm, float tol, int max_sweeps, int patience, int floats_from, int floats_to, int "
-      "stride, "
-      "float seconds) -> (Tensor, Tensor, int, bool)");
+      "stride, bool needs_logdet, float seconds) -> (Tensor, Tensor, int, bool)");
   m.def(
       "adjoint(Tensor S, Tensor penalty, Tensor precision, Tensor dual, Tensor gap, "
       "Tensor upstream, bool penalize_diagonal, int floats_from, float float_rtol, "
-      "float double_rtol, float max_gap, int max_sweeps, int patience, float seconds) "
+      "float double_rtol, float max_gap, int max_sweeps, int patience, bool settles, float "
+      "seconds) "
       "-> (Tensor, Tensor, Tensor, int)");
   m.def("write_duals(int batch, Tensor(a!) matrices) -> ()");
   m.def("resume(int batch, float seconds) -> bool");

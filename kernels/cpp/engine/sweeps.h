@@ -6,17 +6,19 @@
 #include "../problem/margin.h"
 #include "../solvers/dpglasso.h"
 #include "../solvers/glasso.h"
+#include "../solvers/lane_glasso.h"
 #include "../solvers/pglasso.h"
-#include "../solvers/small_glasso.h"
 #include "task.h"
 #include "trend.h"
 
 namespace torchglasso {
 
-template <class T>
-class Sweeps : public Task<T> {
+template <class T, class Precision>
+class Sweeps : public Task<T, Precision> {
+  static constexpr bool kInLanes = std::is_same_v<Precision, DenseMatrix<T>>;
+
  public:
-  using Task<T>::report;
+  using Task<T, Precision>::report;
 
   Sweeps(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start, Settings settings)
       : settings_(settings),
@@ -35,6 +37,8 @@ class Sweeps : public Task<T> {
       changes_[part_] = method_->update(part_);
       if (!std::isfinite(changes_[part_++])) {
         recover();
+      } else if (report.sweeps == 0 && part_ == 1 && method_->density() > settings_.densest) {
+        report.status = Status::kTooDense;
       } else if (part_ == method_->parts()) {
         end_sweep();
       } else if (stops_midway_ && ratio_ * recent_change() <= target()) {
@@ -45,7 +49,7 @@ class Sweeps : public Task<T> {
     }
   }
 
-  const SparseMatrix<T>& precision() override {
+  Precision& precision() override {
     if (method_) precision_ = method_->answer();
     return precision_;
   }
@@ -55,21 +59,26 @@ class Sweeps : public Task<T> {
     if (method_ && report.estimate < 0.25) {
       const auto [delta, norm, rounding] = measure_residual();
       report.gap = gap_from_residual(delta + rounding);
-      if (report.gap < 1 && is_positive_definite(precision_, dual_, norm + rounding, workers_))
-        return true;
-    } else if (method_ && block_->size > 256 && report.estimate < 0.02 * block_->size) {
-      pin_support(*block_, precision_, dual_);
-      report.gap = gap_from_rows(*block_, precision_, dual_, settings_.eps);
-      if (std::isfinite(report.gap) && is_positive_definite(precision_, dual_, 1, workers_)) return true;
+      if (report.gap < 1 && is_definite(norm + rounding)) return true;
+    } else if constexpr (!kInLanes) {
+      if (method_ && block_->size > 256 && report.estimate < 0.02 * block_->size) {
+        pin_support(*block_, precision_, dual_);
+        report.gap = gap_from_rows(*block_, precision_, dual_, settings_.eps);
+        if (std::isfinite(report.gap) && is_definite(1)) return true;
+      }
     }
     const int size = precision_.size();
-    report.objective = report.linear - Cholesky<T>(precision_, workers_).logdet();
-    const bool improves = report.objective <= size;
-    if (!improves) report.objective = report.linear = size;
+    report.logdet = logdet_of(precision_, workers_);
+    const bool improves = report.linear - report.logdet <= size;
+    if (!improves) {
+      report.linear = size;
+      report.logdet = 0;
+    }
     const double least_pivot = kSingular * settings_.eps;
     const double logdet = Cholesky<T>(dual_, all_of(size), workers_).logdet(least_pivot);
     report.rounding = improves ? allowance() : 4 * settings_.eps * size;
-    report.gap = 1.01 * std::max(report.objective - logdet - size, 0.0) + report.rounding;
+    report.gap =
+        1.01 * std::max(report.linear - report.logdet - logdet - size, 0.0) + report.rounding;
     return improves;
   }
 
@@ -85,14 +94,15 @@ class Sweeps : public Task<T> {
   }
 
   void begin() {
-    if (settings_.algorithm == Algorithm::kPGlasso) {
+    const int workers = start_.fast ? workers_ : 1;
+    if constexpr (kInLanes) {
+      method_ = std::make_unique<LaneGlasso<T>>(*block_, dual_, start_, workers);
+    } else if (settings_.algorithm == Algorithm::kPGlasso) {
       method_ = std::make_unique<PGlasso<T>>(*block_, dual_, start_);
     } else if (settings_.algorithm == Algorithm::kDpGlasso) {
       method_ = std::make_unique<DpGlasso<T>>(*block_, dual_, start_);
-    } else if (block_->size <= kSmallBlock) {
-      method_ = std::make_unique<SmallGlasso<T>>(*block_, dual_, start_);
     } else {
-      method_ = std::make_unique<Glasso<T>>(*block_, dual_, start_, start_.fast ? workers_ : 1);
+      method_ = std::make_unique<Glasso<T>>(*block_, dual_, start_, workers);
     }
     part_ = 0, trend_ = {};
     changes_.assign(method_->parts(), std::numeric_limits<double>::infinity());
@@ -106,6 +116,7 @@ class Sweeps : public Task<T> {
 
   // After a breakdown, GLASSO begins once more, more cautiously. Otherwise the task gives up.
   void recover() {
+    report.is_near = false;
     if (settings_.algorithm == Algorithm::kGlasso && std::exchange(start_.fast, false)) {
       begin();
     } else {
@@ -124,8 +135,9 @@ class Sweeps : public Task<T> {
     part_ = 0, ++report.sweeps;
     report.effort = method_->effort();
     method_->adapt(contraction);
-    const bool gives_up =
-        trend_.template is_idle<T>() || trend_.since_tenfold >= settings_.patience;
+    // Lanes crawl on an ill-conditioned block, whose lassos working sets solve exactly.
+    const int patience = kInLanes ? std::min(settings_.patience, 8) : settings_.patience;
+    const bool gives_up = trend_.template is_idle<T>() || trend_.since_tenfold >= patience;
 
     report.estimate = ratio_ * change;
     if (settings_.goal == Goal::kSupport) return settle(gives_up);
@@ -146,46 +158,39 @@ class Sweeps : public Task<T> {
     const double estimate = report.estimate;
     const bool stuck = gives_up || (estimate <= settings_.slack * target() && trend_.idle > 0);
     if (estimate > target() && !stuck) return;
-    SparseMatrix<T> answer = method_->answer();
+    Precision answer = method_->answer();
     if (!stuck && !is_decided(answer, estimate)) return;
 
     pin_support(*block_, answer, dual_);
     const double delta = residual_of(*block_, answer, dual_).delta, gap = delta * delta / 2;
     const double largest = *std::max_element(answer.diagonal.begin(), answer.diagonal.end());
-    const double noise = 8 * std::numeric_limits<T>::epsilon() * largest * std::sqrt(block_->size);
     // The rule leaves room for an estimate of δ that is out by half.
     const bool as_estimated = !stuck && gap / 4 <= estimate;
-    const bool decided = as_estimated || delta <= noise || is_decided(answer, gap / 4);
+    const bool decided =
+        as_estimated || delta <= rule().noise(largest) || is_decided(answer, gap / 4);
     if (!decided && !gives_up) {
       ratio_ = std::isfinite(gap) ? std::max(ratio_, gap / recent_change()) : 10 * ratio_;
       return;
     }
     const bool accepted = decided && gap <= settings_.slack * target();
     report.status = accepted ? Status::kConverged : Status::kStalled;
-    add_free_zeros(*block_, answer);
+    if constexpr (!kInLanes) add_free_zeros(*block_, answer);
     precision_ = std::move(answer);
     release();
   }
 
-  // An entry that is within its error of changing sides may be on the wrong one. That hardly moves
-  // Θ, but it puts a whole entry of the gradient wrong. So a near tie is pursued for up to two more
-  // digits, or as far as rounding allows.
-  bool is_decided(const SparseMatrix<T>& answer, double gap) const {
-    // δ² / 2 is the gap, and δ is spread over p² entries, though not evenly. With few entries the
-    // estimate itself is rougher, and a false edge can be twice as large as δ.
-    const double size = block_->size;
-    const double share = std::min(3.0, 10 / size * std::max(1.0, kSmallBlock / size));
-    const double entry = share * std::sqrt(2 * gap);
-    if (gap <= 1e-4 * target() || entry <= std::numeric_limits<T>::epsilon()) return true;
-    return gap <= target() && entry <= support_margin(*block_, answer, dual_);
+  SupportRule<T> rule() const { return {block_->size, target()}; }
+
+  bool is_decided(const Precision& answer, double gap) const {
+    return rule().is_met(gap, [&] { return support_margin(*block_, answer, dual_); });
   }
 
   void release() { method_.reset(), block_.reset(), start_ = Start<T>(0); }
 
-  // Returns the allowance for rounding, in δ and in an objective.
   double allowance() const {
     const std::vector<T>& diagonal = precision_.diagonal;
-    return 4 * settings_.eps * std::abs(std::accumulate(diagonal.begin(), diagonal.end(), 0.0));
+    return rounding_allowance(settings_.eps,
+                              std::accumulate(diagonal.begin(), diagonal.end(), 0.0));
   }
 
   // Returns δ and ‖ΘW − I‖ for the precision that was last formed, and then the allowance.
@@ -196,14 +201,26 @@ class Sweeps : public Task<T> {
     return {delta, norm, report.rounding};
   }
 
+  // `residual` is at least ‖ΘW − I‖₂.
+  bool is_definite(double residual) {
+    report.logdet = std::numeric_limits<double>::quiet_NaN();
+    if constexpr (!kInLanes) {
+      if (!settings_.needs_logdet && is_plainly_definite(precision_, dual_, residual, workers_))
+        return true;
+    }
+    report.logdet = logdet_of(precision_, workers_);
+    return std::isfinite(report.logdet);
+  }
+
   // Returns what the gap is if Θ is positive definite, and proves that only when it would finish.
   double certify() {
     precision_ = method_->answer();
     const auto [delta, norm, rounding] = measure_residual();
     const double gap = gap_from_residual(delta + rounding);
+    report.is_near = std::isfinite(gap);
     if (gap <= target()) {
       release();  // That memory can serve the factorisation.
-      const bool definite = is_positive_definite(precision_, dual_, norm + rounding, workers_);
+      const bool definite = is_definite(norm + rounding);
       report.status = definite ? Status::kConverged : Status::kStalled;
       if (definite) report.estimate = report.gap = gap;
     } else if (delta < rounding / 4) {
@@ -219,8 +236,8 @@ class Sweeps : public Task<T> {
   Rows<T> dual_;
   Start<T> start_;
   std::unique_ptr<Block<T>> block_;
-  std::unique_ptr<Method<T>> method_;
-  SparseMatrix<T> precision_;
+  std::unique_ptr<Method<T, Precision>> method_;
+  Precision precision_;
 
   int part_ = 0, failures_ = 0;
   std::vector<double> changes_;  // Of each part, when it was last updated.
@@ -229,10 +246,10 @@ class Sweeps : public Task<T> {
   double ratio_ = kUsualRatio;  // As last measured.
 };
 
-template <class T>
-std::unique_ptr<Task<T>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual, Start<T> start,
-                                   Settings settings) {
-  return std::make_unique<Sweeps<T>>(std::move(block), dual, std::move(start), settings);
+template <class T, class Precision>
+std::unique_ptr<Task<T, Precision>> make_task(std::unique_ptr<Block<T>> block, Rows<T> dual,
+                                              Start<T> start, Settings settings) {
+  return std::make_unique<Sweeps<T, Precision>>(std::move(block), dual, std::move(start), settings);
 }
 
 }  // namespace torchglasso

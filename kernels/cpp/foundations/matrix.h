@@ -103,6 +103,11 @@ struct SparseMatrix {
     for (auto [j, value] : rows[i]) visit(i, j, value);
   }
 
+  void copy_row(int i, T* out) const {
+    std::fill_n(out, size(), T(0));
+    for_each_in_row(i, [out](int, int j, T value) { out[j] = value; });
+  }
+
   // Replaces the off-diagonal part of row and column j.
   void set_column(int j, const SparseVector<T>& column) {
     for (const auto& old : rows[j]) {

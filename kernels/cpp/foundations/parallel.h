@@ -18,9 +18,11 @@ void on_workers(int workers, const std::function<void(int)>& work);
 // Calls work(row) for each row. Each worker has a range of them.
 template <class Work>
 void for_each_row(int rows, int workers, Work work) {
-  on_workers(workers, [&](int worker) {
-    for (int i = rows * worker / workers; i < rows * (worker + 1) / workers; ++i) work(i);
-  });
+  auto some = [&](int worker) {
+    const int end = int64_t{rows} * (worker + 1) / workers;
+    for (int i = int64_t{rows} * worker / workers; i < end; ++i) work(i);
+  };
+  workers == 1 ? some(0) : on_workers(workers, some);
 }
 
 // Calls work(item, worker) for each item. A worker takes the next item when it is free.

@@ -149,6 +149,13 @@ unsigned bits(Mask mask) {
 #endif
 }
 
+inline bool any(bool value) { return value; }
+
+template <class Mask>
+bool any(Mask mask) {
+  return bits(mask) != 0;
+}
+
 // Calls visit(i) for each i below `size` at which test(at), a comparison of the vectors that start
 // at `at`, holds. The last vector's padding is tested but never visited: an overflow can make it
 // NaN. The hits are listed 64 entries at a time, which keeps branches predictable. `except` is a

@@ -52,6 +52,18 @@ inline Tensor allocate(const std::vector<int64_t>& shape, int32_t dtype) {
   return tensor;
 }
 
+// For a tensor of floats or of doubles.
+inline int32_t dtype_of(const Tensor& tensor) {
+  const bool is_double = tensor.element_size() == sizeof(double);
+  return is_double ? aoti_torch_dtype_float64() : aoti_torch_dtype_float32();
+}
+
+inline std::vector<int64_t> shape_of(const Tensor& tensor) {
+  std::vector<int64_t> shape(tensor.dim());
+  for (size_t d = 0; d < shape.size(); ++d) shape[d] = tensor.size(d);
+  return shape;
+}
+
 template <class T>
 const T* array_of(const Tensor& tensor) {
   return static_cast<const T*>(tensor.const_data_ptr());

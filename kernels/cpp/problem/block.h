@@ -11,6 +11,9 @@ namespace torchglasso {
 constexpr double kForcedZero = 1e18;  // Stands for inf, whose product with 0 is NaN.
 constexpr int kRowsPerWorker = 96;
 
+// The step between the rows of a sample of about a dozen.
+constexpr int sample_step(int size) { return (size + 11) / 12; }
+
 // Where a block lies in a matrix, and the factors that rescale it.
 struct Place {
   const int64_t* variables;
@@ -18,6 +21,13 @@ struct Place {
   int size;
   // Are the variables 0, 1, 2, …? Then a row can be read without them.
   bool is_leading = variables[size - 1] == size - 1 && std::is_sorted(variables, variables + size);
+
+  // Returns the reciprocals of the scale, by which a precision is rescaled.
+  std::vector<double> units() const {
+    std::vector<double> values(size);
+    for (int i = 0; i < size; ++i) values[i] = 1 / scale[i];
+    return values;
+  }
 
   // Writes tidy(entry) for the block's row i, rescaled as a covariance is.
   template <class U, class T, class Tidy>
@@ -42,6 +52,10 @@ template <class U>
 struct Source : Place {
   Rows<const U> S;
   Rows<const U> penalty;  // A stride of 0 means a scalar.
+
+  U penalty_at(int64_t row, int64_t column) const {
+    return penalty[row][penalty.stride ? column : 0];
+  }
 };
 
 // The bounds |wᵢ − sᵢ| ≤ λᵢ on one column of the dual. They are 0 on the padding.
@@ -60,6 +74,9 @@ struct Box {
 
   // The face on which wᵢ lies where the precision's entry has this sign.
   T face(int i, T sign) const { return sign > 0 ? centre[i] + radius(i) : centre[i] - radius(i); }
+  Vec<T> faces(int at, Vec<T> signs) const {
+    return load(centre + at) + (signs > 0 ? radii(at) : -radii(at));
+  }
 };
 
 // The diagonal of S is stored as 0 and means nothing: the dual's diagonal is fixed at 1.

@@ -52,13 +52,17 @@ double gap_from_rows(const Block<T>& block, const SparseMatrix<T>& precision, Ro
       for (int at = 0; at < block.width; at += kLanes<T>) total += magnitude(load(row + at));
       const double rounding = 4 * eps * std::abs(precision.diagonal[i]);
       sums[i] = sum<T>(total) + rounding * block.size;
-      squares[i] = std::pow(std::sqrt(dot<T>(row, row, block.width)) + rounding * std::sqrt(block.size), 2);
+      squares[i] =
+          std::pow(std::sqrt(dot<T>(row, row, block.width)) + rounding * std::sqrt(block.size), 2);
     }
   });
   const double rho = *std::max_element(sums.begin(), sums.end());
   const double gap = std::accumulate(squares.begin(), squares.end(), 0.0) / (2 * (1 - rho));
   return rho < 1 && gap >= 0 ? gap : std::numeric_limits<double>::infinity();
 }
+
+// Returns the allowance for rounding, in δ and in an objective, from tr Θ.
+inline double rounding_allowance(double eps, double trace) { return 4 * eps * std::abs(trace); }
 
 // Returns −δ − log(1 − δ) from above, or inf. It bounds the gap if Θ is positive definite.
 inline double gap_from_residual(double delta) {

@@ -64,14 +64,19 @@ bool is_definite_by_parts(const SparseMatrix<T>& precision, Rows<T> dual, double
   return false;
 }
 
+template <class T>
+double logdet_of(const SparseMatrix<T>& matrix, int workers) {
+  return Cholesky<T>(matrix, workers).logdet();
+}
+
+// Tries the proofs that need no factorisation of Θ.
 // `residual` is at least ‖ΘW − I‖₂, for the symmetric W in `dual`.
 template <class T>
-bool is_positive_definite(const SparseMatrix<T>& precision, Rows<T> dual, double residual,
-                          int workers) {
+bool is_plainly_definite(const SparseMatrix<T>& precision, Rows<T> dual, double residual,
+                         int workers) {
   const int size = precision.size();
   if (size > 256 && is_definite_by_parts(precision, dual, residual, workers)) return true;
-  if (size > 64 && is_dominant(precision, all_of(size), 0, 30)) return true;
-  return Cholesky<T>(precision, workers).succeeds();
+  return size > 64 && is_dominant(precision, all_of(size), 0, 30);
 }
 
 }  // namespace torchglasso

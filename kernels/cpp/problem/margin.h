@@ -7,6 +7,30 @@
 
 namespace torchglasso {
 
+// An entry that is within its error of changing sides may be on the wrong one. That hardly moves Θ,
+// but it puts a whole entry of the gradient wrong. So a near tie is pursued for up to two more
+// digits, or as far as rounding allows.
+template <class T>
+struct SupportRule {
+  int size;
+  double target;  // For the gap, which is δ² / 2.
+
+  // Returns the δ that rounding alone can cause, from the largest Θᵢᵢ.
+  double noise(double largest) const {
+    return 8 * std::numeric_limits<T>::epsilon() * largest * std::sqrt(size);
+  }
+
+  template <class Margin>
+  bool is_met(double gap, Margin margin) const {
+    // δ is spread over p² entries, though not evenly. With few entries the estimate itself is
+    // rougher, and a false edge can be twice as large as δ.
+    const double share = std::min(3.0, 10.0 / size * std::max(1.0, 64.0 / size));
+    const double entry = share * std::sqrt(2 * gap);
+    if (gap <= 1e-4 * target || entry <= std::numeric_limits<T>::epsilon()) return true;
+    return gap <= target && entry <= margin();
+  }
+};
+
 // Returns how near any penalised entry is to changing sides: an edge to vanishing, or the dual of
 // another entry to the boundary of its box.
 template <class T>

@@ -20,19 +20,30 @@ struct Screening {
   const int64_t* order = nullptr;   // The order in which to sweep the variables.
 };
 
+// A problem's arrays, with an entry for each variable. Tiny problems cannot afford to allocate.
+struct Room {
+  double *variance, *scale;
+  int64_t* variables;
+};
+
 template <class U>
 class Member {
  public:
   bool valid = false;
-  std::vector<double> variance;  // Sᵢᵢ + Λᵢᵢ
-  std::vector<Place> blocks;     // Of two or more variables.
+  double* variance = nullptr;  // Sᵢᵢ + Λᵢᵢ
+  std::vector<Place> blocks;   // Of two or more variables.
 
   Member() = default;
 
   // The penalty has a stride of 0 if it is a scalar.
   Member(Rows<const U> S, Rows<const U> penalty, int size, ReadOptions options, Screening known,
-         int threads)
-      : size_(size), S_(S), penalty_(penalty) {
+         Room room, int threads)
+      : variance(room.variance),
+        size_(size),
+        S_(S),
+        penalty_(penalty),
+        variables_(room.variables),
+        scale_(room.scale) {
     if (!read_diagonal(options.penalize_diagonal)) return;
     if (known.labels) {
       valid = known.labels[0] >= 0;
@@ -79,7 +90,6 @@ class Member {
   // Θᵢᵢ is from 1 to 1 / eps times the variance's reciprocal, and must not overflow.
   bool read_diagonal(bool penalized) {
     constexpr double least = std::numeric_limits<U>::min() / std::numeric_limits<U>::epsilon();
-    variance.resize(size_);
     for (int i = 0; i < size_; ++i) {
       variance[i] = double(S_[i][i]) + (penalized ? penalty_[i][penalty_.stride ? i : 0] : 0);
       if (!(variance[i] >= least && variance[i] <= 1 / least)) return false;
@@ -104,8 +114,6 @@ class Member {
     std::vector<int> next(size_ + 1);
     for (int i = 0; i < size_; ++i) ++next[labels[i] + 1];
     std::partial_sum(next.begin(), next.end(), next.begin());
-    variables_.resize(size_);
-    scale_.resize(size_);
     for (int k = 0; k < size_; ++k) {
       const int64_t i = order ? order[k] : k;
       const int slot = next[labels[i]]++;
@@ -121,8 +129,8 @@ class Member {
   int size_ = 0;
   Rows<const U> S_, penalty_;
   Buffer<U> own_S_, own_penalty_;
-  std::vector<int64_t> variables_;  // Block by block.
-  std::vector<double> scale_;
+  int64_t* variables_ = nullptr;  // Block by block.
+  double* scale_ = nullptr;
 };
 
 }  // namespace torchglasso

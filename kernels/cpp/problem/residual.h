@@ -14,6 +14,13 @@ namespace torchglasso {
 struct Residual {
   double delta;  // √tr(E²) = √ΣEᵢⱼEⱼᵢ, from above: it adds what cancellation may have lost.
   double norm;   // Frobenius's.
+
+  template <class T>
+  static Residual of(double crossed, double squares, double largest) {
+    const double norm = std::sqrt(squares);
+    const double lost = 4 * std::numeric_limits<T>::epsilon() * std::abs(largest) * norm;
+    return {std::sqrt(std::abs(crossed) + lost), norm};
+  }
 };
 
 // E is formed a band of rows, and its mirror image, at a time. row_of(i, begin, end, out) writes a
@@ -57,9 +64,8 @@ Residual measure(int size, int workers, double largest, RowOf row_of) {
       squares[item] += sum<T>(above ? own + mirrored : own);
     }
   });
-  const double norm = std::sqrt(std::accumulate(squares.begin(), squares.end(), 0.0));
-  const double lost = 4 * std::numeric_limits<T>::epsilon() * std::abs(largest) * norm;
-  return {std::sqrt(std::abs(std::accumulate(totals.begin(), totals.end(), 0.0)) + lost), norm};
+  return Residual::of<T>(std::accumulate(totals.begin(), totals.end(), 0.0),
+                         std::accumulate(squares.begin(), squares.end(), 0.0), largest);
 }
 
 }  // namespace torchglasso

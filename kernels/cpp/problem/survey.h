@@ -58,15 +58,18 @@ class Survey {
   double run(int threads, int64_t* labels) const {
     const int workers = std::clamp(size_ / 256, 1, threads);
     const int bands = (size_ + kTile - 1) / kTile;
-    std::vector<Forest<U>> forests(workers, Forest<U>(size_));
+    Forest<U> forest(size_);
+    std::vector<Forest<U>> others(workers - 1, workers > 1 ? forest : Forest<U>(0));
     std::vector<U> asymmetry(bands);
-    share_out(bands, workers, [&](int64_t item, int worker) {
-      asymmetry[item] = scan_band((bands - 1 - static_cast<int>(item)) * kTile, forests[worker]);
-    });
-    for (int w = 1; w < workers; ++w) {
-      for (int i = 0; i < size_; ++i) forests[0].join(i, forests[w].root(i));
+    auto scan = [&](int64_t item, int worker) {
+      const int top = (bands - 1 - static_cast<int>(item)) * kTile;
+      asymmetry[item] = scan_band(top, worker ? others[worker - 1] : forest);
+    };
+    bands == 1 ? scan(0, 0) : share_out(bands, workers, scan);
+    for (Forest<U>& other : others) {
+      for (int i = 0; i < size_; ++i) forest.join(i, other.root(i));
     }
-    for (int i = 0; i < size_; ++i) labels[i] = forests[0].root(i);
+    for (int i = 0; i < size_; ++i) labels[i] = forest.root(i);
     U worst = 0;
     for (U value : asymmetry) worst = value > worst || std::isnan(value) ? value : worst;
     return worst;
@@ -88,7 +91,10 @@ class Survey {
   // Compares the tiles of a band, up to the diagonal, with their mirror images.
   U scan_band(int top, Forest<U>& forest) const {
     const int area = kTile * std::min(kTile, padded(size_));
-    Buffer<U> scratch(3 * area);
+    // A large allocation for a tiny problem would cost more than its survey.
+    alignas(64) U small[3 * kTile * kPadding];
+    Buffer<U> large(size_ > kPadding ? 3 * area : 0);
+    U* const scratch = size_ > kPadding ? large.data() : small;
     U *tile = scratch, *mirror = tile + area, *penalties = mirror + area;
     const int rows = std::min(kTile, size_ - top);
     Vec<U> worst{}, poison{};

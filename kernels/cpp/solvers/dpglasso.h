@@ -18,7 +18,7 @@ class DpGlasso : public Method<T> {
   DpGlasso(const Block<T>& block, Rows<T> dual, const Start<T>& start)
       : block_(block),
         W_(dual),
-        precision_(start.precision),
+        precision_(start.sparse_precision(block)),
         dense_(block.size, block.size),
         w_(block.width),
         gradient_(block.width),

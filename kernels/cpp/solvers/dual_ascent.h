@@ -2,7 +2,7 @@
 // numbers are those of Mazumder and Hastie (2012), whose β has the opposite sign.
 //
 // Column j solves the lasso (2.13) with Gram matrix W₁₁, and becomes w₁₂ = W₁₁β (2.8). This file
-// has what the forms for small and for large blocks share.
+// has what its two forms, by working sets and by lanes, share.
 //
 // For speed, the start is a guess, the lassos are inexact and the step is over-relaxed. Any of
 // these can cost W its definiteness. That shows in the certificate, or as a breakdown, and
@@ -17,8 +17,8 @@
 
 namespace torchglasso {
 
-template <class T>
-class DualAscent : public Method<T> {
+template <class T, class Precision>
+class DualAscent : public Method<T, Precision> {
  public:
   bool kept_start() const override { return kept_start_; }
 
@@ -29,35 +29,16 @@ class DualAscent : public Method<T> {
 
  protected:
   DualAscent(const Block<T>& block, Rows<T> dual, const Start<T>& start)
-      : block_(block),
-        W_(dual),
-        diagonal_(start.precision.diagonal),
-        cautious_sweeps_(start.fast ? 0 : 2),
-        relaxation_(block.size) {
+      : block_(block), W_(dual), relaxation_(block.size), cautious_sweeps_(start.fast ? 0 : 2) {
     start_dual(start);
   }
 
   bool cautious() const { return cautious_sweeps_ > 0; }
   Accuracy<T> accuracy() const { return cautious() ? kTight : kUsual; }
 
-  // Moves a column past W₁₁β, within the box. Returns the squared distance to W₁₁β.
-  T relax(const Box<T> box, const T* fitted, T* column, T damping = 1) const {
-    Vec<T> squares{};
-    const T omega = static_cast<T>(relaxation_.factor()) * damping;
-    for (int at = 0, width = block_.width; at < width; at += kLanes<T>) {
-      const Vec<T> old = load(column + at), move = load(fitted + at) - old;
-      squares += move * move;
-      store(column + at, box.project(at, old + omega * move));
-    }
-    return sum<T>(squares);
-  }
-
-  // Θ's column j is (−β, 1)·θⱼⱼ (2.14). Each entry is the mean of its two columns' estimates.
-  T half_entry(int j, T beta) const { return beta * diagonal_[j] / -2; }
-
   const Block<T>& block_;
   Rows<T> W_;
-  std::vector<T> diagonal_;  // Of Θ.
+  Relaxation relaxation_;
 
  private:
   // Clipping that moves a row by less than this, in the 1-norm, seldom costs definiteness.
@@ -119,7 +100,6 @@ class DualAscent : public Method<T> {
   // After a breakdown, so many sweeps are cautious. By then W is far enough from singular.
   int cautious_sweeps_;
   bool kept_start_ = false;
-  Relaxation relaxation_;
 };
 
 }  // namespace torchglasso

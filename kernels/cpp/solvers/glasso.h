@@ -1,4 +1,4 @@
-// GLASSO on a large block, by working sets and panels.
+// GLASSO on a sparse graph, by working sets and panels.
 //
 // That workers do not see each other's panels may also cost W its definiteness, so after a
 // breakdown there is one worker.
@@ -11,14 +11,16 @@
 namespace torchglasso {
 
 template <class T>
-class Glasso : public DualAscent<T> {
-  using DualAscent<T>::block_, DualAscent<T>::W_, DualAscent<T>::diagonal_;
+class Glasso : public DualAscent<T, SparseMatrix<T>> {
+  using Base = DualAscent<T, SparseMatrix<T>>;
+  using Base::block_, Base::W_;
 
  public:
   Glasso(const Block<T>& block, Rows<T> dual, const Start<T>& start, int workers)
-      : DualAscent<T>(block, dual, start),
-        coefficients_(start.precision.rows),
-        panels_(dual, block.size, workers) {
+      : Base(block, dual, start), panels_(dual, block.size, workers) {
+    SparseMatrix<T> precision = start.sparse_precision(block);
+    diagonal_ = std::move(precision.diagonal);
+    coefficients_ = std::move(precision.rows);
     for (int j = 0; j < block.size; ++j) {
       for (auto& entry : coefficients_[j]) entry.value /= -diagonal_[j];
     }
@@ -32,6 +34,15 @@ class Glasso : public DualAscent<T> {
     return panels_.sweep(part, [this](int w, const Panel<T>& panel, int j, T* column) {
       return update_column(workers_[w], panel, j, column);
     });
+  }
+
+  double density() const override {
+    double edges = 0, entries = 0;
+    for (const Worker& worker : workers_) {
+      edges += worker.edges;
+      entries += static_cast<double>(worker.columns) * block_.size;
+    }
+    return edges / entries;
   }
 
   Effort effort() const override {
@@ -62,8 +73,23 @@ class Glasso : public DualAscent<T> {
     Buffer<Term<T>> terms;
     WorkingSet<T> working;
     Lasso<T> lasso;
-    size_t last_degree = 0;
+    size_t last_degree = 0, edges = 0, columns = 0;
   };
+
+  // Moves a column past W₁₁β, within the box. Returns the squared distance to W₁₁β.
+  T relax(const Box<T> box, const T* fitted, T* column, T damping) const {
+    Vec<T> squares{};
+    const T omega = static_cast<T>(this->relaxation_.factor()) * damping;
+    for (int at = 0, width = block_.width; at < width; at += kLanes<T>) {
+      const Vec<T> old = load(column + at), move = load(fitted + at) - old;
+      squares += move * move;
+      store(column + at, box.project(at, old + omega * move));
+    }
+    return sum<T>(squares);
+  }
+
+  // Θ's column j is (−β, 1)·θⱼⱼ (2.14). Each entry is the mean of its two columns' estimates.
+  T half_entry(int j, T beta) const { return beta * diagonal_[j] / -2; }
 
   // Adds each coefficient's half to its mirror image's.
   void write_rows(int begin, int end, SparseMatrix<T>& precision) const {
@@ -72,12 +98,12 @@ class Glasso : public DualAscent<T> {
       for (auto [i, beta] : coefficients_[j]) {
         if (i < begin || i >= end) continue;
         Entry<T>& entry = precision.rows[i].emplace_back();
-        entry.index = j, entry.value = this->half_entry(j, beta);
+        entry.index = j, entry.value = half_entry(j, beta);
       }
     }
     std::vector<T> own(block_.size, T(0));
     for (int j = begin; j < end; ++j) {
-      for (auto [i, beta] : coefficients_[j]) own[i] = this->half_entry(j, beta);
+      for (auto [i, beta] : coefficients_[j]) own[i] = half_entry(j, beta);
       for (auto& entry : precision.rows[j]) entry.value += std::exchange(own[entry.index], 0);
       for (const auto& entry : coefficients_[j]) {
         const T alone = std::exchange(own[entry.index], 0);
@@ -105,11 +131,13 @@ class Glasso : public DualAscent<T> {
     }
     if (!(schur > 0)) return std::nan("");
 
-    const T change = this->relax(box, worker.fitted, column, 1 / (1 + coupling(worker, panel)));
+    const T change = relax(box, worker.fitted, column, 1 / (1 + coupling(worker, panel)));
     for (auto [i, value] : working.members) column[i] = box.face(i, -value);
     column[j] = 1;
     coefficients_[j] = working.members;
     worker.last_degree = working.members.size();
+    worker.edges += worker.last_degree;
+    ++worker.columns;
     diagonal_[j] = 1 / schur;
     return change / (schur * schur);
   }
@@ -173,6 +201,7 @@ class Glasso : public DualAscent<T> {
     return sum<T>(squares);
   }
 
+  std::vector<T> diagonal_;  // Of Θ.
   std::vector<SparseVector<T>> coefficients_;
   std::vector<Worker> workers_;
   Panels<T> panels_;

@@ -14,7 +14,7 @@ struct Effort {
   void operator+=(Effort other) { passes += other.passes, updates += other.updates; }
 };
 
-template <class T>
+template <class T, class Precision = SparseMatrix<T>>
 class Method {
  public:
   virtual ~Method() = default;
@@ -32,10 +32,13 @@ class Method {
   // Hears the factor by which the last sweep shrank the squared change.
   virtual void adapt(double /*contraction*/) {}
 
+  // Of the columns that it has updated so far, what share of the entries are edges?
+  virtual double density() const { return 0; }
+
   virtual Effort effort() const { return {}; }
 
   // Returns the precision, and leaves a symmetric point of the box in the dual matrix.
-  virtual SparseMatrix<T> answer() = 0;
+  virtual Precision answer() = 0;
 };
 
 // Writes the point of column j's box that is nearest to a row.

@@ -15,7 +15,7 @@ class PGlasso : public Method<T> {
   PGlasso(const Block<T>& block, Rows<T> dual, const Start<T>& start)
       : block_(block),
         dual_(dual),
-        precision_(start.precision),
+        precision_(start.sparse_precision(block)),
         W_(block.size, block.size),
         old_(block.width),
         fitted_(block.width),

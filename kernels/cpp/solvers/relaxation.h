@@ -6,7 +6,7 @@
 
 namespace torchglasso {
 
-// Up to this size, W is its own working set, and plain sweeps already converge fast.
+// Up to this size a block stays in the nearest cache, and plain sweeps already converge fast.
 constexpr int kSmallBlock = 64;
 
 class Relaxation {

@@ -24,8 +24,9 @@ from ..splitting import refuse_to_wait
 from ..system import System
 
 _FOR_EVER = 2**31 - 1
-_FLOATS_FROM = 17  # Smaller blocks gain nothing from float32.
+_FLOATS_FROM = 17  # Smaller blocks of a float64 problem gain little from float32.
 _ALLOWANCE = (8 * torch.finfo(torch.float32).eps) ** 2 / 2  # For each variable of a block.
+_NEAR_INVERSE = 1e-4  # With no larger a tolerance, two steps of Newton's method make W into Θ⁻¹.
 _COLD = native.Start()
 _ADJOINT_PATIENCE = 200  # Dense algebra is a poor substitute for its sweeps.
 
@@ -62,8 +63,9 @@ class Descent(Engine):
             tol=problem.tol,
             max_sweeps=min(problem.max_iter, _FOR_EVER),
             patience=self.patience if settings.fallback else self._patience_alone(),
-            in_float32=self._sizes_in_float32(problem.tol),
+            in_float32=self._sizes_in_float32(problem),
             stride=self.stride * problem.is_watched,
+            needs_logdet=settings.in_layer,
         )
         found = State(WarmStart(precision, dual), table)
         if batch is not None:
@@ -74,6 +76,8 @@ class Descent(Engine):
             if not dual.numel():
                 pending = functools.partial(_kept_duals, batch, precision.shape, precision.dtype)
                 found.point = WarmStart(precision, pending=pending)
+        if settings.in_layer and found.is_final and problem.tol <= _NEAR_INVERSE:
+            found.point.logdets = found.linear - found.objective
         yield found
 
     def _patience_alone(self) -> int:
@@ -86,13 +90,13 @@ class Descent(Engine):
         dual = None if dual is None else dual.contiguous()
         return native.Start(point.precision.contiguous(), dual, point.trusted)
 
-    def _sizes_in_float32(self, tol: float) -> range:
+    def _sizes_in_float32(self, problem: Problem) -> range:
         """Float32 halves the memory traffic, but its allowance for rounding grows with the size.
 
         At Θᵢᵢ ≈ 2, that must leave most of the tolerance.
         """
-        largest = min(tol / 8 / _ALLOWANCE, _FOR_EVER) if self.uses_floats else 0
-        return range(_FLOATS_FROM, int(largest) + 1)
+        largest = min(problem.tol / 8 / _ALLOWANCE, _FOR_EVER) if self.uses_floats else 0
+        return range(_FLOATS_FROM if problem.dtype == torch.float64 else 0, int(largest) + 1)
 
 
 @dataclass(frozen=True)
@@ -156,10 +160,12 @@ def native_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, 
     if precision.dtype == torch.float64:
         is_loose = settings.tolerance(precision.dtype) >= 1e-8
         accuracy = _FLOATS_FROM if is_loose else _FOR_EVER, 1e-6, rtol
-    if system.alpha.numel() == 1 and _are_alike(precision, system.S, system.upstream):
-        alpha = moved(system.alpha, CPU, precision.dtype).view(
-            1, 1, 1
-        )  # C++ takes any batch shape.
+    alpha = system.alpha
+    is_number = alpha.numel() == 1
+    is_for_each = alpha.shape == (*precision.shape[:-2], 1, 1)
+    if (is_number or is_for_each) and _are_alike(precision, system.S, system.upstream):
+        alpha = moved(alpha, CPU, precision.dtype)  # C++ takes any batch shape.
+        alpha = alpha if alpha.ndim == 3 else alpha.reshape(-1, 1, 1)
     else:
         system = system.flat()
         alpha = system.alpha
@@ -172,6 +178,7 @@ def native_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, 
         max_gap=adjoint.NEAR_GAP,
         max_sweeps=adjoint.MAX_STEPS,
         patience=_ADJOINT_PATIENCE,
+        settles=not settings.in_layer,
     )
 
 
