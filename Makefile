@@ -28,7 +28,8 @@ test-slow: $(VENV)/.test
 test-kernels: $(VENV)/.test
 	EMULATE_SM=80 $(PYTEST) tests/kernels tests/lasso/test_contract*.py \
 	    tests/lasso/test_properties.py tests/lasso/test_gradients*.py \
-	    tests/lasso/test_forward_mode.py tests/lasso/test_stalls.py $(ARGS)
+	    tests/lasso/test_forward_mode.py tests/lasso/test_stalls.py \
+	    tests/public/test_nn_fused.py $(ARGS)
 	EMULATE_SM=90 $(PYTEST) tests/kernels/test_emulator.py tests/kernels/test_real_data.py \
 	    -k 'not (gista or library or unknown)'
 	TRITON_INTERPRET=1 $(PYTEST) tests/kernels/test_interpreted.py
@@ -50,6 +51,8 @@ gradients: $(VENV)/.test
 	$(RUN) -m tests.lasso.gradient_campaign --first 100000 --count 20000
 	$(RUN) -m tests.lasso.gradient_campaign --first 300000 --count 5000 --copies 16
 	EMULATE_SM=80 $(RUN) -m tests.lasso.gradient_campaign --first 200000 --count 2000
+	for panels in 2 4 8; do EMULATE_SM=80 $(RUN) -m tests.lasso.gradient_campaign \
+	    --first 400000 --count 500 --panels $$panels || exit; done
 
 # Each earlier release's examples and docs, run on this code. It needs the git history.
 compatibility: $(VENV)/.test

@@ -1,115 +1,102 @@
-"""Each GPU against the CPU, on generated problems: ``python -m benchmarks.devices``.
+"""Each GPU beside the CPU, in one table to send back: ``python -m benchmarks.devices``.
 
-Seconds in float32 at the default tolerance, with S on the device. The first table is of solves, in
-which ``solve`` is GLASSO, in C++ or in Triton, above 64 variables, beside ``dual_gradient``.
-The second is of training steps, forward and backward, each against the C++ step.
+The times are milliseconds in float32, at the default tolerance, with the inputs on the device. A
+step is a mixture's, forward and backward. An error is relative to the CPU's precision or gradient.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
+from torch import Tensor
 
 import torchglasso as tg
 from torchglasso._kernels.common.dispatch import Kernels, uses_triton
 
+from . import step
 from .versus import best_time, print_row
 
+Work = Callable[[], Tensor]
 # The batch, p, the samples and α.
 SOLVES = [(1000, 25, 100, 0.1), (32, 128, 128, 0.2), (1, 1000, 30, 0.4), (1, 3000, 90, 0.4)]
-STEPS = [
-    (16, 16, 32, 0.1),
-    (256, 16, 32, 0.1),
-    (16, 64, 128, 0.1),
-    (128, 64, 128, 0.1),
-    (16, 256, 512, 0.1),
-    (1, 384, 512, 0.1),
-    (1, 1024, 2048, 0.1),
-]
+STEPS = [*step.SHAPES, (10, 384, 2048)]
 
 
-def correlations(count: int, p: int, n: int) -> torch.Tensor:
+def correlations(count: int, p: int, n: int) -> Tensor:
     truth = tg.datasets.planar(p, seed=0).expand(count, p, p)
     return tg.correlation(tg.datasets.sample(truth, n, seed=0), dtype=torch.float32)
 
 
-def seconds(work: Callable[[], torch.Tensor]) -> float:
-    """Time work that says which members converged. Reading that waits for the device."""
-
-    def call() -> None:
-        assert work().all()
-
-    return best_time(call)
+def measured(work: Work) -> tuple[float, Tensor]:
+    """Return the milliseconds and the answer. The first call may compile, and reading waits."""
+    answer = work().detach().cpu().clone()
+    return 1e3 * best_time(lambda: float(work().flatten()[0])), answer
 
 
-def solve_seconds(solver: str, S: torch.Tensor, alpha: float) -> float:
-    if not S.is_cpu or solver == "solve":
-        getattr(tg, solver)(S, alpha)  # It may compile.
-    return seconds(lambda: getattr(tg, solver)(S, alpha).converged)
+def solving(S: Tensor, alpha: float, solver: str, device: str) -> Work:
+    there = S.to(device)
+    return lambda: tg.solve(there, alpha, solver=solver).precision
 
 
-def step_seconds(solver: str, S: torch.Tensor, alpha: float, manner: str = "waits") -> float:
-    S = S.clone().requires_grad_()
+def stepping(shape: Sequence[int], device: str, **options: bool) -> Work:
+    """With no options it is the plain mixture's step."""
+    (batch,) = step.batches_of(shape, 1, device)
+    mixture: step.Mixture = step.plain_mixture
+    if options:
+        mixture = step.sparse_mixture("The layer", shape, device=device, **options)
+    return lambda: torch.autograd.grad(mixture(*batch).mean(), batch)[0]
 
-    def step() -> torch.Tensor:
-        result = getattr(tg, solver)(S, alpha, wait=manner == "waits")
-        (gradient,) = torch.autograd.grad(result.precision.square().sum(), S)
-        return result.converged & gradient.isfinite().all()
 
-    if manner != "CUDA graph":
-        step()  # It may compile.
-        return seconds(step)
-    with torch.cuda.device(S.device):
-        torch.cuda.synchronize()
+def replayed(work: Work, device: str) -> Work:
+    with torch.cuda.device(device):
         with torch.cuda.stream(torch.cuda.Stream()):
-            step()
+            work()
         torch.cuda.synchronize()
         with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-            converged = step()
-        return seconds(lambda: graph.replay() or converged)
+            answer = work()
+    return lambda: graph.replay() or answer
 
 
-def cells(cpu: float, others: list[float | None]) -> list[str]:
-    return [f"{cpu:.3g}", *("" if t is None else f"{t:.3g} ({cpu / t:.1f}×)" for t in others)]
-
-
-def solves(gpus: dict[str, str], cpu: str) -> None:
-    print_row("Batch", "p", "Solver", cpu, *gpus.values(), header=True)
+def jobs(device: str) -> Iterator[tuple[str, str, Work, Work | None]]:
+    """Yield each job's name, its manner, the work, and the plain mixture's if it has one."""
     for count, p, n, alpha in SOLVES:
         S = correlations(count, p, n)
-        for solver in ("solve", "pista", "dual_gradient"):
-            time = functools.partial(solve_seconds, solver, alpha=alpha)
-            print_row(count, p, solver, *cells(time(S), [time(S.to(device)) for device in gpus]))
-
-
-def steps(gpus: dict[str, str], cpu: str) -> None:
-    print_row("Batch", "p", "The GPU's step", f"C++ step, {cpu}", *gpus.values(), header=True)
-    for count, p, n, alpha in STEPS:
-        S = correlations(count, p, n)
-        ours = step_seconds("glasso", S, alpha)
-        if not gpus:
-            print_row(count, p, "", *cells(ours, []))
-            continue
-        for solver in ("pista", "solve"):
-            for manner in ("waits", "wait=False", "CUDA graph"):
-                times = [
-                    step_seconds(solver, S.to(device), alpha, manner)
-                    if manner == "waits" or uses_triton(Kernels.SWEEPS, torch.device(device))
-                    else None
-                    for device in gpus
-                ]
-                print_row(count, p, f"{solver}, {manner}", *cells(ours, times))
+        for solver in ("auto", "pista"):
+            yield f"Solving {count} × {p}", solver, solving(S, alpha, solver, device), None
+    for shape in STEPS:
+        name, plain = f"A step of {' × '.join(map(str, shape))}", stepping(shape, device)
+        yield name, "waiting", stepping(shape, device, wait=True), plain
+        if device != "cpu" and uses_triton(Kernels.SWEEPS, torch.device(device)):
+            queued = functools.partial(stepping, shape, device, wait=False)
+            yield name, "`wait=False`", queued(), plain
+            yield (
+                name,
+                "CUDA graph",
+                replayed(queued(), device),
+                replayed(stepping(shape, device), device),
+            )
 
 
 def main() -> None:
-    gpus = {f"cuda:{i}": torch.cuda.get_device_name(i) for i in range(torch.cuda.device_count())}
+    devices = {"cpu": f"CPU, {torch.get_num_threads()} threads"}
+    devices |= {
+        f"cuda:{i}": torch.cuda.get_device_name(i) for i in range(torch.cuda.device_count())
+    }
     if torch.backends.mps.is_available():
-        gpus["mps"] = "Apple GPU"
-    if not gpus:
-        print(f"torch {torch.__version__} sees no GPU, so the tables have only the CPU.\n")
-    for table in (solves, steps):
-        table(gpus, f"CPU, {torch.get_num_threads()} threads")
-        print()
+        devices["mps"] = "Apple GPU"
+    print(f"torchglasso {tg.__version__}, torch {torch.__version__}\n")
+    columns = "ms", "Times as fast as the CPU", "÷ the plain mixture there", "Error"
+    print_row("Job", "Manner", "Device", *columns, header=True)
+    on_cpu: dict[str, tuple[float, Tensor]] = {}
+    for device, title in devices.items():
+        for name, manner, work, plain in jobs(device):
+            time, answer = measured(work)
+            cpu_time, expected = on_cpu.setdefault(name, (time, answer))
+            ratio = f"{time / measured(plain)[0]:.2f}" if plain else ""
+            error = torch.dist(answer, expected) / expected.norm()
+            print_row(
+                name, manner, title, f"{time:.3g}", f"{cpu_time / time:.2g}", ratio, f"{error:.0e}"
+            )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchglasso as tg
-from torchglasso._kernels.common import dispatch
+from torchglasso._kernels.common import dispatch, rules
 from torchglasso._lasso import backward
 from torchglasso._lasso.dense_adjoint import dense_adjoint
 from torchglasso._lasso.system import System
@@ -70,3 +70,10 @@ def each_adjoint(request, monkeypatch):
     """Run with the device's fastest adjoint, and with the one that any device can use."""
     if request.param == "torch":
         monkeypatch.setattr(backward, "adjoints_for", lambda _: (dense_adjoint,))
+
+
+@pytest.fixture(params=[2, 4, 8], ids="{} panels".format)
+def panels(request, monkeypatch):
+    """A test's few problems would otherwise always get the fewest."""
+    monkeypatch.setattr(rules, "FEWEST_PANELS", request.param)
+    return request.param

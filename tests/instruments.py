@@ -79,7 +79,15 @@ class Launches(TorchDispatchMode):
     CUDA, torch takes some batches one matrix at a time, and each of those counts.
     """
 
-    FREE = ("empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "lift_fresh")
+    FREE = (
+        "promote_types",
+        "empty",
+        "empty_like",
+        "new_empty",
+        "empty_strided",
+        "_unsafe_view",
+        "lift_fresh",
+    )
     READS = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "masked_select")
 
     def __init__(self):

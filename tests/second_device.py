@@ -4,6 +4,9 @@ Its tensors say that they are on "meta", and hold real values on the CPU. As on 
 become arrays, and an operation cannot mix them with the host's, scalars and indices apart. Unlike
 fake tensors they can be read, so they serve the code that branches on values. The device also
 refuses what some real one does.
+
+Under ``as_a_second_gpu`` they tell Python that they are on "cuda:1", and their kernels run on the
+emulated GPU. So the branches for CUDA run with values, though torch was built without it.
 """
 
 import contextlib
@@ -43,6 +46,9 @@ class Away(torch.Tensor):
 
     def __format__(self, spec):
         return format(self.held, spec)
+
+    def data_ptr(self):
+        return self.held.data_ptr()
 
     def tolist(self):
         return self.held.tolist()
@@ -111,3 +117,72 @@ class Constructors(TorchFunctionMode):
 def second_device():
     with mock.patch.object(arrays, "_available", torch.device), Constructors(), Operations():
         yield DEVICE
+
+
+SECOND_GPU = torch.device("cuda", 1)
+
+
+class AsCuda(TorchFunctionMode):
+    """Swaps the two devices' names between Python and torch, and records what crosses over."""
+
+    ANSWERS = {"device": SECOND_GPU, "is_cuda": True, "is_meta": False}  # noqa: RUF012
+
+    def __init__(self):
+        super().__init__()
+        self.waits, self.copies = [], []
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name, is_away = func.__name__, bool(args) and isinstance(args[0], Away)
+        if name == "pin_memory":
+            return args[0].clone()
+        if is_away and name in ("tolist", "item", "__bool__", "__int__", "__float__", "cpu"):
+            self.waits.append(name)
+        args, kwargs = tree_map_only(torch.device, self.renamed, (args, kwargs or {}))
+        output = func(*args, **kwargs)
+        if name == "to" and is_away != isinstance(output, Away):
+            (self.copies if kwargs.get("non_blocking") else self.waits).append(name)
+        return output
+
+    @staticmethod
+    def renamed(device):
+        assert device.type != "cuda" or device == SECOND_GPU, f"{device} is not the tensors' own"
+        return DEVICE if device == SECOND_GPU else device
+
+
+@contextlib.contextmanager
+def as_a_second_gpu(gpu):
+    """Yield the record of waits and copies. A launch must be made with that GPU current."""
+
+    @contextlib.contextmanager
+    def made_current(device):
+        with mock.patch.object(gpu, "current", device.index):
+            yield
+
+    def checked_run(*launch, run=gpu.run):
+        assert gpu.current == SECOND_GPU.index, "a kernel was launched on the wrong GPU"
+        return run(*launch)
+
+    record, run_backward = AsCuda(), torch.autograd._engine_run_backward
+
+    def backward(*args, **kwargs):
+        with Constructors(), record:  # torch leaves these modes while it is inside ``grad``.
+            return run_backward(*args, **kwargs)
+
+    no_bytes = {"all": {"current": 0}}
+    driver = {
+        "device": made_current,
+        "get_device_name": lambda _: "emulated",
+        "mem_get_info": lambda _: (2**33, 2**33),
+        "memory_stats_as_nested_dict": lambda _: dict.fromkeys(
+            ("reserved_bytes", "allocated_bytes"), no_bytes
+        ),
+    }
+    with (
+        second_device(),
+        mock.patch.multiple(Away, create=True, **AsCuda.ANSWERS),
+        mock.patch.multiple(torch.cuda, **driver),
+        mock.patch.object(gpu, "run", checked_run),
+        mock.patch.object(torch.autograd, "_engine_run_backward", backward),
+        record,
+    ):
+        yield record

@@ -17,6 +17,7 @@ from ._lasso import first_use, uses_cpp
 from ._lasso.engines.single_kernel import SingleKernel, single_kernel_adjoint
 from ._lasso.engines.sweeps_adjoint import sweeps_adjoint
 from ._lasso.routes import STEPPED, SWEEPS
+from .nn._first_use import triton_kernels_work
 
 
 def main() -> int:
@@ -72,6 +73,7 @@ def _trials(like: torch.Tensor) -> Iterator[tuple[Kernels, bool]]:
     yield Kernels.SWEEPS_ADJOINT, passed and first_use.sweeps_adjoint_works(sweeps_adjoint, like)
     yield Kernels.TILED, first_use.tiled_kernels_work(STEPPED["pista"], like)
     yield Kernels.JOINT, all(first_use.split_kernel_works(link, like) for link in Link)
+    yield Kernels.LAYERS, triton_kernels_work(like)
 
 
 if __name__ == "__main__":

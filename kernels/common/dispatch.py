@@ -23,6 +23,7 @@ class Kernels(enum.Enum):
     SWEEPS_ADJOINT = "GLASSO sweeps' backward pass"
     TILED = "matrix solvers' kernels"
     JOINT = "joint models' kernel"
+    LAYERS = "layers' kernels"
 
 
 _failed: set[tuple[Kernels, torch.device]] = set()
@@ -66,6 +67,11 @@ def single_kernel() -> ModuleType:
 @functools.cache
 def sweeps() -> ModuleType:
     return importlib.import_module("..sweeps", __package__)
+
+
+@functools.cache
+def layers() -> ModuleType:
+    return importlib.import_module("..layers", __package__)
 
 
 def is_interpreted() -> bool:

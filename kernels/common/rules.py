@@ -36,7 +36,7 @@ DUAL_MAX_STEP = 1e6
 # μ falls when the entries that should be zero have this square norm per variable.
 DUAL_CENTRED = 0.1
 
-PANELS = 8  # The sweeps deal the columns into this many panels. It must be a power of two.
+FEWEST_PANELS, MOST_PANELS = 2, 8  # Into which the sweeps deal the columns. Powers of two.
 
 # The backward pass. Its error is measured in the Hessian's norm. With t for the largest ΘᵢᵢWᵢᵢ, a
 # gradient in the samples behind S can be about t² times as far off, since it nearly cancels. So the

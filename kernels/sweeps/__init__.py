@@ -5,5 +5,7 @@ in every problem of the batch, against a fixed W. The next writes their rows and
 """
 
 from . import adjoint, certificate, columns, problem, state
+from .conjugate import Conjugate
+from .linear_sweeps import LinearSweeps
 
-__all__ = ["adjoint", "certificate", "columns", "problem", "state"]
+__all__ = ["Conjugate", "LinearSweeps", "adjoint", "certificate", "columns", "problem", "state"]

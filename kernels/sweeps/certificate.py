@@ -36,7 +36,6 @@ from .state import (
     NORM,
     OMEGA,
     OWN,
-    PANELS,
     PLATEAU,
     RUNNING,
     SCALE,
@@ -58,6 +57,7 @@ from .state import (
     matrix,
     row,
     row_in,
+    row_of,
     share,
     summarise,
     total_of,
@@ -78,6 +78,14 @@ def judge(state: State, rule: Rule, sweeps: int) -> None:
     state.for_each_group(residual_kernel, residual)
     state.for_each_row(trace_kernel, residual)
     state.for_each_problem(judge_kernel, sweeps, *rule[:-1], int(rule.settles))
+
+
+def logdets(state: State, matrices: Tensor) -> Tensor:
+    """Return the log-determinants of a batch like the state's: −inf where one is indefinite."""
+    factor, failure = torch.linalg.cholesky_ex(matrices)
+    found = state.numbers.new_empty(state.count)
+    state.for_each_problem(logdet_kernel, factor.mT.contiguous(), failure, found)
+    return found
 
 
 def conclude(
@@ -109,12 +117,14 @@ def residual_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     product: tl.tensor,
 ) -> None:
     """Form a group's rows of Θ and of ΘW."""
-    group = locate(workspace, dual, precision, numbers, p, PANELS)
+    group = locate(workspace, dual, precision, numbers, p, height, shift, "group")
     if is_running(group):
-        for step in range(tl.minimum(p - group.j, PANELS)):
+        for step in range(tl.minimum(p - group.j, 1 << shift)):
             here = at_row(group, group.j + step)
             count = _assemble(here)
             combine_into(
@@ -158,10 +168,12 @@ def trace_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     product: tl.tensor,
 ) -> None:
     """Sum a row of E∘Eᵀ and of E∘E, for E = ΘW − I."""
-    here = locate(workspace, dual, precision, numbers, p, 1)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "row")
     if is_running(here):
         product += here.problem * p * p
         square, norm = zeros(here), zeros(here)
@@ -182,13 +194,15 @@ def judge_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     sweeps: tl.int32,
     tol: tl.float64,
     patience: tl.int32,
     densest: tl.float64,
     settles: tl.int32,
 ) -> None:
-    here = locate(workspace, dual, precision, numbers, p, p)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "problem")
     if is_running(here):
         eps: tl.constexpr = epsilon(workspace.dtype.element_ty)
         trace, _, largest = summarise(here, OWN)
@@ -259,12 +273,34 @@ def _goal(here: Place, tol: tl.tensor) -> tl.tensor:
 
 
 @EntryPoint
+def logdet_kernel(
+    workspace: tl.tensor,
+    dual: tl.tensor,
+    precision: tl.tensor,
+    numbers: tl.tensor,
+    p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
+    factor: tl.tensor,
+    failure: tl.tensor,
+    found: tl.tensor,
+) -> None:
+    """CUDA can report success on NaN input."""
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "problem")
+    logdet = 2 * _sum_of_logs(here, row_of(here, factor), p + 1)
+    is_definite = (tl.load(failure + here.problem) == 0) & (tl.abs(logdet) < INF)
+    tl.store(found + here.problem, tl.where(is_definite, logdet, -INF))
+
+
+@EntryPoint
 def conclude_kernel(
     workspace: tl.tensor,
     dual: tl.tensor,
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     report: tl.tensor,
     logdet: tl.tensor,
     logdet_dual: tl.tensor,
@@ -274,10 +310,10 @@ def conclude_kernel(
     tol: tl.float64,
     densest: tl.float64,
 ) -> None:
-    here = locate(workspace, dual, precision, numbers, p, p)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "problem")
     eps: tl.constexpr = epsilon(workspace.dtype.element_ty)
     trace, _, largest = summarise(here, OWN)
-    linear = total_of(here, LINEAR)
+    linear, log_scale = total_of(here, LINEAR), _sum_of_logs(here, vector(here, SCALE), 1)
     objective = linear - tl.load(logdet + here.problem)
     definite = tl.abs(objective) < INF
     objective = tl.where(definite, objective, INF)
@@ -293,7 +329,7 @@ def conclude_kernel(
         if has_start != 0:
             own = total_of(here, START_LINEAR)
             own_allowance = total_of(here, START_OWN) * eps * _ROUNDING
-            value = own - tl.load(logdet_start + here.problem) + 2 * _log_scale(here)
+            value = own - tl.load(logdet_start + here.problem) + 2 * log_scale
             if value + own_allowance + allowance < objective:
                 choice, linear, objective, allowance = _START.value, own, value, own_allowance
         # W may be far worse conditioned than Θ, but only by as much as the gap itself is large.
@@ -313,7 +349,7 @@ def conclude_kernel(
         status,
         gap / p + _unscaling(here) + blank,
         linear + blank,
-        objective - 2 * _log_scale(here) + blank,
+        objective - 2 * log_scale + blank,
         tl.load(here.numbers + SWEEPS),
         _position(here, largest),
         allowance,
@@ -323,11 +359,11 @@ def conclude_kernel(
 
 
 @triton.jit
-def _log_scale(here: Place) -> tl.tensor:
+def _sum_of_logs(here: Place, values: tl.tensor, stride: tl.tensor) -> tl.tensor:
     total = tl.zeros((32,), tl.float64)
     for first in range(0, here.p, 32):
         i = first + tl.arange(0, 32)
-        total += tl.log(tl.load(vector(here, SCALE) + i, i < here.p, 1.0).to(tl.float64))
+        total += tl.log(tl.load(values + i.to(tl.int64) * stride, i < here.p, 1.0).to(tl.float64))
     return tl.sum(total)
 
 
@@ -348,10 +384,12 @@ def write_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     start: tl.tensor,
     offset: tl.tensor,
 ) -> None:
-    here = locate(workspace, dual, precision, numbers, p, 1)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "row")
     choice, own_scale = tl.load(here.numbers + CHOICE), tl.load(vector(here, SCALE) + here.j)
     blank = tl.where(choice == _INVALID, not_a_number(own_scale), 0.0)
     first_entry = (here.problem * p + here.j) * p

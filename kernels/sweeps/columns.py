@@ -8,7 +8,6 @@ Row j of Θ is then −Θⱼⱼβ. Where two columns of a panel meet, their prop
 import triton
 import triton.language as tl
 
-from ..common import rules
 from ..common.launching import EntryPoint
 from ..fused.formulas import INF, constant, sign_of
 from .descent import descend
@@ -18,7 +17,6 @@ from .state import (
     CHUNK,
     OMEGA,
     OWN,
-    PANELS,
     PROPOSAL,
     SOLUTION,
     Place,
@@ -44,7 +42,7 @@ _STABLE = tl.constexpr(1.9)
 
 def sweep(state: State, oversteps: bool) -> None:
     """Queue a sweep. A first one does better if it is plain, with ω = 1."""
-    for panel in range(rules.PANELS):
+    for panel in range(state.panels):
         state.for_each_group(lasso_kernel, panel, int(oversteps))
         state.for_each_group(commit_kernel, state.dual, panel)
 
@@ -56,10 +54,12 @@ def lasso_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     panel: tl.int32,
     oversteps: tl.int32,
 ) -> None:
-    here = locate(workspace, dual, precision, numbers, p, PANELS, panel)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "group", panel)
     if is_running(here):
         rounds, going = 0, True
         cut = tl.full((), INF, workspace.dtype.element_ty)
@@ -142,7 +142,7 @@ def _propose(here: Place, oversteps: tl.tensor) -> None:
 
 @triton.jit
 def in_same_panel(here: Place, i: tl.tensor) -> tl.tensor:
-    return ((i - here.j) & (PANELS - 1)) == 0
+    return ((i - here.j) & ((1 << here.shift) - 1)) == 0
 
 
 @triton.jit
@@ -162,11 +162,13 @@ def commit_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     iterate: tl.tensor,
     panel: tl.int32,
 ) -> None:
     """Clip a panel's proposals to the box, and write them as rows and columns of the iterate."""
-    here = locate(workspace, dual, precision, numbers, p, PANELS, panel)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "group", panel)
     if is_running(here):
         iterate += here.problem * p * p
         for first in range(0, p, CHUNK):

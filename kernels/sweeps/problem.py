@@ -93,6 +93,8 @@ def enter_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     given: tl.tensor,
     given_batch: tl.int64,
     given_row: tl.int64,
@@ -105,7 +107,7 @@ def enter_kernel(
     asymmetry: tl.float64,
 ) -> None:
     """Fill the box. REACH is the largest t ≤ 1 for which t|S| ≤ Λ in the row, or NaN if invalid."""
-    here = locate(workspace, dual, precision, numbers, p, 1)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "row")
     j, asymmetry = here.j, tl.cast(asymmetry, workspace.dtype.element_ty)
     given = _Strided(given + here.problem * given_batch, given_row, given_column)
     alpha = _Strided(alpha + here.problem * alpha_batch, alpha_row, alpha_column)
@@ -162,10 +164,12 @@ def cold_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     warm_logdet: tl.tensor,
     is_warm: tl.int32,
 ) -> None:
-    here = locate(workspace, dual, precision, numbers, p, 1)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "row")
     total, own_share = total_of(here, REACH), tl.sqrt(1 - tl.load(vector(here, REACH) + here.j))
     is_useful = is_warm != 0
     if is_useful:
@@ -200,6 +204,8 @@ def warm_kernel(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.int32,
+    height: tl.int32,
+    shift: tl.int32,
     start: tl.tensor,
     earlier: tl.tensor,
     is_offset: tl.int32,
@@ -208,7 +214,7 @@ def warm_kernel(
 
     A start is useful if that moves W less than half as far as it would move the identity.
     """
-    here = locate(workspace, dual, precision, numbers, p, 1)
+    here = locate(workspace, dual, precision, numbers, p, height, shift, "row")
     start, earlier = start + here.problem * p * p, earlier + here.problem * p * p
     own_scale, linear, detour = tl.load(vector(here, SCALE) + here.j), zeros(here), zeros(here)
     own = tl.load(row_in(here, start, here.j) + here.j) / (own_scale * own_scale)

@@ -5,6 +5,7 @@ other warps, and a batch of any size fills the device with independent programs.
 """
 
 import copy
+import functools
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ..common import rules
+from ..common.dispatch import is_interpreted
 from ..common.launching import OPTIONS, EntryPoint
 
-PANELS = tl.constexpr(rules.PANELS)
 CHUNK = tl.constexpr(128)  # The entries of a row that a program holds at a time.
 
 # Matrices. W lies in the box CENTRE ± RADIUS, and row j of SOLUTION solves column j's problem.
@@ -29,13 +30,18 @@ INDEX, VALUE, DIRECTION, PROPOSAL, _SCRATCH = map(tl.constexpr, range(5))
 VALID, RUNNING, SWEEPS, GAP, CHOICE = map(tl.constexpr, range(5))
 MILESTONE, PLATEAU, STEP, RATE, OMEGA, _NUMBERS = map(tl.constexpr, range(5, 11))
 
+_WARPS_AT_ONCE = 16  # On each multiprocessor, at about 128 registers for each thread.
+
 
 class State:
     """The sweeps on a ``(B, p, p)`` batch. No method waits for the device."""
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, panels: int = 0, fewest_panels: int = 0) -> None:
+        """By default the panels suit the batch, and it has room for no fewer."""
         self.count, self.p = like.shape[:2]
-        self.workspace = like.new_empty((self.count, _height(self.p), self.p))
+        self.panels = panels or panels_for(like)
+        height = _height(self.p, fewest_panels or self.panels)
+        self.workspace = like.new_empty((self.count, height, self.p))
         self.dual, self.precision = like.new_empty(like.shape), like.new_empty(like.shape)
         self.numbers = like.new_empty((self.count, _NUMBERS.value), dtype=torch.float64)
 
@@ -56,6 +62,15 @@ class State:
     def scale(self) -> Tensor:
         return self.vector(SCALE)
 
+    def add_panels(self) -> None:
+        """More panels cost more launches, but fewer columns then move against each other."""
+        self.panels = min(2 * self.panels, rules.MOST_PANELS)
+
+    def with_panels(self, panels: int) -> "State":
+        twin = copy.copy(self)
+        twin.panels = panels
+        return twin
+
     def fork(self) -> "State":
         """Return a state whose Θ and W can be overwritten."""
         twin = copy.copy(self)
@@ -70,21 +85,40 @@ class State:
 
     def for_each_group(self, kernel: EntryPoint, *arguments: object) -> None:
         """A group is consecutive rows, one from each panel. Only it has a program's own rows."""
-        self._launch(kernel, -(-self.p // rules.PANELS), arguments)
+        self._launch(kernel, -(-self.p // self.panels), arguments)
 
     def _launch(self, kernel: EntryPoint, programs: int, arguments: tuple[object, ...]) -> None:
-        shared = [self.workspace, self.dual, self.precision, self.numbers, self.p]
+        sizes = self.p, self.workspace.shape[1], self.panels.bit_length() - 1
+        shared = [self.workspace, self.dual, self.precision, self.numbers, *sizes]
         kernel.launch(self.count * programs, [*shared, *arguments], (), num_warps=1, **OPTIONS)
+
+
+def panels_for(like: Tensor) -> int:
+    """Return the most panels of which each still fills the device, within the limits.
+
+    A launch takes as long for a few columns as for all that the device can hold.
+    """
+    fills = (
+        len(like) * like.shape[-1] // (_WARPS_AT_ONCE * _multiprocessors(like.device.index or 0))
+    )
+    return min(max(1 << fills.bit_length() >> 1, rules.FEWEST_PANELS), rules.MOST_PANELS)
+
+
+@functools.cache
+def _multiprocessors(index: int) -> int:
+    if is_interpreted():
+        return 1
+    return triton.runtime.driver.active.utils.get_device_properties(index)["multiprocessor_count"]
 
 
 def bytes_for(like: Tensor) -> int:
     """Return the most that the sweeps hold: the state, and a product or a Cholesky factor."""
     count, p, _ = like.shape
-    return count * (_height(p) + 3 * p) * p * like.element_size()
+    return count * (_height(p, panels_for(like)) + 3 * p) * p * like.element_size()
 
 
-def _height(p: int) -> int:
-    return _MATRICES.value * p + _VECTORS.value + _SCRATCH.value * -(-p // rules.PANELS)
+def _height(p: int, panels: int) -> int:
+    return _MATRICES.value * p + _VECTORS.value + _SCRATCH.value * -(-p // panels)
 
 
 class Place(NamedTuple):
@@ -95,6 +129,7 @@ class Place(NamedTuple):
     precision: tl.tensor
     numbers: tl.tensor
     p: tl.tensor
+    shift: tl.tensor  # There are 2 ** shift panels.
     problem: tl.tensor
     j: tl.tensor
 
@@ -106,21 +141,30 @@ def locate(
     precision: tl.tensor,
     numbers: tl.tensor,
     p: tl.tensor,
-    step: tl.tensor,
-    first: tl.tensor = 0,
+    height: tl.tensor,
+    shift: tl.tensor,
+    EACH: tl.constexpr,
+    panel: tl.tensor = 0,
 ) -> Place:
-    """Return this program's place, where a problem has programs at rows first, first + step, …"""
-    programs = tl.cdiv(p, step)
-    problem, j = (tl.program_id(0) // programs).to(tl.int64), tl.program_id(0) % programs * step
-    height = p * _MATRICES + _VECTORS + tl.cdiv(p, PANELS) * _SCRATCH
+    """Return this program's place, where each "problem", "row" or "group" has a program."""
+    if EACH == "problem":
+        problem, j = tl.program_id(0), tl.zeros_like(p)
+    elif EACH == "row":
+        problem, j = tl.program_id(0) // p, tl.program_id(0) % p
+    else:
+        groups = ((p - 1) >> shift) + 1
+        problem, j = tl.program_id(0) // groups, (tl.program_id(0) % groups << shift) + panel
+    problem = problem.to(tl.int64)
     workspace, before = workspace + problem * height * p, problem * p * p
     numbers += problem * _NUMBERS
-    return Place(workspace, dual + before, precision + before, numbers, p, problem, j + first)
+    return Place(workspace, dual + before, precision + before, numbers, p, shift, problem, j)
 
 
 @triton.jit
 def at_row(here: Place, j: tl.tensor) -> Place:
-    return Place(here.workspace, here.dual, here.precision, here.numbers, here.p, here.problem, j)
+    return Place(
+        here.workspace, here.dual, here.precision, here.numbers, here.p, here.shift, here.problem, j
+    )
 
 
 @triton.jit
@@ -132,6 +176,18 @@ def is_running(here: Place) -> tl.tensor:
 def row_in(here: Place, matrix: tl.tensor, j: tl.tensor) -> tl.tensor:
     """Point to row j, which may be many rows. A large matrix's offsets need 64 bits."""
     return matrix + tl.cast(j, tl.int64) * here.p
+
+
+@triton.jit
+def row_of(here: Place, batch: tl.tensor) -> tl.tensor:
+    """Point to row j of this problem's matrix in a contiguous batch."""
+    return row_in(here, batch, here.problem * here.p + here.j)
+
+
+@triton.jit
+def column_of(here: Place, batch: tl.tensor, i: tl.tensor) -> tl.tensor:
+    """Point to some entries of that matrix's column j."""
+    return row_in(here, batch, here.problem * here.p + i) + here.j
 
 
 @triton.jit
@@ -151,7 +207,7 @@ def vector(here: Place, slot: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def scratch(here: Place, slot: tl.constexpr) -> tl.tensor:
-    first = here.p * _MATRICES + _VECTORS + here.j // PANELS * _SCRATCH
+    first = here.p * _MATRICES + _VECTORS + (here.j >> here.shift) * _SCRATCH
     return row_in(here, here.workspace, first + slot)
 
 

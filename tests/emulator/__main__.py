@@ -13,7 +13,7 @@ import torch
 import triton
 
 import torchglasso as tg
-from torchglasso._kernels import fused, single_kernel, sweeps
+from torchglasso._kernels import fused, layers, single_kernel, sweeps
 
 from . import gpu
 
@@ -51,7 +51,7 @@ JOBS = {
 
 def every_kernel():
     """Yield the names that the library's kernels have on the emulator's record."""
-    for package in (fused, single_kernel, sweeps):
+    for package in (fused, layers, single_kernel, sweeps):
         for found in pkgutil.iter_modules(package.__path__):
             module = pkgutil.resolve_name(f"{package.__name__}.{found.name}")
             for name in re.findall(r"^def (\w*kernel)\(", inspect.getsource(module), re.MULTILINE):

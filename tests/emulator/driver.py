@@ -20,6 +20,7 @@ class Launch(NamedTuple):
     programs: int
     warps: int
     instructions: int  # Summed over all warps.
+    longest: int  # Those of a mean warp in the longest program: its part of the critical path.
 
 
 class Gpu(CudaDriver):
@@ -30,7 +31,8 @@ class Gpu(CudaDriver):
         self.launcher_cls = functools.partial(_Launcher, self)
         # Triton would ask torch for these.
         self.get_device_capability = lambda _: divmod(capability, 10)
-        self.get_current_device = lambda: 0
+        self.get_current_device = lambda: self.current
+        self.current = 0
         self.get_current_stream = lambda _: 0
 
         self.launches = []
@@ -73,7 +75,8 @@ class _Launcher(CudaLauncher):
             place, text = kernel.statements[report.instruction]
             where = f"{place}, in program {report.program} of {self._name}"
             raise Fault(f"{report.fault.decode()}, at {where}: `{text}`")
-        self._gpu.launches.append(Launch(self._name, x * y * z, self._warps, report.executed))
+        counts = report.executed, report.longest
+        self._gpu.launches.append(Launch(self._name, x * y * z, self._warps, *counts))
 
 
 def _tensors(arguments):
@@ -87,7 +90,7 @@ def _tensors(arguments):
 def _regions(tensors):
     """Return the rows of ``Region``. Tensors that overlap share one, so that their races show."""
     spans = []
-    for tensor in sorted(tensors, key=torch.Tensor.data_ptr):
+    for tensor in sorted(tensors, key=lambda x: x.data_ptr()):
         last = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
         begin = tensor.data_ptr()
         end = begin + (last + 1) * tensor.element_size()

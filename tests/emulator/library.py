@@ -24,6 +24,7 @@ class Report(ctypes.Structure):
         ("instruction", c_int64),
         ("program", c_int64),
         ("executed", c_int64),
+        ("longest", c_int64),
     )
 
 

@@ -76,10 +76,18 @@ def sweeps_calls(every):
 
 
 def _launch_sweeps(dtype):
-    from torchglasso._kernels.sweeps import adjoint, certificate, columns, problem, state
+    from torchglasso._kernels.sweeps import (
+        Conjugate,
+        LinearSweeps,
+        adjoint,
+        certificate,
+        columns,
+        problem,
+        state,
+    )
 
     S = torch.zeros(2, 100, 100, dtype=dtype)
-    own, logdet = state.State(S), torch.zeros(2, dtype=torch.float64)
+    own, logdet = state.State(S, 2, 1), torch.zeros(2, dtype=torch.float64)
     problem.enter(own, S, S, True, 0)
     problem.start_warm(own, S, S, False)
     problem.start_cold(own)
@@ -87,10 +95,38 @@ def _launch_sweeps(dtype):
     certificate.judge(own, Rule(1e-5, 9, 64), 1)
     certificate.conclude(own, Rule(1e-5, 9, 64), logdet, None, None)
     certificate.write_answers(own, None)
-    adjoint.sweep(own, S, 1e-4, 9)
+    certificate.logdets(own, S)
+    adjoint.take_precision(own, S, 0)
+    adjoint.begin(own, S, S[:, 0, 0], adjoint.Demands(1, 1, 1, True))
+    for method in (Conjugate, LinearSweeps):
+        method(own, S, 1e-4, 9).step()
+    adjoint.finish(own, S, 1e-4)
 
 
-CALLS = {"single-kernel": single_kernel_calls, "sweeps": sweeps_calls, "tiled": tiled_calls}
+def layers_calls(every):
+    for dtype in TYPES if every else TYPES[:1]:
+        yield dtype, functools.partial(_launch_layers, dtype)
+
+
+def _launch_layers(dtype):
+    from torchglasso._kernels import layers
+
+    X, count, recipe = torch.zeros(4, 4, dtype=dtype), torch.tensor(0), (1, 0, 0, 0, 4)
+    *batch, shares, totals = weights, means, S, *_ = layers.moments(X, X, 0.0)
+    layers.moments_backward(X, X, means, shares, totals, weights, means, S, 0.0, True)
+    layers.regularise(S, weights, X[0, 0], *recipe)
+    layers.regularise_backward(S, weights, X[0, 0], S, None, *recipe)
+    out, *kept = layers.density(X, *batch, weights.double(), 2, 0.0)
+    layers.density_backward(X, *batch, *kept, S, out, 2, 0.0, 0)
+    layers.track([count, count, None, None, *batch], batch, weights, 4, None, 0.0)
+
+
+CALLS = {
+    "single-kernel": single_kernel_calls,
+    "sweeps": sweeps_calls,
+    "tiled": tiled_calls,
+    "layers": layers_calls,
+}
 
 
 def install_driver(arch):

@@ -37,8 +37,15 @@ def test_the_single_kernels(target):
 @each_target
 def test_the_sweeps(target):
     variants = variants_of("sweeps", target)
-    assert len(variants) == 12 * (2 if target == "80" else 1)
+    assert len(variants) == 21 * (2 if target == "80" else 1)
     assert [v for v in variants if v["spilled"] and "float32" in v["name"]] == []
+
+
+@each_target
+def test_the_layers_kernels(target):
+    variants = variants_of("layers", target)
+    assert len(variants) == 10 * (2 if target == "80" else 1)
+    assert [v for v in variants if v["spilled"]] == []
 
 
 @each_target

@@ -45,6 +45,9 @@ def use_every_engine(device):
         S[:15, :15] = torch.tensor(PROBLEMS["weak"][0])
         precision = tg.pista(S.requires_grad_(), 0.1, tol=1e-14).precision
         found += [precision, *torch.autograd.grad(precision.sum(), S)]
+    X = torch.tensor(PROBLEMS["weak"][0][:, :3], device=device, requires_grad=True)
+    scores = tg.nn.FeaturePrecision(3, 0.01, solver="pista", tol=1e-14).to(device).log_prob(X)
+    found += [scores, *torch.autograd.grad(scores.square().sum(), X)]
     options = {"solver": "dual_gradient", "tol": 1e-14, "device": device}
     return [*found, tg.models.joint(family(2, 4), 0.1, 0.05, **options).precision]
 
@@ -64,6 +67,9 @@ def use_every_engine(device):
         (Kernels.TILED, "fused.subgradient", lambda _: fails, "no kernel image"),
         (Kernels.TILED, "fused.dual_step", spoiling(1, 1.03), "wrong answer"),
         (Kernels.JOINT, "fused.split.split", spoiling(0, 1.03), "proximal step is wrong"),
+        (Kernels.LAYERS, "layers.density", spoiling(0, 1.01), "wrong answer"),
+        (Kernels.LAYERS, "layers.regularise_backward", spoiling(0, 1.05), "gradient is wrong"),
+        (Kernels.LAYERS, "layers.track", lambda _: lambda *_: None, "wrong answer"),
     ],
 )
 def test_a_failure_warns_once_and_turns_off_only_its_own_kernels(

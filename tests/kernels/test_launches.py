@@ -19,6 +19,7 @@ from ..problems import factor_model
 def after_first_use(gpu):
     for solver, p in itertools.product((tg.pista, tg.dual_gradient), (2, 70)):
         solver(torch.eye(p, requires_grad=True), 0.1).precision.sum().backward()
+    tg.nn.FeaturePrecision(2, 0.1)(torch.eye(2))
 
 
 def batch(count, strength):
@@ -63,7 +64,8 @@ def test_the_layers_add_no_waits(given):
             loss.backward()
         scores = mixture.eval()(X)
     assert seen.waits == []
-    assert len(seen.kernels) == (9 if given else 11)  # The posterior solves the running mixture.
+    solves = [x for x in seen.kernels if x.kernel.startswith("single_kernel")]
+    assert len(solves) == (9 if given else 11)  # The posterior solves the running mixture.
     assert X.grad.isfinite().all()
     assert scores.isfinite().all()
     assert layer.last_result.n_iter == 0

@@ -8,10 +8,13 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
+from torchglasso._kernels.common import dispatch, rules
+from torchglasso._kernels.common.exchange import LARGEST
 from torchglasso._lasso.engines import sweeps
 from torchglasso.nn import _precision
 
 from ..instruments import Launches, Memory
+from ..lasso import gradient_campaign as campaign
 from ..lasso.test_gradients import gradients_of, random_like
 from ..problems import PROBLEMS, array, assert_valid, factor_model, shuffled_blocks
 from .test_real_data import assert_agrees_with_the_cpu
@@ -37,7 +40,60 @@ def star(p, strength=0.04):
     return precision, np.linalg.inv(precision) - 0.01 * np.sign(precision)
 
 
-def test_a_cold_solve_is_cheap_whatever_the_batch(fmri200):
+@pytest.fixture
+def full(monkeypatch):
+    """Treat any batch as one that fills the device."""
+    monkeypatch.setattr(rules, "FEWEST_PANELS", rules.MOST_PANELS)
+
+
+def critical_path(seen):
+    return sum(launch.longest for launch in seen.kernels)
+
+
+def test_the_panels_follow_the_batch_and_the_device(gpu):
+    shapes = (1, 4000), (10, 128), (10, 384), (60, 128), (3136, 100)
+    batches = (torch.empty(1).expand(count, p, p) for count, p in shapes)
+    assert list(map(dispatch.sweeps().state.panels_for, batches)) == [2, 2, 2, 4, 8]
+
+
+def test_few_panels_take_fewer_launches_and_a_shorter_critical_path(fmri200, monkeypatch):
+    S, steps = fmri200[:128, :128].clone().requires_grad_(), []
+    start = tg.solve(0.97 * S.detach(), 0.1)
+    for panels in (2, 8):
+        monkeypatch.setattr(rules, "FEWEST_PANELS", panels)
+        with Launches() as seen:
+            tg.solve(S, 0.1, init=start).precision.backward(random_like(S))
+        steps.append(seen)
+    assert len(steps[0].launches) <= 160 < len(steps[1].launches) / 2
+    assert critical_path(steps[0]) < critical_path(steps[1])
+    monkeypatch.setattr(rules, "FEWEST_PANELS", 2)
+    with Launches() as seen:
+        tg.solve(S, 0.1, init=start, wait=False).precision.backward(random_like(S))
+    assert len(seen.launches) <= 250
+
+
+def test_a_problem_that_falters_goes_on_with_more_panels(gpu):
+    S = torch.tensor(cases.load("isolet").S[:200, :200], dtype=torch.float32)
+    tg.solve(S, 0.9)
+    with Launches() as seen:
+        assert tg.solve(S, 0.1).route[0].stops == {"converged": 1}
+    widths = [x.programs for x in seen.kernels if x.kernel.endswith("lasso_kernel")]
+    assert widths == sorted(widths, reverse=True)
+    assert widths[0] == 100 > widths[-1]
+
+
+def test_pista_leaves_strong_factors_to_the_sweeps_at_once(fmri200):
+    S = fmri200[:100, :100]
+    with Launches() as seen:
+        result = tg.pista(S, 0.1)
+    assert result.solver == "pista+glasso"
+    assert "strong factors" in str(result.route.declined)
+    assert len(seen.launches) <= 100
+    assert len(seen.waits) <= 2
+    assert tg.pista(S, 0.7).route[0].engine == "pista, stepped"
+
+
+def test_a_cold_solve_is_cheap_whatever_the_batch(fmri200, full):
     with Launches() as seen:
         result = tg.solve(fmri200, 0.1)
     assert result.solver == "glasso"
@@ -56,7 +112,7 @@ def test_a_cold_solve_is_cheap_whatever_the_batch(fmri200):
 
 
 @pytest.mark.parametrize("move", ["another subject", "scale", "none"])
-def test_a_warm_solve_takes_few_sweeps(move, fmri200):
+def test_a_warm_solve_takes_few_sweeps(move, fmri200, full):
     other = torch.tensor(cases.fmri_subjects()[1], dtype=torch.float32)
     moved = {"another subject": fmri200.lerp(other, 0.1), "scale": 1.1 * fmri200, "none": fmri200}
     result = tg.solve(moved[move], 0.1, init=tg.solve(fmri200, 0.1))
@@ -64,7 +120,7 @@ def test_a_warm_solve_takes_few_sweeps(move, fmri200):
     assert result.n_iter <= (0 if move == "none" else 3)
 
 
-def test_a_backward_pass_is_sweeps_too(fmri200, first_adjoint_only):
+def test_a_backward_pass_is_sweeps_too(fmri200, first_adjoint_only, full):
     with Launches() as forward:
         precision = tg.solve(fmri200.requires_grad_(), 0.1).precision
     with Launches() as backward:
@@ -74,7 +130,7 @@ def test_a_backward_pass_is_sweeps_too(fmri200, first_adjoint_only):
 
 
 @pytest.mark.parametrize("wait", [True, False])
-def test_memory_is_under_eight_matrices(wait, fmri200):
+def test_memory_is_under_eight_matrices(wait, fmri200, full):
     first = tg.solve(fmri200, 0.12)
     for init in (None, first):
         with Memory() as memory:
@@ -82,11 +138,18 @@ def test_memory_is_under_eight_matrices(wait, fmri200):
         assert 6 < memory.peak / fmri200.nbytes <= sweeps.Sweeps.copies
 
 
-@pytest.mark.parametrize(("subject", "alpha"), [(9, 0.03), (0, 0.1)])
-def test_rank_deficient_fmri(subject, alpha, device, plain, first_adjoint_only):
-    S = cases.fmri_subjects()[subject : subject + 1]
-    assert_agrees_with_the_cpu(tg.solve, S, alpha, torch.float32, device, plain)
+@pytest.mark.parametrize(("subject", "alpha"), [(9, 0.03), (0, 0.1), ("isolet", 0.1)])
+def test_hard_real_data(subject, alpha, panels, device, plain, first_adjoint_only):
+    S = cases.load(subject).S[:200, :200] if subject == "isolet" else cases.fmri_subjects()[subject]
+    assert_agrees_with_the_cpu(tg.solve, S[None], alpha, torch.float32, device, plain)
     assert tg.solve(S, alpha, dtype=torch.float32, device=device).solver == "glasso"
+
+
+def test_a_part_of_the_campaign_in_sweeps(panels, gpu, monkeypatch):
+    for dtype in LARGEST:
+        monkeypatch.setitem(LARGEST, dtype, 0)
+    verdicts = [campaign.judge(campaign.draw(seed, cases.DATA.is_dir())) for seed in range(20)]
+    assert campaign.passes(campaign.tally(verdicts)), [x for x in verdicts if x.is_silently_off]
 
 
 @pytest.mark.parametrize("p", [70, 129, 300])
@@ -98,7 +161,7 @@ def test_a_working_set_of_any_length(p, dtype, device, plain, first_adjoint_only
     assert_agrees_with_the_cpu(tg.solve, S[None], 0.01, dtype, device, plain)
 
 
-def test_strong_pairs_within_one_panel_do_not_overshoot(device):
+def test_strong_pairs_within_one_panel_do_not_overshoot(device, panels):
     precision = np.eye(80) - 0.49 * (np.eye(80, k=8) + np.eye(80, k=-8))
     result = tg.glasso(np.linalg.inv(precision), 0.02, device=device)
     assert result.solver == "glasso"
@@ -106,7 +169,9 @@ def test_strong_pairs_within_one_panel_do_not_overshoot(device):
 
 
 @pytest.mark.parametrize("wait", [True, False])
-def test_zero_and_infinite_penalties_with_a_free_diagonal(wait, device, plain, first_adjoint_only):
+def test_zero_and_infinite_penalties_with_a_free_diagonal(
+    wait, panels, device, plain, first_adjoint_only
+):
     rng, S = np.random.default_rng(0), factor_model(70, 200)
     alpha = np.triu(rng.choice([0, np.inf, 0.1, 0.2], S.shape, p=[0.03, 0.1, 0.4, 0.47]), 1)
 

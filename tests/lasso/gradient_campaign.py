@@ -20,6 +20,8 @@ import torch
 
 import torchglasso as tg
 from benchmarks import cases
+from torchglasso._kernels.common import rules
+from torchglasso._kernels.common.exchange import LARGEST
 
 from .. import emulator
 
@@ -199,10 +201,14 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--copies", type=int, default=1, help="of each problem in its batch")
+    parser.add_argument("--panels", type=int, help="sweep every size in Triton, in so many")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     if emulator.CAPABILITY:
         emulator.gpu()
+    if arguments.panels:
+        LARGEST.update(dict.fromkeys(LARGEST, 0))
+        rules.FEWEST_PANELS = arguments.panels
 
     def verdicts():
         for seed in range(arguments.first, arguments.first + arguments.count):

@@ -13,14 +13,15 @@ import torch
 import torchglasso as tg
 from torchglasso._core.in_blocks import Bound, InBlocks
 from torchglasso._core.stepped import Stepped
-from torchglasso._kernels.common import dispatch
+from torchglasso._kernels.common import dispatch, rules
 from torchglasso._kernels.common.exchange import METHODS
 from torchglasso._kernels.operators import large, native
-from torchglasso._lasso import forward, routes
+from torchglasso._lasso import forward
 from torchglasso._lasso.engines import sparse
 from torchglasso._lasso.engines.large import Large
 from torchglasso._lasso.engines.native import DPGLASSO, GLASSO, ON_GRAPH, PGLASSO
 from torchglasso._lasso.engines.single_kernel import SingleKernel
+from torchglasso._lasso.engines.sweeps import Sweeps
 from torchglasso._lasso.solvers import SOLVERS
 from torchglasso._lasso.solvers.interior_point import InteriorPoint
 from torchglasso._lasso.solvers.newton import Newton
@@ -56,11 +57,20 @@ def in_one_kernel(name):
     return SingleKernel(name), idle
 
 
+def in_panels(panels):
+    class InPanels(Sweeps):
+        def run(self, problem, state):
+            with mock.patch.object(rules, "FEWEST_PANELS", panels):
+                yield from super().run(problem, state)
+
+    return InPanels(), lambda: mock.patch.object(dispatch.sweeps().columns, "sweep")
+
+
 # name: the engine, and a patch under which its step does nothing
 ENGINES = {name: stepped(method) for name, method in SOLVERS.items()}
 if emulator.CAPABILITY:
     ENGINES |= {f"{name} in one kernel": in_one_kernel(name) for name in METHODS}
-    ENGINES["sweeps"] = routes.SWEEPS, lambda: mock.patch.object(dispatch.sweeps().columns, "sweep")
+    ENGINES |= {f"sweeps of {panels} panels": in_panels(panels) for panels in (2, 4, 8)}
 else:
     ENGINES |= {engine.title: in_cpp(engine) for engine in (GLASSO, PGLASSO, DPGLASSO)}
     ENGINES["newton"] = stepped(InteriorPoint)

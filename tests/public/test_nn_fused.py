@@ -10,6 +10,7 @@ import torchglasso as tg
 from benchmarks import step
 from torchglasso.nn import FeaturePrecision, SparseGaussianMixture, _batches, _fused
 
+from .. import emulator
 from ..instruments import Memory, Operations
 
 OPTIONS = {
@@ -31,7 +32,7 @@ POOLED = {
 
 
 def in_plain_torch():
-    return mock.patch.object(_batches, "suits_cpp", return_value=False)
+    return mock.patch.object(_batches, "fused_kernels", return_value=None)
 
 
 def points(*shape, seed=0, dtype=torch.float64):
@@ -137,6 +138,7 @@ def test_distances_do_not_cancel_under_an_ill_conditioned_precision():
     torch.testing.assert_close(found.double(), exact, rtol=0, atol=2e-2)
 
 
+@pytest.mark.skipif(emulator.CAPABILITY, reason="tests/kernels counts the launches on a GPU")
 def test_a_step_makes_few_operations_and_holds_less_than_a_plain_mixture():
     shape = 10, 32, 256
     batches, layer = step.batches_of(shape, 1), step.sparse_mixture("The layer", shape)
@@ -152,6 +154,7 @@ def test_a_step_makes_few_operations_and_holds_less_than_a_plain_mixture():
     assert peaks[0] < peaks[1] / 2
 
 
+@pytest.mark.skipif(emulator.CAPABILITY, reason="a GPU takes so small a mixture in few launches")
 def test_tied_components_keep_and_solve_one_matrix():
     X, labels = points(400, 30).detach(), torch.arange(400) % 200
     tied = SparseGaussianMixture(200, 30, 0.05, pooling=1, dtype=torch.float64, tol=1e-16)

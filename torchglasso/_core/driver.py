@@ -19,7 +19,9 @@ from .route import Route, joined_names
 from .settings import Progress
 from .shortfall import growth_of, no_solution, shortfall
 from .state import State
-from .warm_start import checked_start, read_start
+from .warm_start import WarmStart, checked_start, read_start
+
+_NEAR_INVERSE = 1e-4  # The largest tolerance at which a dual point is near enough to Θ⁻¹.
 
 
 def solve(
@@ -79,11 +81,24 @@ def _result(problem: Problem, state: State, route: Engines) -> Result:
     names = problem.log.solvers if asked == "auto" else [asked, *problem.log.solvers]
     solver = joined_names(names) or route[0].name
     start = state.point.handed_on(precision, stalled_method=None if solver == asked else asked)
+    if problem.settings.in_layer and len(problem.log.visits) == 1 and start.dual is not None:
+        _tell_layer(problem, state, start)
     if problem.in_cpp and problem.home != CPU:
         precision = precision.to(problem.home)
     gap, converged, n_iter, linear = _numbers(problem, state)
     labels, route_taken = problem.labels.names, Route(problem.log)
     return Result(precision, gap, converged, n_iter, solver, labels, linear, start, route_taken)
+
+
+def _tell_layer(problem: Problem, state: State, start: WarmStart) -> None:
+    """Hand on what one engine's certificate has found, so that a density need not factorise."""
+    if state.on_device is not None:
+        _, _, linear, objective, *_ = state.on_device
+        start.logdets = linear - objective
+    elif state.is_final:
+        start.logdets = torch.from_numpy(state.linear - state.objective)
+    has_converged = type(state.table) is np.ndarray and state.is_final
+    start.is_near_inverse = has_converged and problem.tol <= _NEAR_INVERSE
 
 
 def _numbers(problem: Problem, state: State) -> list[Tensor]:

@@ -32,8 +32,9 @@ class WarmStart(Batch):
     trusted: bool = True  # A precision from the user has yet to be shown positive definite.
     # A method that stalled on the start's problem would stall again on one so like it.
     stalled_method: str | None = None
-    # Each log det Θ, if a layer asked for it, and the dual points are all certified as inverses.
-    logdets: np.ndarray | None = None
+    # These two are only for a layer: each log det Θ, and whether each dual point is nearly Θ⁻¹.
+    logdets: Tensor | None = None
+    is_near_inverse: bool = False
 
     def dense_dual(self) -> Tensor | None:
         return self.dual if self.pending is None else self.pending()
@@ -47,7 +48,7 @@ class WarmStart(Batch):
 
     def handed_on(self, precision: Tensor, stalled_method: str | None) -> "WarmStart":
         duals = self.dual, self.offset, self.pending, self.sparse_duals
-        return WarmStart(precision, *duals, stalled_method=stalled_method, logdets=self.logdets)
+        return WarmStart(precision, *duals, stalled_method=stalled_method)
 
 
 def has_stalled_before(problem: Any) -> bool:

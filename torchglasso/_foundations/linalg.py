@@ -72,6 +72,14 @@ def invert_definite(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return invert(factor.where(logdet.isfinite()[..., None, None], identity)), logdet
 
 
+def invert_unchecked(matrix: Tensor) -> Tensor:
+    """Return the inverse in the fewest launches. It is garbage where the matrix is indefinite."""
+    factor = torch.linalg.cholesky_ex(matrix).L
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    half = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
+    return half.mT @ half
+
+
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Return the ascending eigenvalues, and the eigenvectors.
 

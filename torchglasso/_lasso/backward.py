@@ -41,7 +41,7 @@ def solve_system(system: System, settings: Settings) -> tuple[Tensor, Tensor]:
     solution, sign, solved = first(system, settings)
     if not (settings.wait or takes_cpu_route(like.device)):
         return solution, sign
-    if not some(left := to_host(solved)[0] == 0):
+    if not some(left := _unsolved(solved)):
         return solution, sign
 
     system = system.flat()
@@ -52,8 +52,12 @@ def solve_system(system: System, settings: Settings) -> tuple[Tensor, Tensor]:
         own, signs, solved = adjoint(system.take(left), settings)
         solution = put(solution, np.flatnonzero(left), own)
         sign = put(sign, np.flatnonzero(left), signs.to(sign.dtype))
-        left[left] = to_host(solved)[0] == 0
+        left[left] = _unsolved(solved)
     return solution, sign
+
+
+def _unsolved(solved: Tensor | np.ndarray) -> np.ndarray:
+    return to_host(solved)[0] == 0 if isinstance(solved, Tensor) else ~solved
 
 
 def adjoints_for(like: Tensor) -> tuple[Adjoint, ...]:

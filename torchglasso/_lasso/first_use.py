@@ -5,8 +5,10 @@ shows what its assembler made of a kernel. So each kernel first solves a few sma
 NumPy alone judges the answers. A set that fails is turned off, and the others stay on.
 """
 
+import functools
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +24,7 @@ from .._core.stepped import Stepped
 from .._core.warm_start import WarmStart, read_start
 from .._foundations.errors import warn
 from .._foundations.host import is_capturing, to_device, to_host
-from .._kernels.common import dispatch
+from .._kernels.common import dispatch, rules
 from .._kernels.common.dispatch import Kernels
 from .._kernels.common.exchange import tile_size
 from .._kernels.plain import links
@@ -45,7 +47,7 @@ def single_kernel_works(engine: Engine, like: Tensor, size: int) -> bool:
     """Say whether a method's single kernel serves blocks of a size, on this device and type."""
     tile = tile_size(size)
     variant = f"{engine.name} on up to {tile} variables"
-    return _works(
+    return works(
         Kernels.SINGLE_KERNEL, variant, like, lambda: _try(engine, _correlations(tile - 1), like)
     )
 
@@ -53,7 +55,7 @@ def single_kernel_works(engine: Engine, like: Tensor, size: int) -> bool:
 def single_kernel_adjoint_works(adjoint: Adjoint, like: Tensor, size: int) -> bool:
     """Say the same of the backward pass's kernel."""
     tile = tile_size(size)
-    return _works(
+    return works(
         Kernels.SINGLE_KERNEL_ADJOINT,
         f"up to {tile} variables",
         like,
@@ -63,29 +65,32 @@ def single_kernel_adjoint_works(adjoint: Adjoint, like: Tensor, size: int) -> bo
 
 def sweeps_work(engine: Engine, like: Tensor) -> bool:
     """Say whether the sweeps engine serves this device and type."""
-    return _works(Kernels.SWEEPS, "any size", like, lambda: _try_sweeps(engine, like))
+    return works(Kernels.SWEEPS, "any size", like, lambda: _try_sweeps(engine, like))
 
 
-def sweeps_adjoint_works(adjoint: Adjoint, like: Tensor) -> bool:
+def sweeps_adjoint_works(adjoint: Callable[..., Any], like: Tensor) -> bool:
     """Say the same of its backward pass, once the forward sweeps have passed."""
-    return _works(
-        Kernels.SWEEPS_ADJOINT, "any size", like, lambda: _try_adjoint(adjoint, like, _hubs())
-    )
+
+    def trial() -> None:
+        for panels in (rules.FEWEST_PANELS, rules.MOST_PANELS):  # Each has kernels of its own.
+            _try_adjoint(functools.partial(adjoint, panels=panels), like, _hubs())
+
+    return works(Kernels.SWEEPS_ADJOINT, "any size", like, trial)
 
 
 def tiled_kernels_work(engine: Engine, like: Tensor) -> bool:
     """Leave the stepped engine on plain torch, unless its kernels for an engine's method work."""
     engine = Stepped(SOLVERS.get(engine.name, DualGradient))
-    return _works(Kernels.TILED, engine.name, like, lambda: _try_tiled(engine, like))
+    return works(Kernels.TILED, engine.name, like, lambda: _try_tiled(engine, like))
 
 
 def split_kernel_works(link: Link, like: Tensor) -> bool:
     """Leave ``(B, K, p, p)`` families on plain torch, unless their proximal kernel works."""
     variant = f"the {link.name.lower()} link of {like.shape[1]} classes"
-    return _works(Kernels.JOINT, variant, like, lambda: _try_split(link, like))
+    return works(Kernels.JOINT, variant, like, lambda: _try_split(link, like))
 
 
-def _works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], object]) -> bool:
+def works(kernels: Kernels, variant: str, like: Tensor, trial: Callable[[], object]) -> bool:
     """Run the trial of a variant, which is compiled apart from the others, if it has not run."""
     device = like.device
     if not dispatch.uses_triton(kernels, device):
@@ -152,7 +157,7 @@ def _try_adjoint(solve: Adjoint, like: Tensor, precision: np.ndarray) -> None:
     given = precision, _covariances(precision), alpha, upstream, W, 0 * alpha
     sent = [to_device(x, like.device, like.dtype) for x in given]
     # Without waiting, no other engine can stand in for a kernel that is wrong.
-    solution, sign, _ = to_host(*solve(System(*sent), Settings(wait=False)))
+    solution, sign = to_host(*solve(System(*sent), Settings(wait=False))[:2])
     residual = np.where(sign != 0, W @ solution @ W - upstream, solution)
     if not (np.abs(residual).max() < 0.05 and (sign == np.sign(precision)).all()):
         raise ArithmeticError("a gradient is wrong")

@@ -29,6 +29,7 @@ from .engines.sweeps import GROUP_OVERHEAD, Sweeps
 from .solvers import SOLVERS, DualGradient
 from .solvers.interior_point import LastResort
 from .solvers.newton import Newton
+from .solvers.pista import begins_with_a_short_step
 from .splitting import split
 
 STEPPED = {name: Stepped(solver) for name, solver in SOLVERS.items()}
@@ -151,7 +152,19 @@ def _is_skipped(problem: Problem) -> str | None:
     can_be_queued = settings.solver in METHODS and settings.fallback
     if not settings.wait and can_be_queued and not SWEEPS.declines(problem):
         return "it would wait for the device"
+    if _would_begin_with_a_short_step(problem):
+        return "a few strong factors would cut its first step short"
     return None
+
+
+def _would_begin_with_a_short_step(problem: Problem) -> bool:
+    """On a GPU, pISTA's first line search alone makes more launches than all the sweeps do."""
+    settings = problem.settings
+    is_cold = settings.solver == "pista" and settings.init is None and not problem.is_watched
+    may_hand_over = (
+        is_cold and settings.fallback and not (problem.in_cpp or SWEEPS.declines(problem))
+    )
+    return may_hand_over and begins_with_a_short_step(problem)
 
 
 def _sweeps_overhead(S: Tensor) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,4 +37,4 @@ class System(Batch):
 
 
 # Returns V, the optimum's signs, and for which problems the measured error is small enough.
-Adjoint: TypeAlias = Callable[[System, Settings], tuple[Tensor, Tensor, Tensor]]
+Adjoint: TypeAlias = Callable[[System, Settings], tuple[Tensor, Tensor, Tensor | np.ndarray]]

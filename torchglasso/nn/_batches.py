@@ -10,13 +10,20 @@ import torch
 from torch import Tensor
 
 from .._foundations.arrays import ArrayLike, can_read_values, column_names, in_order
+from .._foundations.autograd import in_forward_mode
 from .._foundations.host import moved
 from .._foundations.tables import Names, places_of
 from .._foundations.team import Team
-from ._fused import dense, is_ordinary, operators, suits_cpp
+from .._kernels.common import dispatch
+from .._kernels.operators import build, layers
+from ._first_use import triton_kernels_work
+from ._fused import Kernels, can_take, dense, in_triton, is_ordinary
 from ._precision import SparsePrecision
 
 AnyModule = TypeVar("AnyModule", bound=torch.nn.Module)
+# In multiplications. The kernels take each component in turn, whereas torch's products serve all of
+# a tied mixture's at once, and on the CPU share a large component out among the threads.
+_LARGE_FOR_A_THREAD, _LARGE_IF_TIED, _LARGE_IF_TIED_ON_A_GPU = 2**25, 2**23, 2**30
 
 
 class Learner(Protocol):
@@ -35,12 +42,12 @@ class Batch(NamedTuple):
     points: Tensor
     responsibilities: Tensor | None
     team: Team | None  # The ranks to pool with.
-    in_cpp: bool
+    kernels: Kernels
 
     def size(self) -> Tensor | int:
         """Return the number of samples in each set, over all the ranks."""
         n = self.points.shape[-2]
-        if self.in_cpp:
+        if self.kernels is not None:
             return n
         own = self.points.new_full((), n)
         return own if self.team is None else self.team.sum(own)
@@ -70,20 +77,42 @@ def checked(
 ) -> Batch:
     """Refuse a batch whose moments would not be finite, unless NaN was asked for.
 
-    Only a valid batch goes to the C++.
+    Only a valid batch goes to the C++. A GPU is not waited for: there the solver finds the fault.
     """
     shares = None if responsibilities is None else moved(responsibilities, X.device, X.dtype)
-    if team is None and layer.waits and suits_cpp(X, count, is_tied):
-        is_readable = shares is None or is_ordinary(shares)
-        if is_readable and operators.is_valid.default(dense(X), dense(shares), _largest(X.dtype)):
-            return Batch(X, shares, team, in_cpp=True)
+    kernels = fused_kernels(X, count, is_tied, layer.waits) if team is None else None
+    if in_triton(kernels):
+        return Batch(X, shares, team, kernels)
+    is_readable = kernels is not None and (shares is None or can_take(kernels, shares, X))
+    if is_readable and kernels.is_valid(dense(X), dense(shares), _largest(X.dtype)):
+        return Batch(X, shares, team, kernels)
     if not layer.raises:
         shares = None if shares is None else shares.where(shares >= 0, torch.nan)
-    elif can_read_values() and X.numel():
+    elif can_read_values():
+        check_values(X, shares)
+    return Batch(X, shares, team, None)
+
+
+def fused_kernels(X: Tensor, components: int, is_tied: bool, waits: bool) -> Kernels:
+    """Return the kernels for a step on these points, or None if it is to be in plain torch."""
+    if not (can_read_values() and X.numel()) or in_forward_mode():
+        return None
+    work = X.shape[-2] * X.shape[-1] ** 2
+    if not dispatch.takes_cpu_route(X.device):
+        pays = not is_tied or components * work <= _LARGE_IF_TIED_ON_A_GPU
+        return dispatch.layers() if pays and triton_kernels_work(X) else None
+    is_large = work > _LARGE_FOR_A_THREAD and components < torch.get_num_threads()
+    if is_large or (is_tied and components * work > _LARGE_IF_TIED):
+        return None
+    return layers.operators() if waits and is_ordinary(X) and build.is_available("layers") else None
+
+
+def check_values(X: Tensor, responsibilities: Tensor | None) -> None:
+    """Raise for the first value that no batch may hold. This waits for the device."""
+    if X.numel():
         _check_points(X.detach())
-        if shares is not None:
-            _check_responsibilities(shares.detach())
-    return Batch(X, shares, team, in_cpp=False)
+        if responsibilities is not None:
+            _check_responsibilities(responsibilities.detach())
 
 
 def agreed(

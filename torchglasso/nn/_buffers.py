@@ -42,6 +42,8 @@ def loading(module: Module, state_dict: Any, prefix: str) -> Iterator[None]:
     if key in state_dict and not state_dict[key].is_meta:
         check_format(int(state_dict[key]), FORMAT, "state dict")
         state_dict[key] = torch.full_like(state_dict[key], FORMAT)
+    for name, value in _since_format_3(lambda name: state_dict.get(prefix + name)).items():
+        state_dict[prefix + name] = value
     yield
     _widen(module)
 
@@ -52,12 +54,21 @@ def upgrade(module: Module) -> None:
     if not version.is_meta:
         check_format(int(version), FORMAT, "module")
         module.format_version = torch.full_like(version, FORMAT)
+    module._buffers.update(_since_format_3(module._buffers.get))
     _widen(module)
 
 
 def metadata_in(state_dict: Any, prefix: str) -> dict[str, Any]:
     """Return a module's part of a state dict's metadata: the place for what has no fixed shape."""
     return getattr(state_dict, "_metadata", {}).get(prefix[:-1], {})
+
+
+def _since_format_3(find: Callable[[str], Tensor | None]) -> dict[str, Tensor]:
+    """Return the buffers that running statistics of an earlier format lack."""
+    batches = find("num_batches_tracked")
+    if batches is None or find("_n_seen") is not None:
+        return {}
+    return {"_n_seen": torch.zeros_like(batches)}
 
 
 def _widen(module: Module) -> None:

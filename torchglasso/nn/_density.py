@@ -9,9 +9,13 @@ from torch import Tensor, distributions
 
 from .._core.result import Result
 from .._foundations.gaussian import Factor, log_density
-from .._foundations.linalg import invert_definite
-from ._fused import fused, operators
+from .._foundations.linalg import factorise, invert_unchecked
+from ._fused import Kernels, fused
 from ._moments import Moments
+
+# log det Θ has the gradient Θ⁻¹. The dual point itself will not do: the rest of the gradient has
+# Θ's own error, and nearly cancels this part. Each step of Newton's method squares the difference.
+_REFINEMENTS = 2
 
 
 class Output(enum.IntEnum):
@@ -64,7 +68,7 @@ class Components(NamedTuple):
 
 
 def score(
-    X: Tensor, stats: Moments, result: Result, df: float | None, output: Output, in_cpp: bool
+    X: Tensor, stats: Moments, result: Result, df: float | None, output: Output, kernels: Kernels
 ) -> Tensor:
     """Score points under the components that a step has just solved for.
 
@@ -74,14 +78,13 @@ def score(
     shape = *stats.means.shape, X.shape[-1]
     is_tied = len(shape) == 3 and precisions.shape == (1, *shape[1:]) != shape
     are_alike = X.dtype == stats.means.dtype == precisions.dtype
-    if not (in_cpp and are_alike and (is_tied or precisions.shape == shape)):
+    if kernels is None or not (are_alike and (is_tied or precisions.shape == shape)):
         return _in_torch((*given, precisions), df, output)
-    if (known := _inverses(result)) is None:
-        return _in_torch((*given, precisions), df, output)
+    logdets, duals = _from_certificate(result)
     if is_tied:
-        precisions = precisions.expand(shape)
-        known = known[0].expand(shape).contiguous(), known[1].expand(shape[0]).contiguous()
-    return fused(_DensityInCpp(output, df, *known), *given, precisions)[0]
+        precisions, logdets = precisions.expand(shape), logdets.expand(shape[0]).contiguous()
+        duals = None if duals is None else duals.expand(shape).contiguous()
+    return fused(FusedDensity(kernels, output, df or 0.0, logdets, duals), *given, precisions)[0]
 
 
 def _in_torch(inputs: Sequence[Tensor], df: float | None, output: Output) -> Tensor:
@@ -89,34 +92,40 @@ def _in_torch(inputs: Sequence[Tensor], df: float | None, output: Output) -> Ten
     return Components(weights, means, Factor.of(precisions), df).score(X, output)
 
 
-def _inverses(result: Result) -> tuple[Tensor, Tensor] | None:
-    """Return each near Θ⁻¹ and log det Θ, from the certificate if it can. None if Θ is invalid."""
-    start, precisions = result._start, result.precision
-    if start is not None and getattr(start, "logdets", None) is not None:
-        duals: Any = start.dense_dual()
-        return duals, torch.from_numpy(start.logdets)
-    inverses, logdets = invert_definite(precisions.detach().double())
-    return (
-        (inverses.to(precisions.dtype).contiguous(), logdets) if logdets.isfinite().all() else None
-    )
+def _from_certificate(result: Result) -> tuple[Tensor, Tensor | None]:
+    """Return each log det Θ, and the dual points if those are known to be near Θ⁻¹."""
+    start = result._start
+    if start is None or start.logdets is None:
+        logdets = factorise(result.precision.detach().double())[1]
+        return logdets.where(logdets.isfinite(), torch.nan), None
+    return start.logdets, start.dual if start.is_near_inverse else None
 
 
-class _DensityInCpp:
+class FusedDensity:
     """It takes the points, weights, means and precisions. Any dimensions may stand for K."""
 
-    def __init__(self, output: Output, df: float | None, inverses: Tensor, logdets: Tensor) -> None:
-        self._output, self._df, self._known = output, df, [inverses, logdets]
+    def __init__(
+        self, kernels: Kernels, output: Output, df: float, logdets: Tensor, duals: Tensor | None
+    ) -> None:
+        self.kernels, self._kind = kernels, (output, df)
+        self._logdets, self._duals = logdets, duals
 
     def plain(self, inputs: Sequence[Any]) -> Sequence[Tensor]:
-        return (_in_torch(inputs, self._df, self._output),)
+        output, df = self._kind
+        return (_in_torch(inputs, df or None, output),)
 
-    def forward(self, inputs: Sequence[Any]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        inverses, logdets = self._known
-        self._known.clear()  # A checkpoint can free only what is saved through autograd.
-        scores, *kept = operators.density.default(*inputs, logdets, self._output, self._df or 0.0)
-        return (scores,), (inverses, *kept)
+    def forward(self, inputs: Sequence[Any]) -> tuple[Sequence[Tensor], Sequence[Any]]:
+        duals, self._duals = self._duals, None  # A checkpoint frees only what autograd has saved.
+        scores, *kept = self.kernels.density(*inputs, self._logdets, *self._kind)
+        return (scores,), (*kept, duals)
 
     def backward(
         self, saved: Sequence[Any], upstream: Sequence[Any], needs: Sequence[bool]
     ) -> Sequence[Tensor | None]:
-        return operators.density_backward.default(*saved, *upstream, self._output, self._df or 0.0)
+        *others, inverses = saved
+        precisions, refinements = saved[3], _REFINEMENTS
+        if self._kind[0] == Output.DISTANCES:  # They owe nothing to log det Θ.
+            inverses, refinements = precisions, 0
+        elif inverses is None:
+            inverses, refinements = invert_unchecked(precisions.double()).to(precisions.dtype), 0
+        return self.kernels.density_backward(*others, inverses, *upstream, *self._kind, refinements)

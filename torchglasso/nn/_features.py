@@ -16,10 +16,11 @@ from .._foundations.team import Team
 from . import _batches, _buffers
 from ._batches import Batch
 from ._density import Output, score
+from ._fused import Kernels, in_triton
 from ._moments import REWEIGHTINGS, Moments, Weighted, pooled
 from ._precision import SparsePrecision
 from ._regulariser import Regulariser
-from ._running import Memo, Running, add_statistics, check_sizes
+from ._running import COUNTS, Memo, Running, add_statistics, check_sizes
 
 
 class FeaturePrecision(torch.nn.Module):
@@ -108,7 +109,6 @@ class FeaturePrecision(torch.nn.Module):
         self.reg_covar, self.momentum = reg_covar, momentum
         self.synchronize, self.process_group = synchronize, process_group
         _buffers.add_format(self, place)
-        self.register_buffer("num_batches_tracked", torch.tensor(0, device=place))
         add_statistics(
             self, layer, running_mean=(n_features,), running_covariance=(n_features, n_features)
         )
@@ -136,14 +136,14 @@ class FeaturePrecision(torch.nn.Module):
             return self.running_result().log_prob(X, self.running_mean.clone(), df=self.df)
         batch = self._batch(X)
         result, sets = self._learn(batch)
-        if not batch.in_cpp or column_names(X) is not None:
+        if batch.kernels is None or column_names(X) is not None:
             return result.log_prob(X, sets.means, df=self.df)
         sets = sets._replace(weights=torch.ones_like(sets.weights))
-        return score(batch.points, sets, result, self.df, Output.JOINT, in_cpp=True)
+        return score(batch.points, sets, result, self.df, Output.JOINT, batch.kernels)
 
     def running_result(self) -> Result:
         """Return the running covariance's solution, which has no gradient."""
-        problem = self._problem(self.running_covariance, self._running.samples, in_cpp=False)
+        problem = self._problem(self.running_covariance, self._running.samples, None)
         return self._memo.solved(self.layer.solve_from, problem, self.layer.waits)
 
     def reset_parameters(self) -> None:
@@ -156,30 +156,39 @@ class FeaturePrecision(torch.nn.Module):
 
     @property
     def _running(self) -> Running:
-        own = self.running_mean, self.running_covariance
-        return Running(self.num_batches_tracked, self._buffers.get("running_samples"), None, *own)
+        counts: Any = map(self._buffers.get, COUNTS)
+        return Running(*counts, None, None, self.running_mean, self.running_covariance)
 
     def _learn(self, batch: Batch) -> tuple[Result, Moments]:
         """Return a batch's result and moments, and pool it into the running statistics."""
-        X, _, team, in_cpp = batch
-        samples, n = Weighted(X, None, team, in_cpp=in_cpp), batch.size()
-        sets, rough = samples.moments(), None
-        for _ in range(REWEIGHTINGS if self.df else 0):
-            rough = self.layer.solve_from(rough, *self._problem(sets.covariances, n, in_cpp))
-            distances = score(X, sets, rough, None, Output.DISTANCES, in_cpp)
-            samples.reweight(distances, self.df or 0, not self.layer.adjusts)
-            sets = samples.moments()
-        result = self.layer.solve_problem(*self._problem(sets.covariances, n, in_cpp), rough)
+        n = batch.size()
+        try:
+            result, sets = self._estimate(batch, n)
+        except ValueError:
+            if self.layer.raises and in_triton(batch.kernels):
+                _batches.check_values(batch.points, None)
+            raise
         if count := sets.weights.numel():
-            self._running.track(pooled(sets), n * count, self.momentum, result, in_cpp)
+            self._running.track(pooled(sets), n * count, self.momentum, result.gap, batch.kernels)
         return result, sets
 
+    def _estimate(self, batch: Batch, n: Tensor | int) -> tuple[Result, Moments]:
+        X, _, team, kernels = batch
+        samples = Weighted(X, None, team, kernels=kernels)
+        sets, rough = samples.moments(), None
+        for _ in range(REWEIGHTINGS if self.df else 0):
+            rough = self.layer.solve_from(rough, *self._problem(sets.covariances, n, kernels))
+            distances = score(X, sets, rough, None, Output.DISTANCES, kernels)
+            samples.reweight(distances, self.df or 0, not self.layer.adjusts)
+            sets = samples.moments()
+        return self.layer.solve_problem(*self._problem(sets.covariances, n, kernels), rough), sets
+
     def _problem(
-        self, covariances: Tensor, n: Tensor | int | None, in_cpp: bool
+        self, covariances: Tensor, n: Tensor | int | None, kernels: Kernels
     ) -> tuple[Tensor, Tensor]:
         layer = self.layer
-        regulariser = Regulariser(layer.scale, layer.shrinkage, layer.raises, self.reg_covar, 0, n)
-        return regulariser.problem(covariances, None, layer.penalty(), in_cpp)
+        recipe = layer.scale, layer.shrinkage, layer.raises, self.reg_covar, 0, n
+        return Regulariser(*recipe, kernels).problem(covariances, None, layer.penalty())
 
     def _batch(self, X: Tensor) -> Batch:
         def read(team: Team | None) -> Batch:

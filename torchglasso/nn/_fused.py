@@ -1,28 +1,32 @@
-"""A step's operations in C++, each as one node of autograd with its backward pass written out.
+"""A step's operations, each as one node of autograd with its backward pass written out.
 
-Each also has a plain torch form. That serves other devices, ``torch.compile``, ``torch.func`` and
-forward mode, and gives the C++ form its second derivatives.
+Their kernels are in C++ on the CPU, and in Triton on a GPU. Each also has a plain torch form. That
+serves other devices, ``torch.compile``, ``torch.func``, forward mode and second derivatives.
 """
 
+import contextlib
 from collections.abc import Sequence
-from typing import Any, Protocol
+from types import ModuleType
+from typing import Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
 
+from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import can_read_values
 from .._foundations.autograd import in_forward_mode, uncompiled
 from .._foundations.forks import fork_safe
-from .._kernels.common.dispatch import takes_cpu_route
-from .._kernels.operators import build
 
-operators = torch.ops.torchglasso_layers
+Kernels: TypeAlias = Any  # The C++ operators, the module of Triton's, or None for plain torch.
 _ORDINARY = Tensor, torch.nn.Parameter
-_LARGE_PRODUCT, _LARGE_IF_TIED = 2**25, 2**23  # In multiplications.
+_AS_IT_IS = contextlib.nullcontext()
 
 
 class Operation(Protocol):
     """Its inputs are tensors, or None. So are the upstream gradients."""
+
+    @property
+    def kernels(self) -> Kernels: ...
 
     def plain(self, inputs: Sequence[Any]) -> Sequence[Tensor]: ...
 
@@ -34,20 +38,15 @@ class Operation(Protocol):
     ) -> Sequence[Tensor | None]: ...
 
 
-def suits_cpp(points: Tensor, components: int, is_tied: bool) -> bool:
-    """Say whether a step on these points can run in C++, and is faster there.
+def in_triton(kernels: Kernels) -> bool:
+    return isinstance(kernels, ModuleType)
 
-    The C++ gives each component to one thread, whereas torch's products share out a large one.
-    They also serve all the components of a tied mixture at once.
-    """
-    if not (can_read_values() and is_ordinary(points)) or in_forward_mode():
-        return False
-    n, p = points.shape[-2:]
-    if n * p * p > _LARGE_PRODUCT and components < torch.get_num_threads():
-        return False
-    if is_tied and components * n * p * p > _LARGE_IF_TIED:
-        return False
-    return takes_cpu_route(points.device) and points.numel() > 0 and build.is_available("layers")
+
+def can_take(kernels: Kernels, tensor: Tensor, like: Tensor) -> bool:
+    """Say whether kernels can read a tensor's values, beside those of one that they can."""
+    if kernels is None or in_triton(kernels):
+        return kernels is not None and tensor.device == like.device
+    return is_ordinary(tensor)
 
 
 def is_ordinary(tensor: Tensor) -> bool:
@@ -68,7 +67,8 @@ class _Fused(torch.autograd.Function):
     @uncompiled
     @fork_safe
     def forward(ctx: Any, operation: Operation, *inputs: Any) -> tuple[Tensor, ...]:
-        outputs, kept = operation.forward(inputs)
+        with _exactly(operation, inputs[0]):
+            outputs, kept = operation.forward(inputs)
         ctx.operation = operation
         ctx.save_for_backward(*inputs, *kept)
         ctx.set_materialize_grads(False)
@@ -83,7 +83,13 @@ class _Fused(torch.autograd.Function):
             return None, *[None for _ in needs]
         if torch.is_grad_enabled() or in_forward_mode() or not can_read_values():
             return None, *_plain_gradients(ctx.operation, saved[: len(needs)], upstream, needs)
-        return None, *ctx.operation.backward(saved, list(map(dense, upstream)), needs)
+        with _exactly(ctx.operation, saved[0]):
+            return None, *ctx.operation.backward(saved, list(map(dense, upstream)), needs)
+
+
+def _exactly(operation: Operation, like: Tensor) -> contextlib.AbstractContextManager[object]:
+    """The C++ has products of its own, which autocast does not reach."""
+    return full_precision(like) if in_triton(operation.kernels) else _AS_IT_IS
 
 
 def _plain_gradients(

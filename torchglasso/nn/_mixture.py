@@ -33,22 +33,24 @@ from .._foundations.progress import progress_bar
 from .._foundations.random import seed_from
 from .._foundations.renamed import formerly_weights
 from .._foundations.team import Team
+from .._kernels.common.dispatch import takes_cpu_route
 from .._samples.covariance import checked_samples, checked_weights
 from ..models._joint import SOLVERS, LinkName, read_link
 from . import _batches, _buffers, _starts
 from ._batches import Batch
 from ._density import Components, Output, score
 from ._em import EM, Fit
-from ._fused import is_ordinary
+from ._fused import Kernels, can_take, in_triton
 from ._mixture_formats import MATRICES, migrate_pickle, migrate_state_dict
 from ._mixture_graphs import certified
-from ._mixture_layer import drop_faded, estimate, posterior, read_responsibilities, report
+from ._mixture_layer import estimate, posterior, read_responsibilities, report
 from ._moments import Moments
-from ._objective import RULES, Objective, Rule, costs_of
+from ._objective import EMPTY, RULES, Objective, Rule, costs_of
 from ._precision import SparsePrecision
 from ._reruns import Journal
-from ._running import Memo, Running, add_statistics, check_sizes
+from ._running import COUNTS, Memo, Running, add_statistics, check_sizes
 
+_RUNNING = *COUNTS, "stale", "weights", "means", MATRICES[0]
 _FITTING_TABLES = 8  # The (n, K) arrays that k-means or a step of EM holds.
 
 
@@ -132,6 +134,7 @@ class SparseGaussianMixture(torch.nn.Module):
     rule_index: Tensor  # It carries alpha_rule through a state dict.
     format_version: Tensor
     num_batches_tracked: Tensor
+    _n_seen: Tensor
     layer: SparsePrecision
     n_components: int
     n_features: int
@@ -151,6 +154,7 @@ class SparseGaussianMixture(torch.nn.Module):
     coupling: float = 0.0
     link: LinkName = "group"
     pooling: float = 0.0
+    _was_alive: np.ndarray | None = None  # The components with weight, when last looked at.
     _fit_set_mode = False  # Is it in evaluation mode only because fit put it there?
 
     @lists_options()
@@ -198,11 +202,10 @@ class SparseGaussianMixture(torch.nn.Module):
         self.reg_covar, self.momentum = reg_covar, momentum
         self.synchronize, self.process_group = synchronize, process_group
         _buffers.add_format(self, place)
-        self.register_buffer("num_batches_tracked", torch.tensor(0, device=place))
         self.n_components, self._rule, self._posteriors = n_components, alpha_rule, Journal()
         self.coupling, self.link, self.pooling = coupling, link, pooling
         self._check_coupling()
-        self.register_buffer("rule_index", torch.zeros_like(self.num_batches_tracked))
+        self.register_buffer("rule_index", torch.tensor(0, device=place))
         shapes = {"stale": (), "weights": (n_components,), "means": (n_components, n_features)}
         add_statistics(
             self, layer, **shapes, **dict.fromkeys(MATRICES, (kept, n_features, n_features))
@@ -264,16 +267,24 @@ class SparseGaussianMixture(torch.nn.Module):
                 "queries are scored under a support set's classes, so pass its labels. For the "
                 "running mixture, call predict_proba(queries)."
             )
-        batch = self._batch(X, responsibilities)
-        objective, n, count = self._objective, batch.size(), self.n_components
-        stats, result = estimate(objective, batch, n, count, self._stays_tied(), self.training)
+        count = self.n_components
+        try:
+            batch = self._batch(X, responsibilities)
+            n, kernels = batch.size(), batch.kernels
+            stats, result = estimate(
+                self._objective, batch, n, count, self._stays_tied(), self.training
+            )
+        except ValueError:
+            self._explain(X, responsibilities)
+            raise
         if self.training:
-            self._track(stats, n, result, batch.in_cpp)
+            self._track(stats, n, result, kernels)
         if queries is None:
-            return score(batch.points, stats, result, self.df, Output.MIXTURE, batch.in_cpp)
+            return score(batch.points, stats, result, self.df, Output.MIXTURE, kernels)
         points = _batches.read_points(self, queries, batch.points, self.names)
-        rows, in_cpp = points.reshape(-1, self.n_features), batch.in_cpp and is_ordinary(points)
-        logits = score(rows, stats, result, self.df, Output.JOINT, in_cpp).T
+        rows = points.reshape(-1, self.n_features)
+        kernels = kernels if len(rows) and can_take(kernels, rows, batch.points) else None
+        logits = score(rows, stats, result, self.df, Output.JOINT, kernels).T
         return logits.reshape(*points.shape[:-1], count)
 
     @fork_safe
@@ -468,6 +479,8 @@ class SparseGaussianMixture(torch.nn.Module):
         if (size := self._running.samples) is not None:
             size.copy_(n)
         self.num_batches_tracked.add_(1)
+        self._n_seen.copy_(n.round().clamp_min(1))
+        self._was_alive = None
         self.history, self.converged = fit.history, fit.converged
         was_training = self.training or self._fit_set_mode
         self.eval()
@@ -477,7 +490,7 @@ class SparseGaussianMixture(torch.nn.Module):
                 f"EM did not settle in {max_iter} iterations: raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        report(~self.alive, "Use fewer components, a smaller alpha, or more starts.")
+        report(~self.alive.cpu().numpy(), "Use fewer components, a smaller alpha, or more starts.")
         self.layer.warn_of_units(*self._problem()[:2], fit.precisions)
 
     @torch.no_grad()
@@ -502,8 +515,8 @@ class SparseGaussianMixture(torch.nn.Module):
 
     @property
     def _running(self) -> Running:
-        counts = self.num_batches_tracked, self._buffers.get("running_samples")
-        return Running(*counts, self.weights, self.means, self._matrices[0])
+        own: Any = map(self._buffers.get, _RUNNING)
+        return Running(*own)
 
     def _stays_tied(self) -> bool:
         """Say whether it keeps one covariance. If ``pooling`` has been lowered, it stops that."""
@@ -523,7 +536,8 @@ class SparseGaussianMixture(torch.nn.Module):
     def _batch(self, X: Tensor, given: Tensor | None) -> Batch:
         """Read a batch, with the responsibilities that are given or else the E-step's."""
         layer, count = self.layer, self.n_components
-        shares = None if given is None else read_responsibilities(given, X, count, layer.raises)
+        checks = layer.raises and not self._defers_checks
+        shares = None if given is None else read_responsibilities(given, X, count, checks)
 
         def read(team: Team | None) -> Batch:
             points = _batches.read_points(self, X, self.means, self.names)
@@ -537,7 +551,8 @@ class SparseGaussianMixture(torch.nn.Module):
             batch = _batches.checked(layer, points, shares, count, team, self.pooling == 1)
             # In torch, autograd keeps three (K, n, p) arrays of differences from the means.
             is_kept = points.requires_grad and torch.is_grad_enabled()
-            is_lean = batch.in_cpp or (self.pooling == 1 and team is None)
+            in_cpp = batch.kernels is not None and not in_triton(batch.kernels)
+            is_lean = in_cpp or (self.pooling == 1 and team is None)
             tables = 6 + 3 * self.n_features * (is_kept and not is_lean)
             self._require_room(points, tables, "A step on", "Use a smaller batch.")
             return batch
@@ -556,15 +571,27 @@ class SparseGaussianMixture(torch.nn.Module):
         costs = costs_of(precisions, objective.rates(precisions))
         return objective.charged(self._joint(X, precisions), costs).softmax(0).T
 
-    def _track(self, stats: Moments, n: Tensor | int, result: Result, in_cpp: bool) -> None:
-        is_counted = self._running.track(stats, n, self.momentum, result, in_cpp)
-        if isinstance(is_counted, Tensor):
-            # torch.compile drops writes to a float64 scalar.
-            self.stale[None].masked_fill_(is_counted, 1)
-        elif is_counted:
-            self.stale.fill_(1)
-        if self._rule == "same":
-            drop_faded(self.weights, stats.weights, is_counted, self.layer.waits)
+    @property
+    def _defers_checks(self) -> bool:
+        """Whether to look at a batch's values only once its solve has failed, to spare a wait."""
+        return can_read_values() and not (self.synchronize or takes_cpu_route(self.means.device))
+
+    def _explain(self, X: Tensor, given: Tensor | None) -> None:
+        """Raise the error that a batch's own values call for, if they have yet to be looked at."""
+        if self.layer.raises and self._defers_checks:
+            shares = (
+                None if given is None else read_responsibilities(given, X, self.n_components, True)
+            )
+            _batches.check_values(_batches.read_points(self, X, self.means, self.names), shares)
+
+    def _track(self, stats: Moments, n: Tensor | int, result: Result, kernels: Kernels) -> None:
+        least = EMPTY**2 / self.n_components * (self._rule == "same")
+        self._running.track(stats, n, self.momentum, result.gap, kernels, least)
+        if self.layer.may_look(self.means) and least and self.momentum != 1:
+            before, alive = self._was_alive, np.array(self.weights.tolist()) > 0
+            self._was_alive = alive
+            if before is not None:
+                report(before & ~alive, "Add imbalance(responsibilities) to the loss.")
 
     def _require_room(self, points: Tensor, tables: int, doing: str, remedy: str) -> None:
         """Check that so many arrays fit, each with a number for every point and component."""
@@ -601,7 +628,7 @@ class SparseGaussianMixture(torch.nn.Module):
         self.stale.zero_()
         self.alpha_rule, self.names = self._rule, None
         self.history = []
-        self.converged = None
+        self.converged = self._was_alive = None
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -612,6 +639,7 @@ class SparseGaussianMixture(torch.nn.Module):
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: Any, prefix: str, metadata: Any, *args: Any
     ) -> None:
+        self._was_alive = None
         migrate_state_dict(state_dict, prefix, len(self._matrices[0]))
         with _buffers.loading(self, state_dict, prefix):
             super()._load_from_state_dict(state_dict, prefix, metadata, *args)
@@ -626,7 +654,7 @@ class SparseGaussianMixture(torch.nn.Module):
         return _batches.copy_sharing_group(self, memo)
 
     def __getstate__(self) -> dict[str, Any]:
-        parts = {"_memo": None, "_posteriors": None}
+        parts = {"_memo": None, "_posteriors": None, "_was_alive": None}
         return super().__getstate__() | _batches.without_group(self) | parts
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.result import Result
 from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
 from .._foundations.errors import warn
+from .._foundations.host import some
 from .._foundations.matching import by_rows
 from . import _starts
 from ._batches import Batch
@@ -68,44 +70,30 @@ def estimate(
     objective: Objective, batch: Batch, n: Tensor | int, count: int, is_tied: bool, learns: bool
 ) -> tuple[Moments, Result]:
     """Return a batch's own mixture. If the layer ``learns`` from it, it is the next warm start."""
-    X, responsibilities, team, in_cpp = batch
+    X, responsibilities, team, kernels = batch
     least_share: Tensor | float = 0.0
     if objective.rule == "same":  # A component is empty if it also has under half a sample.
         most = EMPTY / count
         least_share = min(most, 0.5 / n) if isinstance(n, int) else (0.5 / n).clamp_max(most)
     samples = Weighted(
-        X, responsibilities, team, least_share=least_share, is_tied=is_tied, in_cpp=in_cpp
+        X, responsibilities, team, least_share=least_share, is_tied=is_tied, kernels=kernels
     )
     stats, rough = samples.moments(), None
     for _ in range(REWEIGHTINGS if objective.df else 0):
-        rough = objective.solve(rough, *objective.problem(stats, n, in_cpp), stats.weights)
-        distances = score(X, stats, rough, None, Output.DISTANCES, in_cpp)
+        rough = objective.solve(rough, *objective.problem(stats, n, kernels), stats.weights)
+        distances = score(X, stats, rough, None, Output.DISTANCES, kernels)
         samples.reweight(distances, objective.df or 0, objective.is_likelihood)
         stats = samples.moments()
-    S, alpha = objective.problem(stats, n, in_cpp)
+    S, alpha = objective.problem(stats, n, kernels)
     if objective.coupling or not learns:
         return stats, objective.solve(rough, S, alpha, stats.weights)
     return stats, objective.layer.solve_problem(S, alpha, rough)
 
 
-def drop_faded(weights: Tensor, own: Tensor, is_counted: Tensor | bool, waits: bool) -> None:
-    """End the running weight of a component that gets no more samples, which would only fade.
-
-    ``own`` are the weights of a batch that has just been tracked.
-    """
-    least = EMPTY**2 / len(weights)
-    if isinstance(is_counted, bool) and not any(0 < x < least for x in weights.tolist()):
-        return
-    faded = (weights > 0) & (weights < least) & (own == 0) & is_counted
-    weights.masked_fill_(faded, 0)
-    if waits and can_read_values():
-        report(faded, "Add imbalance(responsibilities) to the loss.")
-
-
-def report(dropped: Tensor, remedy: str) -> None:
-    if dropped.any():
+def report(dropped: np.ndarray, remedy: str) -> None:
+    if some(dropped):
         warn(
-            f"Component(s) {dropped.nonzero().flatten().tolist()} of {len(dropped)} emptied, and "
+            f"Component(s) {np.flatnonzero(dropped).tolist()} of {len(dropped)} emptied, and "
             f"now have no weight: see the attribute alive. {remedy}",
             EmptyComponentWarning,
         )

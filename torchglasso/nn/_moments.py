@@ -12,7 +12,7 @@ from .._foundations.linalg import symmetric_part
 from .._foundations.team import Team
 from .._samples.covariance import weighted_moments
 from .._samples.pooling import pooled_centre, pooled_second_moment
-from ._fused import fused, operators
+from ._fused import Kernels, fused
 
 REWEIGHTINGS = 2  # Of a batch, under Student's t. Each costs a solve.
 _FLOOR = 1e-10  # The responsibility that an empty component is given for each sample.
@@ -44,19 +44,19 @@ class Weighted:
         *,
         least_share: float | Tensor = 0.0,
         is_tied: bool = False,
-        in_cpp: bool = False,
+        kernels: Kernels = None,
     ) -> None:
         self.X, self.responsibilities, self.team = X, responsibilities, team
-        self.least_share, self.is_tied, self.in_cpp = least_share, is_tied, in_cpp
-        self._first_shares: Tensor | None = None  # The C++ finds its own.
+        self.least_share, self.is_tied, self.kernels = least_share, is_tied, kernels
+        self._first_shares: Tensor | None = None  # The kernels find their own.
         self._inflation: Tensor | None = None
-        if not in_cpp:
+        if kernels is None:
             self._weigh()
 
     def moments(self) -> Moments:
         if self._first_shares is None:
-            self.weights, means, covariances = self._in_cpp(self.responsibilities)
-        elif self.is_tied and self.team is None and not self.in_cpp:
+            self.weights, means, covariances = self._fused(self.responsibilities)
+        elif self.is_tied and self.team is None and self.kernels is None:
             means, covariances = _of_tied_components(self.X, self.shares, self.weights)
         else:
             means, covariances = self._of_each_component()
@@ -89,8 +89,8 @@ class Weighted:
         if self.team is not None:
             means, centred = pooled_centre(self.team, X, shares.unsqueeze(-1))
             return means.squeeze(-2), pooled_second_moment(self.team, centred, shares.unsqueeze(-1))
-        if self.in_cpp:
-            return self._in_cpp(shares.reshape(-1, X.shape[-2]).T)[1:]
+        if self.kernels is not None:
+            return self._fused(shares.reshape(-1, X.shape[-2]).T)[1:]
         if X.ndim == shares.ndim:
             return _of_shared_samples(X, shares)
         return weighted_moments(X, shares.unsqueeze(-1))
@@ -112,30 +112,31 @@ class Weighted:
         own = mass.sum(-1, keepdim=True)
         return own if self.team is None else self.team.sum(own)
 
-    def _in_cpp(self, responsibilities: Tensor | None) -> Moments:
-        operation, X = _MomentsInCpp(float(self.least_share)), self.X
+    def _fused(self, responsibilities: Tensor | None) -> Moments:
+        operation, X = FusedMoments(self.kernels, float(self.least_share)), self.X
         if self.responsibilities is not None:
             return Moments(*fused(operation, X, responsibilities))
         found = fused(operation, X.reshape(-1, *X.shape[-2:]), responsibilities)
         return Moments(*(part.view(X.shape[:-2] + part.shape[1:]) for part in found))
 
 
-class _MomentsInCpp(NamedTuple):
+class FusedMoments(NamedTuple):
     """It takes ``(n, p)`` or ``(K, n, p)`` points, and the responsibilities."""
 
+    kernels: Kernels
     least_share: float
 
     def plain(self, inputs: Sequence[Any]) -> Moments:
         return Weighted(inputs[0], inputs[1], least_share=self.least_share).moments()
 
     def forward(self, inputs: Sequence[Any]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        weights, means, covariances = operators.moments.default(*inputs, self.least_share)
-        return (weights, means, covariances), (means,)
+        weights, means, covariances, *kept = self.kernels.moments(*inputs, self.least_share)
+        return (weights, means, covariances), (means, *kept)
 
     def backward(
         self, saved: Sequence[Any], upstream: Sequence[Any], needs: Sequence[bool]
     ) -> Sequence[Tensor | None]:
-        found = operators.moments_backward.default(*saved, *upstream, self.least_share, needs[1])
+        found = self.kernels.moments_backward(*saved, *upstream, self.least_share, needs[1])
         return found[0], found[1] if needs[1] else None
 
 

@@ -27,6 +27,7 @@ from .._core.settings import Options
 from .._foundations.arrays import ArrayLike
 from .._kernels.plain import links
 from ..models._joint import LinkName, joint, read_link
+from ._fused import Kernels
 from ._moments import Moments
 from ._precision import SparsePrecision
 from ._regulariser import Regulariser
@@ -93,17 +94,17 @@ class Objective(NamedTuple):
         return (len(weights) * weights).clamp_min(EMPTY).reciprocal().view(-1, 1, 1)
 
     def problem(
-        self, stats: Moments, n: Tensor | int | None, in_cpp: bool = False
+        self, stats: Moments, n: Tensor | int | None, kernels: Kernels = None
     ) -> tuple[Tensor, Tensor]:
         """Return the M-step's S and α, for moments of n samples. A tied mixture has one S."""
         layer, S, strength = self.layer, stats.covariances, self.strength(stats.weights)
         regulariser = Regulariser(
-            layer.scale, layer.shrinkage, layer.raises, self.ridge, self.pooling, n
+            layer.scale, layer.shrinkage, layer.raises, self.ridge, self.pooling, n, kernels
         )
         if strength is not None:
             return regulariser.in_torch(S, stats.weights, layer.penalty(), strength)
         is_pooled = self.pooling == 1 and len(S) == 1
-        return regulariser.problem(S, None if is_pooled else stats.weights, layer.penalty(), in_cpp)
+        return regulariser.problem(S, None if is_pooled else stats.weights, layer.penalty())
 
     def rates(self, like: Tensor) -> Tensor:
         """Return R, for which cₖ = ΣR∘|Θₖ|."""

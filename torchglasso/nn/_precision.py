@@ -26,10 +26,13 @@ from .._foundations.host import CPU, is_capturing
 from .._foundations.linalg import diagonal
 from .._foundations.matching import as_matrix, reordered
 from .._foundations.tables import Names
+from .._kernels.common.dispatch import takes_cpu_route
 from .._lasso import LASSO, check_name
 from . import _buffers
 from ._reruns import is_rerun
 from ._warm_starts import WarmStarts, as_saved, restored
+
+_CALLS_BETWEEN_LOOKS = 64
 
 
 class NoEdgesWarning(UserWarning):
@@ -81,6 +84,7 @@ class SparsePrecision(torch.nn.Module):
     scale: Scale = "absolute"
     _shrinkage: Shrinkage = 0.0  # Unless it is a tensor, which is registered as shrinkage_share.
     _has_warned = False
+    _calls = 0
     _in_layer = False  # Whether it is a part of a layer that scores points.
 
     @lists_options()
@@ -193,9 +197,17 @@ class SparsePrecision(torch.nn.Module):
             return result
         if self.warm_start and not self.waits:
             self._starts.keep_in_place(S, alpha, result)
-        self.warn_of_units(S, alpha, result.precision)
+        self._calls += 1
+        if self.may_look(result.precision):
+            self.warn_of_units(S, alpha, result.precision)
         self._starts.keep(result)
         return result
+
+    def may_look(self, tensor: Tensor) -> bool:
+        """Say whether to read values for the sake of a warning. A GPU is seldom made to wait."""
+        if not (self.waits and can_read_values()):
+            return False
+        return self._calls % _CALLS_BETWEEN_LOOKS == 1 or takes_cpu_route(tensor.device)
 
     def warn_of_units(self, S: Tensor, alpha: Tensor, precision: Tensor) -> None:
         """Warn, once, if an α that is as large as the variances has left no edge anywhere."""

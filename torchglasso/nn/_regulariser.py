@@ -12,7 +12,7 @@ from .._core.scaling import Scale, Shrinkage, scaled, shrinks, target
 from .._core.settings import Settings
 from .._foundations.linalg import trace
 from .._lasso import LASSO
-from ._fused import fused, is_ordinary, operators
+from ._fused import Kernels, can_take, fused
 from ._moments import average
 
 _NO_SPREAD = 1e-10  # Of the pooled variance.
@@ -28,14 +28,20 @@ class Regulariser:
     ridge: float
     pooling: float
     n_samples: Any  # Only "oas" needs it.
+    kernels: Kernels
 
     def problem(
-        self, covariances: Tensor, weights: Tensor | None, alpha: Tensor, in_cpp: bool
+        self, covariances: Tensor, weights: Tensor | None, alpha: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the S and the penalty to solve."""
         is_simple = self.scale != "variance" and not isinstance(self.shrinkage, Tensor)
         is_tied = weights is not None and self.pooling == 1
-        if in_cpp and is_simple and not is_tied and alpha.ndim == 0 and is_ordinary(alpha):
+        if (
+            is_simple
+            and not is_tied
+            and alpha.ndim == 0
+            and can_take(self.kernels, alpha, covariances)
+        ):
             own = alpha if alpha.dtype == covariances.dtype else alpha.to(covariances.dtype)
             S, penalty = fused(self, covariances, weights, own)
             return S, alpha if self.scale == "absolute" else penalty
@@ -79,13 +85,13 @@ class Regulariser:
         return S, alpha.expand(*S.shape[:-2], 1, 1)
 
     def forward(self, inputs: Sequence[Any]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        return operators.regularise.default(*inputs, *self._recipe()), ()
+        return self.kernels.regularise(*inputs, *self._recipe()), ()
 
     def backward(
         self, saved: Sequence[Any], upstream: Sequence[Any], needs: Sequence[bool]
     ) -> Sequence[Tensor | None]:
         of_S = torch.zeros_like(saved[0]) if upstream[0] is None else upstream[0]
-        found = operators.regularise_backward.default(*saved, of_S, upstream[1], *self._recipe())
+        found = self.kernels.regularise_backward(*saved, of_S, upstream[1], *self._recipe())
         return [own if need else None for own, need in zip(found, needs, strict=True)]
 
     def _recipe(self) -> tuple[bool, float, float, float, float]:

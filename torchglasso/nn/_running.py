@@ -15,10 +15,12 @@ from .._foundations.arrays import can_read_values, placement
 from .._foundations.errors import check_count
 from .._foundations.host import CPU
 from .._foundations.linalg import diagonal, symmetric_part
-from ._fused import is_ordinary, operators
+from ._fused import Kernels, can_take, in_triton
 from ._moments import Moments
 from ._precision import SparsePrecision
 from ._reruns import first_run, is_rerun
+
+COUNTS = "num_batches_tracked", "_n_seen", "running_samples"  # The first buffers of ``Running``.
 
 
 @dataclass
@@ -26,14 +28,16 @@ class Running:
     """A view of a layer's buffers."""
 
     batches: Tensor  # How many have been counted.
-    samples: Tensor | None  # Their effective number of samples, which only "oas" needs.
+    seen: Tensor  # Their samples, or 0 if a release before 0.4 counted them.
+    samples: Tensor | None  # The effective number of those, which only "oas" needs.
+    stale: Tensor | None  # A mixture's mark that its precisions no longer follow from these.
     weights: Tensor | None  # A single Gaussian has none.
     means: Tensor
     covariances: Tensor
 
     def reset(self) -> None:
-        self.batches.zero_()
-        self.means.zero_()
+        for buffer in (self.batches, self.seen, self.means):
+            buffer.zero_()
         diagonal(self.covariances.zero_()).fill_(1)
         if self.samples is not None:
             self.samples.fill_(1)
@@ -45,46 +49,70 @@ class Running:
         return (self.batches > 0) | self.means.any() | (diagonal(self.covariances) != 1).any()
 
     def track(
-        self, batch: Moments, n: Tensor | int, momentum: float | None, result: Result, in_cpp: bool
-    ) -> Tensor | bool:
-        """Pool a batch of n samples into the buffers, and return whether it was counted.
+        self,
+        batch: Moments,
+        n: Tensor | int,
+        momentum: float | None,
+        gaps: Tensor,
+        kernels: Kernels,
+        least_weight: float = 0.0,
+    ) -> None:
+        """Pool a batch of n samples into the buffers.
 
-        The first batch replaces them. With no momentum, all the batches count alike. One whose
-        result is invalid must not spoil all later ones, and a checkpoint's rerun is not counted.
+        The first batch replaces them. With no momentum, every sample counts alike. A batch whose
+        solve has a gap of NaN must not spoil all later ones, and a checkpoint's rerun is not
+        counted. The weight of a component that gets no more samples would only fade, so it ends
+        once it is below the least.
         """
-        if in_cpp and self._suits_cpp(batch):
-            is_invalid = any(gap != gap for gap in result.gap.view(-1).tolist())
-            return not (is_invalid or is_rerun()) and self._in_cpp(batch, n, momentum)
-        with torch.no_grad():
-            return self._in_torch(batch, n, momentum, ~result.gap.isnan().any())
+        if not self._suits(kernels, batch):
+            with torch.no_grad():
+                self._in_torch(batch, n, momentum, ~gaps.isnan().any(), least_weight)
+        elif not is_rerun():
+            batch = Moments(*(part.detach().contiguous() for part in batch))
+            if in_triton(kernels):
+                buffers = list(vars(self).values())
+                kernels.track(buffers, batch, gaps.contiguous(), n, momentum, least_weight)
+                increment_version([own for own in buffers if own is not None])
+            elif all(gap == gap for gap in gaps.view(-1).tolist()):
+                self._in_cpp(kernels, batch, int(n), momentum, least_weight)
 
-    def _suits_cpp(self, batch: Moments) -> bool:
-        buffers = self.weights, self.means, self.covariances
-        return all(
-            own.dtype == new.dtype
-            and own.numel() == new.numel()
+    def _suits(self, kernels: Kernels, batch: Moments) -> bool:
+        return kernels is not None and all(
+            (own.dtype, own.numel()) == (new.dtype, new.numel())
             and own.is_contiguous()
-            and is_ordinary(own)
-            for own, new in zip(buffers, batch, strict=True)
+            and can_take(kernels, own, new)
+            for own, new in zip((self.weights, self.means, self.covariances), batch, strict=True)
             if own is not None
         )
 
-    def _in_cpp(self, batch: Moments, n: Tensor | int, momentum: float | None) -> bool:
+    def _in_cpp(
+        self, kernels: Kernels, batch: Moments, n: int, momentum: float | None, least_weight: float
+    ) -> None:
         count = int(self.batches)
-        share = 1 / (count + 1) if momentum is None or count == 0 else float(momentum)
+        seen = (int(self.seen) or count * n) + n
+        share = n / seen if momentum is None or count == 0 else float(momentum)
         buffers = self.weights, self.means, self.covariances
-        if not operators.track.default(*buffers, *[x.detach().contiguous() for x in batch], share):
-            return False
+        if not kernels.track(*buffers, *batch, share, least_weight):
+            return
         increment_version([own for own in buffers if own is not None])
         if self.samples is not None:
             self.samples.fill_(1 / ((1 - share) ** 2 / float(self.samples) + share**2 / n))
+        if self.stale is not None:
+            self.stale.fill_(1)
         self.batches.fill_(count + 1)
-        return True
+        self.seen.fill_(seen)
 
     def _in_torch(
-        self, batch: Moments, n: Tensor | int, momentum: float | None, is_usable: Tensor
-    ) -> Tensor:
-        share = 1 / (self.batches + 1).to(batch.means.dtype)
+        self,
+        batch: Moments,
+        n: Tensor | int,
+        momentum: float | None,
+        is_usable: Tensor,
+        least_weight: float,
+    ) -> None:
+        count = n.long() if isinstance(n, Tensor) else n
+        seen = self.seen.where(self.seen > 0, self.batches * count) + count
+        share = n / seen.to(batch.means.dtype)
         if momentum is not None:
             share = share.where(self.batches == 0, momentum)
         buffers = Moments(
@@ -94,6 +122,8 @@ class Running:
         )
         old = Moments(*(part.to(share.dtype) for part in buffers))
         new = _blend(old, batch, share)
+        has_faded = (new.weights < least_weight) & (batch.weights == 0)
+        new = new._replace(weights=new.weights.masked_fill(has_faded, 0))
         is_usable = is_usable & first_run(batch.means)
         is_usable = is_usable & new.covariances.to(self.covariances.dtype).isfinite().all()
         for buffer, before, after in zip(buffers, old, new, strict=True):
@@ -101,8 +131,10 @@ class Running:
         if self.samples is not None:
             pool = 1 / ((1 - share).square() / self.samples + share.square() / n)
             self.samples.copy_(pool.where(is_usable, self.samples))
+        if self.stale is not None:  # torch.compile drops writes to a float64 scalar.
+            self.stale[None].masked_fill_(is_usable, 1)
+        self.seen.copy_(seen.where(is_usable, self.seen))
         self.batches.add_(is_usable)
-        return is_usable
 
 
 def _blend(old: Moments, new: Moments, momentum: Tensor) -> Moments:
@@ -142,6 +174,8 @@ def add_statistics(module: Module, layer: SparsePrecision, **shapes: tuple[int, 
     _, dtype = placement(like, CPU, dtype or torch.get_default_dtype())
     if isinstance(layer.shrinkage, str):
         shapes["running_samples"] = (1,)  # torch.compile drops writes to a float64 scalar.
+    for name in COUNTS[:2]:
+        module.register_buffer(name, like.new_zeros((), dtype=torch.int64))
     for name, shape in shapes.items():
         module.register_buffer(name, like.new_empty(shape, dtype=dtype))
 

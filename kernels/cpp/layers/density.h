@@ -36,9 +36,9 @@ struct Density {
     if (output == Output::kMixture) add_up(joint, out);
   }
 
-  // log det Θ has the gradient Θ⁻¹, which the covariances need only be near.
+  // log det Θ has the gradient Θ⁻¹, which the covariances are once they have been refined.
   void backward(const T* upstream, const T* distances, const T* posterior, const T* covariances,
-                T* to_points, T* to_weights, T* to_means, T* to_precisions) const {
+                int refinements, T* to_points, T* to_weights, T* to_means, T* to_precisions) const {
     const int count = shape.points, p = shape.features, workers = shape.workers();
     PointGradient<T> gradient(shape, workers, to_points);
     for_each_component(shape, workers, [&](int k, int worker) {
@@ -72,8 +72,7 @@ struct Density {
       std::copy(pull.begin(), pull.end(), to_means + int64_t{k} * p);
       mirror_lower_triangle(total);
       const T half = to_level / 2;
-      const Square<T> inverse =
-          half ? refined(precision, covariances + k * shape.area()) : Square<T>(p);
+      const Square<T> inverse = refined(precision, covariances + k * shape.area(), refinements);
       for (int64_t i = 0, at = k * shape.area(); i < p; ++i) {
         for (int j = 0; j < p; ++j, ++at) to_precisions[at] = total[i][j] + half * inverse[i][j];
       }
@@ -85,11 +84,10 @@ struct Density {
   // A form is trusted while its diagonal terms are at most this many times what it should be near.
   static constexpr double kCancellation = 100;
 
-  // Returns Θ⁻¹ by two steps of W ← 2W − WΘW, each of which squares the error. W itself would not
-  // do: the rest of the gradient has Θ's own error, and nearly cancels this part.
-  static Square<T> refined(const Square<T>& precision, const T* covariance) {
+  // Takes so many steps of W ← 2W − WΘW.
+  static Square<T> refined(const Square<T>& precision, const T* covariance, int steps) {
     Square<T> W = square_of(covariance, precision.size), residual(W.size), change(W.size);
-    for (int step = 0; step < 2; ++step) {
+    for (int step = 0; step < steps; ++step) {
       residual.set_product(precision, W, 1);
       for (int i = 0; i < W.size; ++i) residual[i][i] -= 1;
       change.set_product(W, residual, 1, true);

@@ -158,30 +158,31 @@ std::tuple<Tensor, Tensor, Tensor> density(Tensor points, Tensor weights, Tensor
 
 std::tuple<Tensor, Tensor, Tensor, Tensor> density_backward(Tensor points, Tensor weights,
                                                             Tensor means, Tensor precisions,
-                                                            Tensor covariances, Tensor distances,
-                                                            Tensor posterior, Tensor upstream,
-                                                            int64_t output, double df) {
+                                                            Tensor distances, Tensor posterior,
+                                                            Tensor covariances, Tensor upstream,
+                                                            int64_t output, double df,
+                                                            int64_t refinements) {
   const Tensor to_points = like(points), to_weights = like(weights);
   const Tensor to_means = like(means), to_precisions = like(precisions);
   in_type_of(points, [&](auto zero) {
     using T = decltype(zero);
     density_of<T>(points, weights, means, precisions, output, df)
         .backward(data<T>(upstream), data<T>(distances), data<T>(posterior), data<T>(covariances),
-                  data<T>(to_points), data<T>(to_weights), data<T>(to_means),
+                  refinements, data<T>(to_points), data<T>(to_weights), data<T>(to_means),
                   data<T>(to_precisions));
   });
   return {to_points, to_weights, to_means, to_precisions};
 }
 
 bool track(Optional weights, Tensor means, Tensor covariances, Tensor batch_weights,
-           Tensor batch_means, Tensor batch_covariances, double share) {
+           Tensor batch_means, Tensor batch_covariances, double share, double least_weight) {
   return in_type_of(means, [&](auto zero) {
     using T = decltype(zero);
     const bool is_tied = covariances.numel() < means.numel() * means.size(-1);
     return blend<T>(batch_weights.numel(), means.size(-1), is_tied,
                     {data<T>(weights), data<T>(means), data<T>(covariances)},
                     {data<T>(batch_weights), data<T>(batch_means), data<T>(batch_covariances)},
-                    share);
+                    share, least_weight);
   });
 }
 
@@ -208,11 +209,12 @@ STABLE_TORCH_LIBRARY(torchglasso_layers, m) {
       "int output, float df) -> (Tensor, Tensor, Tensor)");
   m.def(
       "density_backward(Tensor points, Tensor weights, Tensor means, Tensor precisions, Tensor "
-      "covariances, Tensor distances, Tensor posterior, Tensor upstream, int output, float df) -> "
+      "distances, Tensor posterior, Tensor covariances, Tensor upstream, int output, float df, int "
+      "refinements) -> "
       "(Tensor, Tensor, Tensor, Tensor)");
   m.def(
       "track(Tensor(a!)? weights, Tensor(b!) means, Tensor(c!) covariances, Tensor batch_weights, "
-      "Tensor batch_means, Tensor batch_covariances, float share) -> bool");
+      "Tensor batch_means, Tensor batch_covariances, float share, float least_weight) -> bool");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso_layers, CompositeExplicitAutograd, m) {

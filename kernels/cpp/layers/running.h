@@ -15,7 +15,7 @@ struct Statistics {
 // not be finite. Tied components have one covariance.
 template <class T>
 bool blend(int count, int size, bool is_tied, Statistics<T> running, Statistics<const T> batch,
-           T momentum) {
+           T momentum, T least_weight) {
   const int64_t step = is_tied ? 0 : int64_t{size} * size;
   std::vector<T> weights(count), shares(count), moves(int64_t{count} * size);
   for (int k = 0; k < count; ++k) {
@@ -35,7 +35,8 @@ bool blend(int count, int size, bool is_tied, Statistics<T> running, Statistics<
     const T share = shares[k], *move = &moves[int64_t{k} * size];
     const T within = !is_tied ? share : k == 0 ? momentum : 0;
     const T between = share * (1 - share) * (is_tied ? weights[k] : 1);
-    if (running.weights) running.weights[k] = weights[k];
+    const bool has_faded = weights[k] < least_weight && batch.weights[k] == 0;
+    if (running.weights) running.weights[k] = has_faded ? 0 : weights[k];
     for (int i = 0; i < size; ++i) {
       running.means[int64_t{k} * size + i] += share * move[i];
       T* __restrict const row = running.covariances + k * step + int64_t{i} * size;

@@ -88,6 +88,8 @@ CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice
     case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN:
     case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_MULTIPROCESSOR:
       return answer(value, 99 * 1024);  // The least of the cards that Triton supports.
+    case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT:
+      return answer(value, 108);  // An A100's.
     case CU_DEVICE_ATTRIBUTE_WARP_SIZE:
       return answer(value, kLanes);
     default:

@@ -29,6 +29,7 @@ struct Report {
   const char* fault;
   s64 instruction, program;  // Where the fault is.
   s64 executed;              // Instructions, summed over all warps.
+  s64 longest;               // Those of a mean warp in the longest program.
 };
 
 class Machine {
@@ -84,7 +85,8 @@ class Machine {
     clock_.program_began = ++clock_.now;
     shared_.forget_earlier_programs();
     std::ranges::fill(shared_bytes_, 0xff);  // Whatever was never written reads as NaN.
-    limit_ = report_.executed + most_instructions;
+    const s64 before = report_.executed;
+    limit_ = before + most_instructions;
     for (Warp& warp : warps_) {
       warp.paths = {{0, kAllLanes}};
       s64 rest = report_.program;
@@ -96,6 +98,7 @@ class Machine {
       waiting = false;
       for (Warp& warp : warps_) waiting |= run_to_barrier(kernel, warp);
     }
+    report_.longest = std::max(report_.longest, (report_.executed - before) / launch.warps);
   }
 
   // Returns false if the warp ends instead.

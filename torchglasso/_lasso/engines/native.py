@@ -26,7 +26,6 @@ from ..system import System
 _FOR_EVER = 2**31 - 1
 _FLOATS_FROM = 17  # Smaller blocks of a float64 problem gain little from float32.
 _ALLOWANCE = (8 * torch.finfo(torch.float32).eps) ** 2 / 2  # For each variable of a block.
-_NEAR_INVERSE = 1e-4  # With no larger a tolerance, two steps of Newton's method make W into Θ⁻¹.
 _COLD = native.Start()
 _ADJOINT_PATIENCE = 200  # Dense algebra is a poor substitute for its sweeps.
 
@@ -76,8 +75,6 @@ class Descent(Engine):
             if not dual.numel():
                 pending = functools.partial(_kept_duals, batch, precision.shape, precision.dtype)
                 found.point = WarmStart(precision, pending=pending)
-        if settings.in_layer and found.is_final and problem.tol <= _NEAR_INVERSE:
-            found.point.logdets = found.linear - found.objective
         yield found
 
     def _patience_alone(self) -> int:

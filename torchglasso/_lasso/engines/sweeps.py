@@ -19,13 +19,16 @@ from ..._core.warm_start import WarmStart
 from ..._foundations import memory
 from ..._foundations.arithmetic import full_precision
 from ..._foundations.host import some, to_host
-from ..._foundations.linalg import factorise, invert_definite
+from ..._foundations.linalg import invert_definite
 from ..._foundations.progress import tick
 from ..._kernels.common import dispatch, rules
 from ..._kernels.common.exchange import Report, Rule, Status
 from ..first_use import sweeps_work
 
-BUDGET = 16  # The sweeps of a solve with wait=False, unless max_iter gives their number.
+# By the number of panels: the sweeps for each digit of the tolerance, from a cold start and from a
+# warm one. The first usually suffice, and the second are the budget with wait=False.
+_USUAL = {2: (2.4, 1.6), 4: (1.6, 1.0), 8: (1.2, 0.6)}
+_BUDGET = {2: (4.0, 2.2), 4: (3.2, 1.8), 8: (3.2, 1.6)}
 _LONGEST_BURST = 12
 # A column with k neighbours costs about 40k² + 4kp a sweep. From this share of p, that is more than
 # the ten p² that the same progress costs dual_gradient, which uses the device better.
@@ -54,12 +57,10 @@ class Sweeps(Engine):
         posed = copy.copy(problem)
         run = Run(posed.S, posed.penalty, posed.penalize_diagonal, posed.asymmetry)
         del posed
-        rule = rule_for(problem.tol, problem.size, not (settings.fallback and settings.wait))
-        if len(problem) * problem.size**3 < _FILLS_DEVICE:
-            rule = rule._replace(densest=math.inf)
+        rule = rule_for(problem.tol, run.state.dual, not (settings.fallback and settings.wait))
         run.begin(state.point, rule)
         if not settings.wait:
-            run.advance(settings.budget(BUDGET))
+            run.advance(settings.budget(run.sweeps_from(_BUDGET)))
             table = run.conclude(thoroughly=True)
             yield State.of_kernel(run.answers(), table, None, before)
             return
@@ -72,16 +73,26 @@ class Sweeps(Engine):
                 yield found
 
 
-def rule_for(tol: float, p: int, is_patient: bool) -> Rule:
+def rule_for(tol: float, like: Tensor, is_patient: bool) -> Rule:
     if is_patient:
         return Rule(tol, 4 * rules.MAX_IDLE, math.inf)
-    return Rule(tol, rules.PATIENCE["glasso"], max(64, _DENSE_SHARE * p))
+    count, p, _ = like.shape
+    densest = max(64, _DENSE_SHARE * p) if count * p**3 >= _FILLS_DEVICE else math.inf
+    return Rule(tol, rules.PATIENCE["glasso"], densest)
 
 
 class Run:
     """The sweeps on one flat batch. Only ``bursts`` waits for the device."""
 
-    def __init__(self, S: Tensor, alpha: Tensor, penalize_diagonal: bool, asymmetry: float) -> None:
+    def __init__(
+        self,
+        S: Tensor,
+        alpha: Tensor,
+        penalize_diagonal: bool,
+        asymmetry: float,
+        *panels: int,
+    ) -> None:
+        """``panels`` is as for the kernels' ``State``."""
         self.kernels: Any = dispatch.sweeps()
         memory.require(
             self.kernels.state.bytes_for(S),
@@ -91,7 +102,7 @@ class Run:
         )
         self._start: Tensor | None = None
         self._start_logdet: Tensor | None = None
-        self.state, self.sweeps = self.kernels.state.State(S), 0
+        self.state, self.sweeps = self.kernels.state.State(S, *panels), 0
         self.kernels.problem.enter(self.state, S, alpha, penalize_diagonal, asymmetry)
 
     def begin(self, start: WarmStart | None, rule: Rule) -> None:
@@ -109,7 +120,11 @@ class Run:
                 problem.exclude(state, self._start_logdet.isinf())
         problem.start_warm(state, self._start, dual, is_offset)
         del dual
-        problem.start_cold(state, unless=factorise(state.dual)[1])
+        problem.start_cold(state, unless=self._logdets(state.dual))
+
+    def sweeps_from(self, table: dict[int, tuple[float, float]]) -> int:
+        digits = -math.log10(min(max(self.rule.tol, 1e-16), 0.1))
+        return max(round(digits * table[self.state.panels][self._start is not None]), 1)
 
     def sweep(self, count: int) -> None:
         """Queue so many sweeps, and then a certificate, which costs about a third of one."""
@@ -119,20 +134,26 @@ class Run:
         self.sweeps += count
 
     def advance(self, count: int) -> None:
-        """Queue so many sweeps, and stop each problem after the one that finishes it."""
-        if self.sweeps == 0:  # A warm start may be the answer. A cold one's first sweep seldom is.
-            self.sweep(first := min(count, 2 if self._start is None else 0))
+        """Queue so many sweeps, with certificates between them that stop each problem when done.
+
+        A device that is not full gains nothing by stopping early, and a certificate makes nearly
+        as many launches as a sweep of few panels. So those get few.
+        """
+        stride = 1 if self.state.panels == rules.MOST_PANELS else _LONGEST_BURST
+        if self.sweeps == 0 and self._start is not None:  # It may be the answer.
+            self.sweep(0)
+        elif self.sweeps == 0 and (stride == 1 or count == 0):  # One sweep is seldom enough.
+            self.sweep(first := min(count, 2))
             count -= first
-        for _ in range(count):
-            self.sweep(1)
+        for left in range(count, 0, -stride):
+            self.sweep(min(left, stride))
 
     def bursts(self, budget: int, stepwise: bool) -> Iterator[tuple[Tensor, np.ndarray, bool]]:
         """Sweep, and yield the table, its copy on the host, and whether every problem has stopped.
 
-        A sweep gains about a digit, so the first burst is as long as should be enough.
+        The first burst is as long as should be enough. What falters then goes on with more panels.
         """
-        digits = -math.log10(max(self.rule.tol, 1e-16))
-        count = round(digits * (1.2 if self._start is None else 0.6))
+        count = self.sweeps_from(_USUAL)
         while True:
             self.advance(min(1 if stepwise else max(count, 1), max(budget - self.sweeps, 0)))
             table = self.conclude(thoroughly=stepwise)
@@ -148,6 +169,8 @@ class Run:
                 return
             tick(f"{self.sweeps} sweeps, gap ≈ {np.nanmax(report.gap):.1e}")
             count = min(max(self.sweeps // 2, 2), _LONGEST_BURST)
+            if self.sweeps >= self.sweeps_from(_USUAL):
+                self.state.add_panels()
 
     def conclude(self, thoroughly: bool) -> Tensor:
         """Return the table of reports.
@@ -155,14 +178,17 @@ class Run:
         A converged problem needs only Θ's factorisation. ``thoroughly`` also gives the others a
         bound from W's, and the start if that is better.
         """
-        logdets: list[Tensor | None] = [factorise(self.state.precision)[1], None, None]
+        logdets: list[Tensor | None] = [self._logdets(self.state.precision), None, None]
         if thoroughly:
             if self._start is not None and self._start_logdet is None:
-                self._start_logdet = factorise(self._start)[1]
-            logdets[1:] = factorise(self.state.dual)[1], self._start_logdet
+                self._start_logdet = self._logdets(self._start)
+            logdets[1:] = self._logdets(self.state.dual), self._start_logdet
         return self.kernels.certificate.conclude(self.state, self.rule, *logdets)
 
     def answers(self, keep: bool = False) -> WarmStart:
         """Return Θ, W and W − S. Unless told to ``keep`` it, this ends the run."""
         state = self.state.fork() if keep else self.state
         return WarmStart(*self.kernels.certificate.write_answers(state, self._start))
+
+    def _logdets(self, matrices: Tensor) -> Tensor:
+        return self.kernels.certificate.logdets(self.state, matrices)

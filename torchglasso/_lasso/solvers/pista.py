@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from ..._core.certificate import rounding
+from ..._core.problem import Problem
 from ..._core.solver import Trial, backtrack
-from ..._foundations.host import Batch
-from ..._foundations.linalg import factorise, invert_definite
+from ..._foundations.arithmetic import full_precision
+from ..._foundations.host import Batch, some, to_host
+from ..._foundations.linalg import diagonal, factorise, invert_definite
 from ..._kernels.common import rules
 from ..._kernels.plain import reference, sparse
 from .primal import SelfCertifying
@@ -91,3 +93,19 @@ class Pista(SelfCertifying):
         covariance, _ = invert_definite(self.precision)
         norms = [torch.linalg.matrix_norm(m, torch.inf) for m in (self.precision, covariance)]
         return (0.9 / (norms[0] * norms[1])).square() * 0.5 ** (k - rules.PISTA_HALVINGS)
+
+
+def begins_with_a_short_step(problem: Problem) -> bool:
+    """Say whether some problem's first step from the cold start is sure to be a short one.
+
+    Once rescaled, that step goes to I − tR, for the soft-thresholded S. So t is below 1 / λ for
+    R's largest eigenvalue, which a few steps of the power method bound from below.
+    """
+    S, penalty = problem.S, problem.penalty
+    variances = diagonal(S) + diagonal(penalty) * problem.penalize_diagonal
+    R = (S - S.clamp(-penalty, penalty)).mul_(reference.outer(variances.rsqrt()))
+    diagonal(R).zero_()
+    with full_precision(R):
+        vector = R @ (R @ R.sum(-1, keepdim=True))
+        quotient = vector.mT @ (R @ vector) / (vector.mT @ vector)
+    return some(to_host(quotient)[0] >= 1 / (2 * rules.SHORT_STEP))
