@@ -45,7 +45,7 @@ def described(route, problem):
 @pytest.mark.parametrize(("device", "name", "size", "engines"), ROWS)
 def test_the_manual_has_the_routes_of_the_table(device, name, size, engines, monkeypatch):
     monkeypatch.setattr(dispatch, "_wants_triton", lambda _: device == "Triton")
-    monkeypatch.setattr(first_use, "_works", lambda *_: device == "Triton")
+    monkeypatch.setattr(first_use, "works", lambda *_: device == "Triton")
     monkeypatch.setattr(routes, "takes_cpu_route", lambda _: device == "CPU")
     settings = Settings(solver="auto" if name == "solve" else name)
     S = torch.eye(int(size.replace(",", "")))

@@ -79,7 +79,7 @@ def test_the_function_and_the_costs(capsys):
     np.testing.assert_allclose(matrices, expected, atol=1e-4)
     assert len(costs) == n_iter > 1
     assert costs[-1] == pytest.approx(their_costs[-1], abs=1e-6)
-    assert len(ours.graphical_lasso(S, 0.1, verbose=True)) == 2
+    _, _, n_iter = ours.graphical_lasso(S, 0.1, verbose=True, return_n_iter=True)
     assert capsys.readouterr().out.count("dual gap") in (n_iter - 1, n_iter)
 
 

@@ -163,7 +163,7 @@ def test_many_samples_are_taken_in_pieces(monkeypatch):
         return scores, torch.autograd.grad(scores.square().sum(), X)
 
     whole = run()
-    monkeypatch.setattr("torchglasso.nn._batches.suits_cpp", lambda *_: False)
+    monkeypatch.setattr("torchglasso.nn._batches.fused_kernels", lambda *_: None)
     monkeypatch.setattr("torchglasso.nn._moments._CPU_PIECE", 1)
     torch.testing.assert_close(run(), whole)
 

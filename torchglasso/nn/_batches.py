@@ -83,8 +83,12 @@ def checked(
     kernels = fused_kernels(X, count, is_tied, layer.waits) if team is None else None
     if in_triton(kernels):
         return Batch(X, shares, team, kernels)
-    is_readable = kernels is not None and (shares is None or can_take(kernels, shares, X))
-    if is_readable and kernels.is_valid(dense(X), dense(shares), _largest(X.dtype)):
+    is_readable = shares is None or can_take(kernels, shares, X)
+    if (
+        kernels is not None
+        and is_readable
+        and kernels.is_valid(dense(X), dense(shares), _largest(X.dtype))
+    ):
         return Batch(X, shares, team, kernels)
     if not layer.raises:
         shares = None if shares is None else shares.where(shares >= 0, torch.nan)

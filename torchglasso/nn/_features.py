@@ -157,7 +157,10 @@ class FeaturePrecision(torch.nn.Module):
     @property
     def _running(self) -> Running:
         counts: Any = map(self._buffers.get, COUNTS)
-        return Running(*counts, None, None, self.running_mean, self.running_covariance)
+        batches, seen, samples = counts
+        return Running(
+            batches, seen, samples, None, None, self.running_mean, self.running_covariance
+        )
 
     def _learn(self, batch: Batch) -> tuple[Result, Moments]:
         """Return a batch's result and moments, and pool it into the running statistics."""

@@ -54,8 +54,8 @@ def _try_all(like: Tensor) -> None:
 
     found = []
     for place, own in ((send, kernels), (lambda x: torch.from_numpy(x.copy()), None)):
-        counts = (to_device(np.array(x), like.device if own else CPU) for x in (2, 70))
-        running = Running(*counts, None, None, *map(place, (weights[::-1], 2 * means, S)))
+        batches, seen = (to_device(np.array(x), like.device if own else CPU) for x in (2, 70))
+        running = Running(batches, seen, None, None, *map(place, (weights[::-1], 2 * means, S)))
         running.track(Moments(*map(place, batch)), _POINTS, None, place(np.zeros(1)), own)
         found.append(to_host(running.means, running.covariances))
     _compare(*found)

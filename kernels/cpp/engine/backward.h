@@ -85,7 +85,7 @@ class Backward : public Batch<U> {
           workers_(std::clamp(item.source.size / kRowsPerWorker, 1, threads)),
           is_dense_(item.source.size <= kAlwaysOnZeros ||
                     density_of(item.source, system_.precision) > kDense),
-          settles_(batch.settings_.settles || !is_dense_) {}
+          settles_(batch.settings_.settles || !is_dense_ || item.source.size <= kAlwaysInPack) {}
 
     bool advance(Clock::time_point deadline) override {
       while (true) {

@@ -109,7 +109,6 @@ class Batch : public Pausable {
 
  private:
   static constexpr int kTooSmallToShare = 1 << 11;  // Entries. Waking a thread would cost more.
-  static constexpr int kAlwaysInPack = 16, kLargestInPack = 32;
 
   struct Group {
     int lanes;

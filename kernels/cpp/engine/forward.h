@@ -61,8 +61,12 @@ class Forward : public Batch<U> {
       const Rows<const U> start = given(batch.tensors_->start);
       const bool is_glasso = batch.settings_.sweeps.algorithm == Algorithm::kGlasso;
       in_floats_ = batch.begins_in_floats(size);
-      in_lanes_ = is_glasso && (size <= kAlwaysInLanes ||
-                                (start.data && density_of(item.source, start) > kDense));
+      // A pack cannot be watched. Working sets take the columns in turn, as it would have.
+      const bool stands_for_pack = batch.settings_.stride && size <= kAlwaysInPack;
+      densest_ = stands_for_pack ? 1 : kDense;
+      in_lanes_ =
+          is_glasso && !stands_for_pack &&
+          (size <= kAlwaysInLanes || (start.data && density_of(item.source, start) > kDense));
       begin();
     }
 
@@ -97,7 +101,7 @@ class Forward : public Batch<U> {
                           in_lanes_, threads_);
     }
 
-    void begin() { in_floats_ ? begin_in<float>(kDense) : begin_in<double>(kDense); }
+    void begin() { in_floats_ ? begin_in<float>(densest_) : begin_in<double>(densest_); }
 
     template <class T>
     void begin_in(double densest) {
@@ -142,6 +146,7 @@ class Forward : public Batch<U> {
     const int64_t max_sweeps_;
     int64_t earlier_sweeps_ = 0;
     bool in_floats_, in_lanes_;
+    double densest_;  // The graph at which working sets give way to lanes.
     std::unique_ptr<Stage<U>> stage_;
   };
 

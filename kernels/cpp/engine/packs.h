@@ -17,7 +17,7 @@ class Progress {
  public:
   explicit Progress(int count) : count_(count) { last_.fill(std::numeric_limits<double>::max()); }
 
-  // Calls is_finished(lane, δ) for each of them, and says whether any is left.
+  // Calls is_finished(lane, δ, is its last chance) for each of them, and says whether any is left.
   template <class Judge>
   bool goes_on(PackGlasso<T>& pack, Judge is_finished) {
     const PackResidual<T> residual = pack.measure();
@@ -27,10 +27,12 @@ class Progress {
       const double delta = residual.in(lane, pack.largest[lane]).delta;
       const bool gains =
           delta < (rounds_ < 3 ? std::numeric_limits<double>::max() : 0.9 * last_[lane]);
-      last_[lane] = is_finished(lane, delta) || !gains ? 0 : delta;
+      const bool is_last = !gains || rounds_ + 1 == kMostRounds;
+      last_[lane] = is_finished(lane, delta, is_last) || is_last ? 0 : delta;
       any |= last_[lane] > 0;
     }
-    return any && ++rounds_ < kMostRounds;
+    ++rounds_;
+    return any;
   }
 
  private:
@@ -50,10 +52,14 @@ void solve_pack(PackGlasso<T>& pack, int count, bool is_warm, Settings settings,
   Square<T> dual(size);
   Report report;
   std::optional<std::array<double, kLanes<T>>> logdets;
-  auto certify = [&](int lane, double delta) {
+  // Θ's error is the root of the gap. On the smallest blocks one more sweep cuts it threefold, and
+  // is one that the backward pass would otherwise make.
+  const double aim = !is_warm && size <= kAlwaysInPack ? 0.1 : 1;
+  auto certify = [&](int lane, double delta, bool is_last) {
     report.rounding = rounding_allowance(settings.eps, pack.trace[lane]);
     report.estimate = report.gap = gap_from_residual(delta + report.rounding);
-    if (!(report.gap <= settings.tol * size)) return false;
+    const double share = is_last || report.sweeps >= max_sweeps ? 1 : aim;
+    if (!(report.gap <= share * settings.tol * size)) return false;
     if (!logdets) logdets = pack.logdets();
     report.logdet = (*logdets)[lane];
     if (!std::isfinite(report.logdet)) return true;
@@ -86,7 +92,7 @@ unsigned settle_pack(PackGlasso<T>& pack, const std::vector<AdjointSettings>& wa
   Pack<T> precision(pack.size), dual(pack.size);  // Each lane's, as they were when it settled.
   Vec<T> margin;
   unsigned settled = 0;
-  auto settle = [&](int lane, double delta) {
+  auto settle = [&](int lane, double delta, bool /*is_last*/) {
     const double gap = delta * delta / 2, rtol = wanted[lane].rtol, slack = wanted[lane].slack;
     const SupportRule<T> rule{pack.size, rtol * rtol / 2 * pack.size};
     const bool is_decided = delta <= rule.noise(pack.largest[lane]) ||

@@ -45,6 +45,8 @@ struct Report {
 // edges.
 constexpr int kAlwaysInLanes = 64;
 constexpr double kDense = 0.3;
+// Blocks of up to these sizes always, and at times, have a lane each.
+constexpr int kAlwaysInPack = 16, kLargestInPack = 32;
 
 // A dense precision is for GLASSO in lanes.
 template <class T, class Precision>

@@ -4,6 +4,7 @@
 // column gets a few passes of coordinate descent. A block that needs more is left to other sweeps.
 #pragma once
 
+#include <algorithm>
 #include <array>
 
 #include "../foundations/pack.h"
@@ -92,7 +93,8 @@ class PackGlasso {
 
   // Each entry of Θ is the mean of its two columns' estimates.
   void sweep() {
-    for (int j = 0; j < size; ++j) update(j);
+    const int passes = kPasses << std::clamp(++sweeps_ - kQuickSweeps, 0, 3);
+    for (int j = 0; j < size; ++j) update(j, passes);
     precision.for_each_pair([&](int i, int j) {
       const V mean = (beta_(i, j) * precision(i, i) + beta_(j, i) * precision(j, j)) / 2;
       precision(i, j) = precision(j, i) = 0 - mean;
@@ -145,7 +147,8 @@ class PackGlasso {
   }
 
  private:
-  static constexpr int kPasses = 3;
+  // A block that outlasts the quick sweeps is ill-conditioned, and its columns need more passes.
+  static constexpr int kPasses = 3, kQuickSweeps = 3;
 
   V face(int i, int j, V sign) const {
     return centre(i, j) + (sign > 0 ? radius(i, j) : -radius(i, j));
@@ -171,10 +174,10 @@ class PackGlasso {
     }
   }
 
-  void update(int j) {
+  void update(int j, int passes) {
     V *const beta = beta_.row(j), *const column = work_.row(0);
     const V *const middle = centre.row(j), *const reach = radius.row(j);
-    for (int pass = 0; pass < kPasses; ++pass) {
+    for (int pass = 0; pass < passes; ++pass) {
       for_each_fitted(beta, [&](int i, V fitted) {
         const V slope = middle[i] - fitted;
         const V step = i == j ? V{} : clip(-beta[i], slope - reach[i], slope + reach[i]);
@@ -196,6 +199,7 @@ class PackGlasso {
 
   Pack<T> beta_;  // Row j holds column j's coefficients.
   Pack<T> work_;
+  int sweeps_ = 0;
 };
 
 }  // namespace torchglasso

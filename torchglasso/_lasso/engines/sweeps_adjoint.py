@@ -76,7 +76,8 @@ def _solve(state: Any, method: Any, settings: Settings) -> tuple[Tensor, Tensor,
     if not settings.wait:
         for _ in range(max(_BUDGET, settings.max_iter or 0)):
             method.step()
-        return *finish(state, None, rtol)[:2], np.ones(state.count, dtype=bool)
+        solution, sign, *_ = finish(state, None, rtol)
+        return solution, sign, np.ones(state.count, dtype=bool)
     before = np.full(state.count, np.inf)
     burst = method.BURST * (3 if settings.in_layer else 2) // 2  # A layer would rather not wait.
     for _ in range(MAX_STEPS // burst):
