@@ -222,6 +222,39 @@ def relative_layers_match_one_process_and_pickle():
 
 
 @check
+def a_stream_over_both_ranks_is_that_of_one_process():
+    data, labels = (X + 1e3).float(), torch.arange(50) % 3
+    for kind, sizes, own, batch in [
+        (tg.nn.FeaturePrecision, (7,), {"batch_shape": 2}, [torch.stack([data, -data])]),
+        (tg.nn.SparseGaussianMixture, (3, 7), {}, [data, labels]),
+        (tg.nn.SparseGaussianMixture, (3, 7), {"pooling": 1}, [data, labels]),
+        (tg.nn.SparseGaussianMixture, (3, 7), {"pooling": 1}, [data, X[:, :3].softmax(1)]),
+    ]:
+        whole, shared = (kind(*sizes, 0.1, momentum=None, synchronize=x, **own) for x in (0, 1))
+        whole.update(*batch)
+        rows = max(0, batch[0].ndim - 2)
+        for first, count, cut in ((0, 20, 7), (20, 0, 0), (20, 1, 0), (21, 29, 29)):
+            shared.update(*(shard(x.narrow(rows, first, count), cut, rows) for x in batch))
+        found, expected = (layer.eval().log_prob(batch[0]) for layer in (shared, whole))
+        torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
+
+
+@check
+def a_tied_mixture_has_the_gradient_of_one_process():
+    options = {"pooling": 1, "dtype": torch.float64, "tol": 1e-18}
+    whole, shared = (
+        tg.nn.SparseGaussianMixture(2, 7, 0.1, synchronize=x, **options) for x in (0, 1)
+    )
+    points = X.clone().requires_grad_()
+    (expected,) = torch.autograd.grad(
+        whole(points, points[:, :2].softmax(1)).square().sum(), points
+    )
+    own = shard(points, 20)
+    loss = shared(own, own[:, :2].softmax(1)).square().sum()
+    torch.testing.assert_close(2 * mean_gradient(loss, [points])[0], expected)
+
+
+@check
 def a_sparse_block_and_a_grid_share_the_screen():
     points = chained(100, 4200, 0.85)
     for shared, alone in zip(

@@ -106,7 +106,7 @@ def test_launches_and_instructions_are_counted(gpu):
     key = reverse[(1,)](x, torch.zeros(128), True, num_warps=4).hash
     assert torch.equal(x, random(128).flip(0))
     (launch,) = gpu.launches
-    assert launch[1:] == (1, 4, 4 * len(gpu.kernels[key].statements))  # It has no branch.
+    assert launch[1:4] == (1, 4, 4 * len(gpu.kernels[key].statements))  # It has no branch.
     assert gpu.kernels[key].profile()[f"kernels/{line_of(reverse, 'debug_barrier')}"] % 4 == 0
 
 

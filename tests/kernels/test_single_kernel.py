@@ -79,6 +79,7 @@ def test_the_iterates_are_the_stepped_engines(solver, name, plain, monkeypatch):
     result = solver(*PROBLEMS[name][:2], max_iter=12, tol=0)
     # The single kernel hands over to the dual method, and not because of one short step.
     monkeypatch.setattr(Pista, "shortest_step", 0)
+    monkeypatch.setattr(routes, "begins_with_a_short_step", lambda _: False)
     monkeypatch.setattr(routes, "has_operators", lambda: False)
     expected = plain(solver, *PROBLEMS[name][:2], max_iter=12, tol=0, screen=False)
     assert result.solver == expected.solver

@@ -45,6 +45,7 @@ def test_scale_shrinkage_and_pooling_make_no_launches():
 @pytest.mark.parametrize("kind", ["mixture", "head", "features"])
 def test_a_step_on_a_second_gpu(kind, p, wait, gpu, plain):
     options = {"scale": "mean", "shrinkage": 0.1, "wait": wait, "learn_alpha": True}
+    options["tol"] = 1e-7  # A layer's gradient is that of its graph, so the two must find the same.
     if kind == "features":
         layer = tg.nn.FeaturePrecision(p, 0.1, **options)
     else:

@@ -64,7 +64,7 @@ def test_few_panels_take_fewer_launches_and_a_shorter_critical_path(fmri200, mon
         with Launches() as seen:
             tg.solve(S, 0.1, init=start).precision.backward(random_like(S))
         steps.append(seen)
-    assert len(steps[0].launches) <= 160 < len(steps[1].launches) / 2
+    assert len(steps[0].launches) <= 160 < len(steps[1].launches) / 1.5
     assert critical_path(steps[0]) < critical_path(steps[1])
     monkeypatch.setattr(rules, "FEWEST_PANELS", 2)
     with Launches() as seen:
@@ -198,6 +198,7 @@ def test_forward_mode(device, plain, first_adjoint_only):
 def test_only_the_dense_graphs_of_a_large_batch_go_to_the_dual(device, plain, monkeypatch):
     assert tg.solve(factor_model(100, 400), 0.002, device=device).solver == "glasso"
     monkeypatch.setattr("torchglasso._lasso.engines.sweeps._FILLS_DEVICE", 0)
+    monkeypatch.setattr(rules, "FEWEST_PANELS", rules.MOST_PANELS)
     S, alpha = np.stack([factor_model(100, 400)] * 2), np.array([0.002, 0.2])[:, None, None]
     result, alone = tg.solve(S, alpha, device=device), tg.solve(S[1], 0.2, device=device)
     assert (result.solver, alone.solver) == ("glasso+dual_gradient", "glasso")

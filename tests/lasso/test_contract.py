@@ -85,7 +85,9 @@ def test_any_start_converges(solver, name, start):
     assert run(solver, name, init=init).converged
 
 
-def test_a_batch_equals_the_loop(solver):
+def test_a_batch_equals_the_loop(solver, monkeypatch):
+    # With few panels, a GPU's problems all take the same first burst of sweeps.
+    monkeypatch.setattr("torchglasso._kernels.common.rules.FEWEST_PANELS", 8)
     members = [factor_model(20, 50, seed, strength=seed / 3) for seed in range(4)]
     S = np.stack([*members, np.eye(20), shuffled_blocks([2, 7, 11])]).reshape(2, 3, 20, 20)
     alpha = np.array([0.1, 0.2, 0.15])[:, None, None]

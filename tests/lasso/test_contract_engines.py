@@ -144,10 +144,12 @@ def test_it_goes_on_from_any_other(first, second):
 def test_it_goes_on_from_its_own_early_stop(engine):
     if engine == "newton":
         pytest.skip("An interior-point method must leave the faces that a start is on.")
-    cold = run(engine, "weak", tol=1e-12)
+    # A callback makes the sweeps stop as soon as they can, and not at the end of a burst.
+    options = {"tol": 1e-12, "callback": (lambda _: None) if "panels" in engine else None}
+    cold = run(engine, "weak", **options)
     with pytest.warns(tg.ConvergenceWarning):
-        early = run(engine, "weak", tol=1e-12, max_iter=int(cold.n_iter) // 2)
-    assert run(engine, "weak", tol=1e-12, init=early).n_iter < cold.n_iter
+        early = run(engine, "weak", max_iter=int(cold.n_iter) // 2, **options)
+    assert run(engine, "weak", init=early, **options).n_iter < cold.n_iter
 
 
 @each_engine

@@ -214,6 +214,7 @@ def test_a_step_on_384_features_never_waits(monkeypatch):
     monkeypatch.setattr(launching.EntryPoint, "launch", launch)
     monkeypatch.setattr(first_use, "works", lambda *_: True)
     monkeypatch.setattr("torchglasso.nn._first_use.works", lambda *_: True)
+    monkeypatch.setattr("torchglasso._kernels.sweeps.state._multiprocessors", lambda _: 108)
     layer = tg.nn.FeaturePrecision(384, 0.1, wait=False, warm_start=True)
     with FakeTensorMode(allow_non_fake_inputs=True), WithoutDriver(), Waits() as waits:
         layer._apply(lambda x: torch.empty(x.shape, dtype=x.dtype, device="cuda"))

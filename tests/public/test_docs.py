@@ -131,3 +131,15 @@ def test_requests_out_of_scope_score_lowest():
     scores, intents = example("out_of_scope.py")()
     assert intents[:3].tolist() == [0, 1, 2]
     assert scores[:3].min() > scores[3:].max()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_the_served_detector_finds_each_scratch():
+    maps, middles = example("patch_anomalies.py")(side=96, count=96)
+    peaks = maps.max((1, 2))
+    assert peaks[2:].min() > peaks[:2].max()
+    for distances, middle in zip(maps[2:], middles, strict=True):
+        assert abs(divmod(distances.argmax(), len(distances)) - middle.numpy()).max() <= 4
+    assert Path("gaussians.pt").stat().st_size < 24 * 24 * 100 * 100 * 4 / 5
+    assert Path("patch_anomalies.png").exists()

@@ -178,3 +178,13 @@ def test_a_tied_mixture_can_be_untied():
     tied.pooling = 0
     torch.testing.assert_close(tied.train()(2 * X, labels), free.train()(2 * X, labels))
     torch.testing.assert_close(tied.precisions, free.precisions)
+
+
+def test_every_solver_gives_a_layer_the_same_gradient(solver):
+    """The density takes Θ⁻¹ from the dual point, which not every method has."""
+    X = torch.randn(40, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    found = []
+    for name in ("auto", solver.func.__name__.replace("solve", "auto")):
+        layer = tg.nn.FeaturePrecision(5, 0.05, solver=name, tol=1e-14, **solver.keywords)
+        found += torch.autograd.grad(layer.log_prob(X.requires_grad_()).square().sum(), X)
+    torch.testing.assert_close(*found, rtol=0, atol=1e-4)

@@ -98,7 +98,9 @@ def _tell_layer(problem: Problem, state: State, start: WarmStart) -> None:
     elif state.is_final:
         start.logdets = torch.from_numpy(state.linear - state.objective)
     has_converged = type(state.table) is np.ndarray and state.is_final
-    start.is_near_inverse = has_converged and problem.tol <= _NEAR_INVERSE
+    start.is_near_inverse = (
+        has_converged and problem.tol <= _NEAR_INVERSE and not start.may_lack_duals
+    )
 
 
 def _numbers(problem: Problem, state: State) -> list[Tensor]:

@@ -36,7 +36,7 @@ from .adjoint import solve_adjoint
 from .model import Model, Optionals, Tensors, as_operator
 from .result import Result
 from .route import NO_ROUTE
-from .scaling import shrunk
+from .scaling import shrunk, warn_of_no_scale
 from .settings import Settings
 from .shortfall import warn_if_short
 
@@ -106,6 +106,8 @@ def adjusted(
     # A float32 S keeps its type, since that says how much asymmetry is rounding.
     if S.dtype not in (torch.float32, torch.float64):
         S = S.to(placement(S, CPU, settings.dtype)[1])
+    if settings.wait and not settings.in_layer:  # A layer chooses when to look.
+        warn_of_no_scale(S, settings.scale)
     options = settings.scale, settings.shrinkage, n_samples, settings.on_error == "raise"
     S, units = shrunk(S, *options)
     inputs = with_names(S, names), *(others if units is None else model.scaled(others, units))

@@ -41,12 +41,7 @@ def read_points(
     points = _placed(in_order(X, "X", names), precision)
     centre = read_mean(mean, precision, names, points.dtype)
     p, batch = precision.shape[-1], tuple(precision.shape[:-2])
-    shape = _broadcast(points.shape[:-2], centre.shape[:-1], batch)
-    if points.shape[-1:] != (p,) or shape is None:
-        each = f", or {(*batch, 'n', p)} with points for each member".replace("'", "")
-        raise ValueError(
-            f"X has shape {tuple(points.shape)}, but must be (n, {p}){each if batch else ''}."
-        )
+    shape = check_shape(points, p, batch, centre.shape[:-1])
     single = points.ndim == 1
     points = points.unsqueeze(0) if single else points
     if batch and centre.shape[:-1] == (*batch, 1) and can_read_values():
@@ -65,6 +60,20 @@ def read_points(
     )
     dtype = torch.promote_types(points.dtype, centre.dtype)
     return points.to(dtype), None if mean is None else centre.to(dtype), single
+
+
+def check_shape(
+    points: Tensor, p: int, batch: tuple[int, ...], *others: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Return the shape to which the points' leading dimensions broadcast with the others."""
+    is_plain = not others and (not batch or points.shape[:-2] == batch)
+    shape = points.shape[:-2] if is_plain else _broadcast(points.shape[:-2], batch, *others)
+    if points.shape[-1:] != (p,) or shape is None:
+        each = f", or {(*batch, 'n', p)} with points for each member".replace("'", "")
+        raise ValueError(
+            f"X has shape {tuple(points.shape)}, but must be (n, {p}){each if batch else ''}."
+        )
+    return shape
 
 
 def _placed(values: Tensor, precision: Tensor) -> Tensor:

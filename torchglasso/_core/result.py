@@ -30,6 +30,7 @@ from .._foundations.matching import as_matrix, is_permutation, reordered
 from .._foundations.stored import Stored
 from .._foundations.tables import Names
 from .._kernels.plain.reference import outer, wide_dtype
+from .frozen import Fitted, FrozenGaussian, Triangle, freeze
 from .points import read_mean, read_points
 from .route import NO_ROUTE, Route
 from .warm_start import WarmStart
@@ -200,6 +201,20 @@ class Result(Stored):
         refuse_student(df)
         mean = read_mean(mean, self.precision, self.names)
         return self._factor().distribution(mean, self.precision)
+
+    def freeze(
+        self, sparse: bool | None = None, *, mean: ArrayLike = None, df: float | None = None
+    ) -> FrozenGaussian:
+        """Return a module that scores as ``log_prob(X, mean, df=df)`` does, and can be exported.
+
+        It is stored sparse if ``sparse`` says so, or with None if that at least halves its size.
+        """
+        means = read_mean(mean, self.precision, self.names).detach()
+        fitted = Fitted(self.precision.shape[:-2], means, None, df, self.names)
+        return freeze([self._to_freeze()], fitted, sparse)
+
+    def _to_freeze(self) -> Tensor | Triangle:
+        return self.precision
 
     def _distances(self, points: Tensor, means: Tensor | None) -> Tensor:
         plain = plain_distances(points, means, self.precision)

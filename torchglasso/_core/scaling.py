@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._foundations.arrays import can_read_values, column_names, with_names
-from .._foundations.errors import check_choice
+from .._foundations.errors import Labels, check_choice, warn
 from .._foundations.host import moved
 from .._foundations.linalg import diagonal
 from .._kernels.plain.reference import outer
@@ -62,6 +62,21 @@ def floored(variances: Tensor) -> Tensor:
 def _mean(variances: Tensor) -> Tensor:
     mean = variances.mean(-1, keepdim=True)
     return mean.where(mean > 0, 1)  # Constant data has no scale.
+
+
+def warn_of_no_scale(S: Tensor, scale: Scale) -> None:
+    """Warn of a constant problem among others that are not. This waits for the device."""
+    if scale == "absolute" or S.ndim < 3 or not can_read_values():
+        return
+    is_constant = ~diagonal(S.detach()).any(-1).flatten()
+    if 0 < (count := int(is_constant.sum())) < len(is_constant):
+        member = Labels(tuple(S.shape[:-2])).in_member(int(is_constant.nonzero()[0]))
+        warn(
+            f"Every variable is constant{member}, and so in {count} of {len(is_constant)} "
+            f"problems. Those have no variance for scale={scale!r} to go by, so they get 1, and "
+            "only their scores change with the units. Leave them out, or add a little noise.",
+            UserWarning,
+        )
 
 
 def shrunk(

@@ -32,6 +32,7 @@ class WarmStart(Batch):
     trusted: bool = True  # A precision from the user has yet to be shown positive definite.
     # A method that stalled on the start's problem would stall again on one so like it.
     stalled_method: str | None = None
+    may_lack_duals: bool = False  # Even for a problem that has converged.
     # These two are only for a layer: each log det Θ, and whether each dual point is nearly Θ⁻¹.
     logdets: Tensor | None = None
     is_near_inverse: bool = False
@@ -44,11 +45,14 @@ class WarmStart(Batch):
             return self
         dual = self.dense_dual()
         dual = None if dual is None else rows_of(dual, mask)
-        return WarmStart(rows_of(self.precision, mask), dual, trusted=self.trusted)
+        precision = rows_of(self.precision, mask)
+        return WarmStart(precision, dual, trusted=self.trusted, may_lack_duals=self.may_lack_duals)
 
     def handed_on(self, precision: Tensor, stalled_method: str | None) -> "WarmStart":
         duals = self.dual, self.offset, self.pending, self.sparse_duals
-        return WarmStart(precision, *duals, stalled_method=stalled_method)
+        return WarmStart(
+            precision, *duals, stalled_method=stalled_method, may_lack_duals=self.may_lack_duals
+        )
 
 
 def has_stalled_before(problem: Any) -> bool:

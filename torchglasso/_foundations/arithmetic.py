@@ -11,6 +11,7 @@ _FLAGS: dict[str, Any] = {
     "cuda": torch.backends.cuda.matmul,
     "cpu": torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
 }
+_AS_IT_IS = contextlib.nullcontext()
 
 
 def product_epsilon(matrix: Tensor) -> float:
@@ -27,12 +28,20 @@ def product_epsilon(matrix: Tensor) -> float:
 
 def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
     """Switch off autocast, TF32 and bfloat16 products, any of which would void a certificate."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
         return torch.autocast(like.device.type, enabled=False)
-    stack, kind = contextlib.ExitStack(), like.device.type
     if like.dtype == torch.float64:  # Neither autocast nor TF32 narrows float64.
-        return stack
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        return _AS_IT_IS
+    kind = "cpu" if like.is_cpu else like.device.type
+    narrows = (
+        kind in _FLAGS or torch.amp.is_autocast_available(kind)
+    ) and torch.is_autocast_enabled(kind)
+    if torch.compiler.is_compiling():
+        return torch.autocast(kind, enabled=False) if narrows else contextlib.nullcontext()
+    if not narrows and (kind not in _FLAGS or _IEEE_PRODUCTS.are_asked_for(kind)):
+        return _AS_IT_IS
+    stack = contextlib.ExitStack()
+    if narrows:
         stack.enter_context(torch.autocast(kind, enabled=False))
     if kind in _FLAGS:
         _IEEE_PRODUCTS.hold(kind)
@@ -55,6 +64,10 @@ class _IeeeProducts:
 
     def asked_for(self, kind: str) -> str:
         return self._saved.get(kind) or _FLAGS[kind].fp32_precision
+
+    def are_asked_for(self, kind: str) -> bool:
+        with self._lock:
+            return self.asked_for(kind) in ("none", "ieee")
 
     def hold(self, kind: str) -> None:
         with self._lock:

@@ -46,7 +46,7 @@ class Factor(NamedTuple):
             if means is not None and is_shared(points, means, upper):
                 squares = _between(points, means, upper)
             else:
-                squares = _in_pieces(lambda x: _squares(x @ upper), points, means)
+                squares = in_pieces(lambda x: _squares(x @ upper), points, _as_centres(means))
         return squares.masked_fill(self.logdet.isnan().unsqueeze(-1), torch.nan)
 
     def distribution(self, mean: Tensor, precision: Tensor) -> distributions.MultivariateNormal:
@@ -87,7 +87,8 @@ def plain_distances(points: Tensor, means: Tensor | None, precision: Tensor) -> 
         return torch.linalg.vecdot(centred @ precision, centred)
 
     with full_precision(precision):
-        squares, step = _in_pieces(product, points, means), -(-points.shape[-2] // _PROBES)
+        squares = in_pieces(product, points, _as_centres(means))
+        step = -(-points.shape[-2] // _PROBES)
         with torch.no_grad():
             few = points[..., ::step, :] - (0 if means is None else means.unsqueeze(-2))
             terms = (few.square() * diagonal(precision).unsqueeze(-2)).sum(-1)
@@ -107,14 +108,18 @@ def _squares(vectors: Tensor) -> Tensor:
     return torch.linalg.vecdot(vectors, vectors)
 
 
-def _in_pieces(score: Callable[[Tensor], Tensor], points: Tensor, means: Tensor | None) -> Tensor:
-    if means is None:
+def in_pieces(score: Callable[[Tensor], Tensor], points: Tensor, centres: Tensor | None) -> Tensor:
+    """Score ``(..., n, p)`` points less their ``(..., 1, p)`` centres."""
+    if centres is None:
         return score(points)
-    means = means.unsqueeze(-2)
-    rows = max(256, _CPU_PIECE // max(1, means.numel()))
+    rows = max(256, _CPU_PIECE // max(1, centres.numel()))
     if not points.is_cpu or torch.compiler.is_compiling() or points.shape[-2] <= 2 * rows:
-        return score(points - means)
-    return torch.cat([score(part - means) for part in points.split(rows, -2)], -1)
+        return score(points - centres)
+    return torch.cat([score(part - centres) for part in points.split(rows, -2)], -1)
+
+
+def _as_centres(means: Tensor | None) -> Tensor | None:
+    return None if means is None else means.unsqueeze(-2)
 
 
 def _between(points: Tensor, means: Tensor, upper: Tensor) -> Tensor:

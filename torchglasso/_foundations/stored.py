@@ -1,6 +1,8 @@
 """Records that users store. Each says which format it is in."""
 
+import numbers
 import sys
+from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar
 
 import torch
@@ -9,6 +11,16 @@ import torch
 def check_format(found: int, known: int, subject: str) -> None:
     if found > known:
         raise ValueError(f"This {subject} was saved by a newer torchglasso: upgrade to open it.")
+
+
+def metadata_in(state_dict: Any, prefix: str) -> dict[str, Any]:
+    """Return a module's part of a state dict's metadata: the place for what has no fixed shape."""
+    return getattr(state_dict, "_metadata", {}).get(prefix[:-1], {})
+
+
+def plain_names(names: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """Only strings and numbers load under ``weights_only=True``."""
+    return tuple(x if isinstance(x, str | numbers.Real) else str(x) for x in names)
 
 
 def allow_public_names(package: str) -> None:

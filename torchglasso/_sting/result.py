@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
+from .._core.frozen import Triangle
 from .._core.layout import Layout, batches_of, group_by_size
 from .._core.points import read_mean
 from .._core.result import Result, on_demand, register
@@ -97,6 +98,14 @@ class SparseResult(Result):
         )
         dense = self.precision.to_dense()
         return Factor.of(dense).distribution(read_mean(mean, dense, self.names), dense)
+
+    def _to_freeze(self) -> Triangle:
+        """Only a factorisation could show that float32 will do, so it is scored in float64."""
+        row, column = self.precision.indices()
+        is_upper = row <= column
+        counts = row[is_upper].bincount().unsqueeze(0)
+        values = self.precision.values()[is_upper]
+        return Triangle(counts, column[is_upper].int(), values, self._logdet.view(1), True)
 
     def _distances(self, points: Tensor, means: Tensor | None) -> Tensor:
         """There is no factor, so the terms of xᵀΘx may cancel: sum them in the widest type."""

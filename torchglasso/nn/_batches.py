@@ -55,6 +55,11 @@ class Batch(NamedTuple):
 
 def read_points(learner: Learner, X: ArrayLike, like: Tensor, names: Names = None) -> Tensor:
     """Read X, matched to the names that the layer has learnt, if any."""
+    is_plain = (
+        type(X) is Tensor and column_names(X) is None and X.dtype == like.dtype and X.ndim > 0
+    )
+    if is_plain and X.device == like.device and X.shape[-1] == learner.n_features and names is None:
+        return X
     if places_of(names or column_names(X), learner.layer.names, "alpha") is not None:
         raise ValueError(
             "X has its columns in another order than alpha, whose order the layer keeps. Pass "

@@ -58,17 +58,13 @@ def upgrade(module: Module) -> None:
     _widen(module)
 
 
-def metadata_in(state_dict: Any, prefix: str) -> dict[str, Any]:
-    """Return a module's part of a state dict's metadata: the place for what has no fixed shape."""
-    return getattr(state_dict, "_metadata", {}).get(prefix[:-1], {})
-
-
 def _since_format_3(find: Callable[[str], Tensor | None]) -> dict[str, Tensor]:
     """Return the buffers that running statistics of an earlier format lack."""
-    batches = find("num_batches_tracked")
-    if batches is None or find("_n_seen") is not None:
+    batches, means = find("num_batches_tracked"), find("means")
+    means = find("running_mean") if means is None else means
+    if batches is None or means is None or find("_n_seen") is not None:
         return {}
-    return {"_n_seen": torch.zeros_like(batches)}
+    return {"_n_seen": torch.zeros_like(batches), "_mean_residue": torch.zeros_like(means)}
 
 
 def _widen(module: Module) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, distributions
 from typing_extensions import Self, Unpack
 
+from .._core.frozen import Fitted, FrozenGaussian, freeze
 from .._core.result import Result
 from .._core.settings import LayerOptions, Settings
 from .._core.signatures import lists_options
@@ -32,15 +33,18 @@ from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.random import seed_from
 from .._foundations.renamed import formerly_weights
+from .._foundations.stored import metadata_in, plain_names
 from .._foundations.team import Team
 from .._kernels.common.dispatch import takes_cpu_route
 from .._samples.covariance import checked_samples, checked_weights
 from ..models._joint import SOLVERS, LinkName, read_link
-from . import _batches, _buffers, _starts
+from . import _batches, _buffers, _starts, _stream
+from ._advice import Advice
 from ._batches import Batch
 from ._density import Components, Output, score
 from ._em import EM, Fit
 from ._fused import Kernels, can_take, in_triton
+from ._memo import Memo
 from ._mixture_formats import MATRICES, migrate_pickle, migrate_state_dict
 from ._mixture_graphs import certified
 from ._mixture_layer import estimate, posterior, read_responsibilities, report
@@ -48,7 +52,7 @@ from ._moments import Moments
 from ._objective import EMPTY, RULES, Objective, Rule, costs_of
 from ._precision import SparsePrecision
 from ._reruns import Journal
-from ._running import COUNTS, Memo, Running, add_statistics, check_sizes
+from ._running import COUNTS, Running, add_statistics, check_sizes
 
 _RUNNING = *COUNTS, "stale", "weights", "means", MATRICES[0]
 _FITTING_TABLES = 8  # The (n, K) arrays that k-means or a step of EM holds.
@@ -93,7 +97,7 @@ class SparseGaussianMixture(torch.nn.Module):
     reg_covar : float
         Added to each covariance's diagonal, and scaled as ``alpha`` is.
     momentum : float or None
-        A training batch's share of the running statistics. With None, all batches count alike.
+        A batch's share of the running statistics. With None, every sample counts once.
     synchronize : bool
         In training mode, pool the batch's statistics over the ranks of ``process_group``, by
         default all, as ``SyncBatchNorm`` does. ``fit`` always uses this rank's samples alone.
@@ -135,6 +139,7 @@ class SparseGaussianMixture(torch.nn.Module):
     format_version: Tensor
     num_batches_tracked: Tensor
     _n_seen: Tensor
+    _mean_residue: Tensor
     layer: SparsePrecision
     n_components: int
     n_features: int
@@ -198,7 +203,8 @@ class SparseGaussianMixture(torch.nn.Module):
         check_sizes(kept, n_features, reg_covar, momentum, layer.base_alpha)
         super().__init__()
         layer._in_layer, place = True, layer.base_alpha.device
-        self.layer, self.n_features, self.df, self._memo = layer, n_features, df, Memo()
+        self.layer, self.n_features, self.df = layer, n_features, df
+        self._memo, self._advice = Memo(), Advice()
         self.reg_covar, self.momentum = reg_covar, momentum
         self.synchronize, self.process_group = synchronize, process_group
         _buffers.add_format(self, place)
@@ -207,9 +213,8 @@ class SparseGaussianMixture(torch.nn.Module):
         self._check_coupling()
         self.register_buffer("rule_index", torch.tensor(0, device=place))
         shapes = {"stale": (), "weights": (n_components,), "means": (n_components, n_features)}
-        add_statistics(
-            self, layer, **shapes, **dict.fromkeys(MATRICES, (kept, n_features, n_features))
-        )
+        matrices = dict.fromkeys(MATRICES, (kept, n_features, n_features))
+        add_statistics(self, layer, **shapes, **matrices, _mean_residue=shapes["means"])
         self._reset()
 
     @property
@@ -225,14 +230,9 @@ class SparseGaussianMixture(torch.nn.Module):
 
     @property
     def precisions(self) -> Tensor:
-        is_readable = can_read_values() and self.layer.waits
-        if is_readable and not self.stale:
+        if can_read_values() and self.layer.waits and not self.stale:
             return self.solved_precisions
-        result = self._memo.solved(self._objective.solve, self._problem(), self.layer.waits)
-        solved = result.precision.to(self.means.dtype)
-        if not is_readable:
-            solved = solved.where(self.stale != 0, self._matrices[1])
-        return solved.expand(self.n_components, -1, -1)
+        return self._memo.tensor(self, _precisions).expand(self.n_components, -1, -1)
 
     @property
     def alive(self) -> Tensor:
@@ -269,7 +269,7 @@ class SparseGaussianMixture(torch.nn.Module):
             )
         count = self.n_components
         try:
-            batch = self._batch(X, responsibilities)
+            batch = self._batch(X, responsibilities, self.training)
             n, kernels = batch.size(), batch.kernels
             stats, result = estimate(
                 self._objective, batch, n, count, self._stays_tied(), self.training
@@ -279,6 +279,7 @@ class SparseGaussianMixture(torch.nn.Module):
             raise
         if self.training:
             self._track(stats, n, result, kernels)
+            self._advice.on_scoring(self.layer, queries is not None)
         if queries is None:
             return score(batch.points, stats, result, self.df, Output.MIXTURE, kernels)
         points = _batches.read_points(self, queries, batch.points, self.names)
@@ -365,6 +366,39 @@ class SparseGaussianMixture(torch.nn.Module):
         self.names = names
         return self
 
+    @fork_safe
+    @torch.no_grad()
+    def update(self, X: ArrayLike, responsibilities: ArrayLike = None) -> Self:
+        """Add ``(n, p)`` samples to the running statistics, in either mode.
+
+        Make the layer with ``momentum=None`` to count every sample once. With ``synchronize``, all
+        the ranks call this together, and one that has run out passes no rows. The moments are the
+        plain ones even under ``df``, whose weights would need a solve.
+
+        Parameters
+        ----------
+        responsibilities : array-like, ``(n, K)`` probabilities or ``(n,)`` integer labels, optional
+            With these, nothing is solved. By default they are the running mixture's E-step, which
+            has to solve for its precisions.
+        """
+        self._stays_tied()
+        self._explain(X, responsibilities)  # No solve follows that would find a fault.
+        batch = self._batch(X, responsibilities, True, least=0)
+        least = 0.0 if self.momentum is None else self._least_weight
+        _stream.add(self._running, self._mean_residue, batch, self.momentum, least)
+        return self
+
+    @fork_safe
+    def freeze(self, sparse: bool | None = None) -> FrozenGaussian:
+        """Return a module that scores as evaluation mode does now, and holds no solver.
+
+        It is stored sparse if ``sparse`` says so, or with None if that at least halves its size. A
+        mixture that has seen no data gives an empty one, ready to load a state dict.
+        """
+        if not self._running.has_learnt():
+            return FrozenGaussian().to(self.means)
+        return _frozen(self, self.means.dtype, sparse)
+
     def log_prob(self, X: ArrayLike) -> Tensor:
         """Return the log-density of ``(..., p)`` points."""
         return self._joint(X).logsumexp(0)
@@ -443,6 +477,10 @@ class SparseGaussianMixture(torch.nn.Module):
         wide = responsibilities.to(torch.promote_types(responsibilities.dtype, torch.float32))
         return -(wide.mean(0) * wide.shape[1]).clamp_min(1e-30).log().mean()
 
+    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, Any]]:
+        self._memo.note(self)
+        return super().named_modules(*args, **kwargs)
+
     def train(self, mode: bool = True) -> Self:
         self._fit_set_mode = False
         return super().train(mode)
@@ -518,6 +556,24 @@ class SparseGaussianMixture(torch.nn.Module):
         own: Any = map(self._buffers.get, _RUNNING)
         return Running(*own)
 
+    @property
+    def _least_weight(self) -> float:
+        return EMPTY**2 / self.n_components * (self._rule == "same")
+
+    def _state(self) -> tuple[list[Any], list[Tensor]]:
+        settings, tensors = self._modules["layer"]._state()  # type: ignore[union-attr, operator]
+        settings += self.reg_covar, self.df, self._rule, self.coupling, self.link, self.pooling
+        buffers: Any = self._buffers
+        stale = buffers["stale"]
+        matrices = MATRICES
+        if takes_cpu_route(stale.device):  # Only one of them decides the scores.
+            settings.append(is_fitted := not stale.item())
+            matrices = (MATRICES[is_fitted],)
+        else:
+            tensors.append(stale)
+        own = map(buffers.get, ("running_samples", "weights", "means", *matrices))
+        return settings, tensors + [x for x in own if x is not None]
+
     def _stays_tied(self) -> bool:
         """Say whether it keeps one covariance. If ``pooling`` has been lowered, it stops that."""
         if len(self._matrices[0]) == self.n_components:
@@ -533,7 +589,7 @@ class SparseGaussianMixture(torch.nn.Module):
         stats = Moments(self.weights, self.means, covariances)
         return *objective.problem(stats, running.samples), self.weights.clone()
 
-    def _batch(self, X: Tensor, given: Tensor | None) -> Batch:
+    def _batch(self, X: Tensor, given: Tensor | None, learns: bool, least: int = 1) -> Batch:
         """Read a batch, with the responsibilities that are given or else the E-step's."""
         layer, count = self.layer, self.n_components
         checks = layer.raises and not self._defers_checks
@@ -543,7 +599,7 @@ class SparseGaussianMixture(torch.nn.Module):
             points = _batches.read_points(self, X, self.means, self.names)
             shape = (*points.shape[:1], count)
             own = shape if shares is None else tuple(shares.shape)
-            if points.ndim != 2 or (team is None and not len(points)) or own != shape:
+            if points.ndim != 2 or (team is None and len(points) < least) or own != shape:
                 raise ValueError(
                     f"Training takes (n, {self.n_features}) embeddings and (n, {count}) "
                     f"responsibilities or (n,) integer labels, not {tuple(points.shape)} and {own}."
@@ -552,15 +608,15 @@ class SparseGaussianMixture(torch.nn.Module):
             # In torch, autograd keeps three (K, n, p) arrays of differences from the means.
             is_kept = points.requires_grad and torch.is_grad_enabled()
             in_cpp = batch.kernels is not None and not in_triton(batch.kernels)
-            is_lean = in_cpp or (self.pooling == 1 and team is None)
+            is_lean = in_cpp or self.pooling == 1
             tables = 6 + 3 * self.n_features * (is_kept and not is_lean)
             self._require_room(points, tables, "A step on", "Use a smaller batch.")
             return batch
 
-        if not self.training:
+        if not learns:
             return read(None)
         batch = _batches.agreed(self, read, lambda _: {"having responsibilities": given is None})
-        if given is not None:
+        if given is not None or (batch.team is None and not len(batch.points)):
             return batch
         has_learnt = self._running.has_learnt()
         found = posterior(batch, self._expect, has_learnt, count, layer.waits, self._posteriors)
@@ -585,7 +641,7 @@ class SparseGaussianMixture(torch.nn.Module):
             _batches.check_values(_batches.read_points(self, X, self.means, self.names), shares)
 
     def _track(self, stats: Moments, n: Tensor | int, result: Result, kernels: Kernels) -> None:
-        least = EMPTY**2 / self.n_components * (self._rule == "same")
+        least = self._least_weight
         self._running.track(stats, n, self.momentum, result.gap, kernels, least)
         if self.layer.may_look(self.means) and least and self.momentum != 1:
             before, alive = self._was_alive, np.array(self.weights.tolist()) > 0
@@ -609,13 +665,20 @@ class SparseGaussianMixture(torch.nn.Module):
     def _joint(self, X: ArrayLike, precisions: Tensor | None = None) -> Tensor:
         """Return the ``(K, ...)`` log-densities of points and components."""
         points = _batches.read_points(self, X, self.means, self.names)
-        self._require_room(points, 3, "Scoring", "Score a part of the points at a time.")
-        components = self._components(self.precisions if precisions is None else precisions)
-        joint = components.joint(points.reshape(-1, self.n_features))
-        return joint.view(self.n_components, *points.shape[:-1])
+        buffers: Any = self._buffers
+        is_learnt = any(buffers[name].requires_grad for name in ("weights", "means", MATRICES[1]))
+        if precisions is None and not is_learnt and self._memo.keeps(self):
+            joint = self._memo.get(self, _frozen, points.dtype, False)._joint(points)
+        else:
+            self._require_room(points, 3, "Scoring", "Score a part of the points at a time.")
+            components = self._components(self.precisions if precisions is None else precisions)
+            joint = components.joint(points.reshape(-1, self.n_features))
+        return joint if points.ndim == 2 else joint.view(self.n_components, *points.shape[:-1])
 
     def _check_fitted(self, method: str) -> None:
-        if self.layer.waits and can_read_values() and not self._running.has_learnt():
+        if not (self.layer.waits and can_read_values()) or self.num_batches_tracked:
+            return
+        if not self._running.has_learnt():
             raise ValueError(
                 f"{method} needs a mixture that has seen data. Call fit, pass it a batch in "
                 "training mode, or load a state dict."
@@ -624,17 +687,26 @@ class SparseGaussianMixture(torch.nn.Module):
     def _reset(self) -> None:
         self.format_version.fill_(_buffers.FORMAT)
         self._running.reset()
+        self._mean_residue.zero_()
         diagonal(self._matrices[1].zero_()).fill_(1)
         self.stale.zero_()
         self.alpha_rule, self.names = self._rule, None
         self.history = []
         self.converged = self._was_alive = None
 
+    def _drop_stale_precisions(self) -> None:
+        """What is stored must not look like an answer. Whoever holds the old ones keeps them."""
+        kept = self._matrices[1]
+        is_real = type(kept) is Tensor and not kept.is_meta and can_read_values()
+        if is_real and self.stale and kept.any():
+            with torch.inference_mode(kept.is_inference()):
+                self._buffers[MATRICES[1]] = torch.zeros_like(kept)
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._drop_stale_precisions()
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.names is not None:  # Only plain values load under weights_only=True.
-            plain = (x if isinstance(x, str | numbers.Real) else str(x) for x in self.names)
-            _buffers.metadata_in(destination, prefix)["names"] = tuple(plain)
+        if self.names is not None:
+            metadata_in(destination, prefix)["names"] = plain_names(self.names)
 
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: Any, prefix: str, metadata: Any, *args: Any
@@ -647,6 +719,7 @@ class SparseGaussianMixture(torch.nn.Module):
             self._rule, self.names = RULES[int(self.rule_index)], metadata.get("names")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._memo = Memo()
         with _buffers.casting(self, self._reset):
             return super()._apply(fn, recurse)
 
@@ -654,11 +727,32 @@ class SparseGaussianMixture(torch.nn.Module):
         return _batches.copy_sharing_group(self, memo)
 
     def __getstate__(self) -> dict[str, Any]:
-        parts = {"_memo": None, "_posteriors": None, "_was_alive": None}
+        self._drop_stale_precisions()
+        parts = dict.fromkeys(("_memo", "_advice", "_posteriors", "_was_alive"))
         return super().__getstate__() | _batches.without_group(self) | parts
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         migrate_pickle(state)
         super().__setstate__(state)
         _buffers.upgrade(self)
-        self.layer._in_layer, self._memo, self._posteriors = True, Memo(), Journal()
+        self.layer._in_layer = True
+        self._memo, self._advice, self._posteriors = Memo(), Advice(), Journal()
+
+
+def _precisions(owner: SparseGaussianMixture) -> Tensor:
+    """Return the precisions as they are kept. Where ``stale`` cannot be read, it solves anyway."""
+    is_readable = can_read_values() and owner.layer.waits
+    if is_readable and not owner.stale:
+        return owner._matrices[1]
+    solved = owner._objective.solve(None, *owner._problem()).precision.to(owner.means.dtype)
+    return solved if is_readable else solved.where(owner.stale != 0, owner._matrices[1])
+
+
+@torch.no_grad()
+def _frozen(
+    owner: SparseGaussianMixture, dtype: torch.dtype, sparse: bool | None
+) -> FrozenGaussian:
+    precisions = owner.precisions[:1] if owner._objective.is_tied else owner.precisions
+    names = owner.names or owner.layer.names
+    fitted = Fitted(precisions.shape[:1], owner.means.to(dtype), owner.weights, owner.df, names)
+    return freeze([precisions], fitted, sparse)

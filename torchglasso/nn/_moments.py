@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from .._foundations.arithmetic import full_precision
+from .._foundations.gaussian import may_look_at
 from .._foundations.linalg import symmetric_part
 from .._foundations.team import Team
 from .._samples.covariance import weighted_moments
-from .._samples.pooling import pooled_centre, pooled_second_moment
+from .._samples.pooling import extremes, pooled_centre, pooled_second_moment
 from ._fused import Kernels, fused
 
 REWEIGHTINGS = 2  # Of a batch, under Student's t. Each costs a solve.
 _FLOOR = 1e-10  # The responsibility that an empty component is given for each sample.
+NO_SHARE = 2 * _FLOOR  # A share below this is only that floor.
 _CPU_PIECE, _DEVICE_PIECE = 2**18, 2**26  # Entries.
 
 
@@ -56,8 +58,8 @@ class Weighted:
     def moments(self) -> Moments:
         if self._first_shares is None:
             self.weights, means, covariances = self._fused(self.responsibilities)
-        elif self.is_tied and self.team is None and self.kernels is None:
-            means, covariances = _of_tied_components(self.X, self.shares, self.weights)
+        elif self.is_tied and self.kernels is None:
+            means, covariances = _of_tied_components(self.X, self.shares, self.weights, self.team)
         else:
             means, covariances = self._of_each_component()
         if self.is_tied and len(covariances) > 1:
@@ -152,15 +154,23 @@ def average(covariances: Tensor, weights: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def pooled(sets: Moments) -> Moments:
-    """Return the moments of all the sets' samples together, as one component."""
+def pooled(sets: Moments, count: int = 1) -> Moments:
+    """Pool sets of one size into so many Gaussians, which are their last dimensions."""
     if sets.weights.ndim == 0:
         return Moments(*(part.unsqueeze(0) for part in sets))
     p = sets.means.shape[-1]
-    shares = sets.weights.reshape(1, -1, 1)
-    mean, between = weighted_moments(sets.means.reshape(1, -1, p), shares)
-    within = (shares.unsqueeze(-1) * sets.covariances.reshape(1, -1, p, p)).sum(1)
-    return Moments(shares.new_ones(1), mean, within + between)
+    means, covariances = sets.means.reshape(-1, count, p), sets.covariances.reshape(-1, count, p, p)
+    if len(means) == 1:
+        return Moments(means.new_ones(count), means[0], covariances[0])
+    shares = means.new_full((1, len(means), 1), 1 / len(means))
+    centres, between = weighted_moments(means.transpose(0, 1), shares)
+    return Moments(means.new_ones(count), centres, covariances.mean(0) + between)
+
+
+def first_sample(X: Tensor, team: Team | None) -> Tensor:
+    """Return ``(..., 1, p)`` values of the samples, on which all the ranks agree."""
+    first = X[..., :1, :].detach()
+    return first if team is None else extremes(team, first, first.isfinite())[1]
 
 
 def _origin(X: Tensor) -> Tensor:
@@ -184,24 +194,33 @@ def _of_shared_samples(X: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         return means + origin, symmetric_part(functools.reduce(torch.add, parts))
 
 
-def _of_tied_components(X: Tensor, shares: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _of_tied_components(
+    X: Tensor, shares: Tensor, weights: Tensor, team: Team | None
+) -> tuple[Tensor, Tensor]:
     """Return the means, and Σ wₖₙ(xₙ − μₖ)(xₙ − μₖ)ᵀ from one product of the samples.
 
     The total covariance less that of the means would cancel. So each sample is measured from the
     mean aₙ of its heaviest component, and the terms in aₙ − μₖ are added, which labels make zero.
     """
-    origin, mass = _origin(X), weights.unsqueeze(1) * shares
+    ranks = team or Team(alone=True)
+    origin = _origin(X) if team is None else first_sample(X, team)
+    mass = weights.unsqueeze(1) * shares
     points, totals = X - origin, mass.sum(0)
     components = torch.arange(len(mass), device=X.device).unsqueeze(1)
     heaviest = (components == mass.argmax(0)).to(X.dtype)
     with full_precision(X):
-        means = shares @ points
+        means = ranks.sum(shares @ points)
         residuals = points - heaviest.T @ means
-        moves = (heaviest * totals - mass).T @ means
-        scatter = (totals.unsqueeze(1) * residuals + 2 * moves).T @ residuals
-        shared = heaviest @ (mass * (1 - heaviest)).T
-        laplacian = (shared + shared.T).sum(1).diag() - shared - shared.T
-        return means + origin, symmetric_part(scatter + means.T @ laplacian @ means).unsqueeze(0)
+        others = mass * (1 - heaviest)
+        if team is None and may_look_at(X) and not others.requires_grad and not others.any():
+            scatter = (totals.unsqueeze(1) * residuals).T @ residuals
+        else:
+            moves = (heaviest * totals - mass).T @ means
+            shared = heaviest @ others.T
+            laplacian = (shared + shared.T).sum(1).diag() - shared - shared.T
+            scatter = (totals.unsqueeze(1) * residuals + 2 * moves).T @ residuals
+            scatter = ranks.sum(scatter + means.T @ laplacian @ means)
+        return means + origin, symmetric_part(scatter).unsqueeze(0)
 
 
 def _pieces(samples: Tensor, dim: int, means: Tensor) -> Sequence[Tensor]:

@@ -9,7 +9,7 @@ from typing_extensions import Self, Unpack
 
 from .._core.operation import adjusted, run
 from .._core.result import Result
-from .._core.scaling import Scale, Shrinkage, scaled, shrinks
+from .._core.scaling import Scale, Shrinkage, scaled, shrinks, warn_of_no_scale
 from .._core.settings import LayerOptions, Options, Settings
 from .._core.signatures import lists_options
 from .._foundations.arrays import (
@@ -25,6 +25,7 @@ from .._foundations.errors import warn
 from .._foundations.host import CPU, is_capturing
 from .._foundations.linalg import diagonal
 from .._foundations.matching import as_matrix, reordered
+from .._foundations.stored import metadata_in
 from .._foundations.tables import Names
 from .._kernels.common.dispatch import takes_cpu_route
 from .._lasso import LASSO, check_name
@@ -32,7 +33,7 @@ from . import _buffers
 from ._reruns import is_rerun
 from ._warm_starts import WarmStarts, as_saved, restored
 
-_CALLS_BETWEEN_LOOKS = 64
+CALLS_BETWEEN_LOOKS = 64
 
 
 class NoEdgesWarning(UserWarning):
@@ -167,7 +168,10 @@ class SparsePrecision(torch.nn.Module):
 
     def solve(self, S: Tensor, strength: Tensor | None = None) -> Result:
         """Return the whole result. ``strength``, positive and ``(..., 1, 1)``, multiplies alpha."""
-        return self.solve_problem(*self.problem(S, strength, getattr(S, "n_samples", None)))
+        result = self.solve_problem(*self.problem(S, strength, getattr(S, "n_samples", None)))
+        if self.scale != "absolute" and self.may_look(result.precision):
+            warn_of_no_scale(as_tensor(as_matrix(S, "S"), "S"), self.scale)
+        return result
 
     def problem(
         self, S: Tensor, strength: Tensor | None = None, n_samples: Tensor | float | None = None
@@ -178,7 +182,9 @@ class SparsePrecision(torch.nn.Module):
             alpha = reordered(alpha, self.names, column_names(S), "alpha")
         if not self.adjusts:
             return S, alpha
-        settings = Settings(scale=self.scale, shrinkage=self.shrinkage, wait=self.raises)
+        settings = Settings(
+            scale=self.scale, shrinkage=self.shrinkage, wait=self.raises, in_layer=True
+        )
         (S, alpha), _ = adjusted(LASSO, (S, alpha), settings, n_samples)
         return S, alpha
 
@@ -207,7 +213,7 @@ class SparsePrecision(torch.nn.Module):
         """Say whether to read values for the sake of a warning. A GPU is seldom made to wait."""
         if not (self.waits and can_read_values()):
             return False
-        return self._calls % _CALLS_BETWEEN_LOOKS == 1 or takes_cpu_route(tensor.device)
+        return self._calls % CALLS_BETWEEN_LOOKS == 1 or takes_cpu_route(tensor.device)
 
     def warn_of_units(self, S: Tensor, alpha: Tensor, precision: Tensor) -> None:
         """Warn, once, if an α that is as large as the variances has left no edge anywhere."""
@@ -247,6 +253,17 @@ class SparsePrecision(torch.nn.Module):
         check_name(self.solver)
         settings = Settings.of(options, solver=self.solver, in_layer=self._in_layer)
         return run(LASSO, (S, alpha), settings)
+
+    def _state(self) -> tuple[list[Any], list[Tensor]]:
+        """Return the settings and the tensors that a cold solve's answer follows."""
+        options = self.options
+        if "init" in options:  # An array cannot be compared with ==.
+            options = {**options, "init": id(options["init"])}
+        buffers = self._buffers
+        own = buffers["base_alpha"], buffers.get("shrinkage_share"), *self._parameters.values()
+        return [self.scale, self._shrinkage, self.solver, options], [
+            x for x in own if x is not None
+        ]
 
     def reset_parameters(self) -> None:
         """Forget all that was learnt, and restore the values that the layer was made with."""
@@ -288,7 +305,7 @@ class SparsePrecision(torch.nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if (start := self._next_start()) is not None:
-            _buffers.metadata_in(destination, prefix)["start"] = start
+            metadata_in(destination, prefix)["start"] = start
 
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: Any, prefix: str, metadata: Any, *args: Any

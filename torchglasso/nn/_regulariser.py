@@ -57,7 +57,9 @@ class Regulariser:
             whole = average(S, weights)
             S, sizes = self._pooled(S, whole), self._effective_sizes(weights)
         if adjusts:
-            settings = Settings(scale=self.scale, shrinkage=self.shrinkage, wait=self.raises)
+            settings = Settings(
+                scale=self.scale, shrinkage=self.shrinkage, wait=self.raises, in_layer=True
+            )
             (S, alpha), _ = adjusted(LASSO, (S, alpha), settings, sizes)
         ridge = self.ridge if strength is None else self.ridge * strength
         if self.scale != "absolute":

@@ -1,6 +1,5 @@
 """The running statistics that a layer learns from its batches, for evaluation mode."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,11 +7,11 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 from torch.nn import Module
 
-from .._core.result import Result
 from .._foundations import memory
 from .._foundations.arithmetic import full_precision
-from .._foundations.arrays import can_read_values, placement
+from .._foundations.arrays import placement
 from .._foundations.errors import check_count
+from .._foundations.gaussian import may_look_at
 from .._foundations.host import CPU
 from .._foundations.linalg import diagonal, symmetric_part
 from ._fused import Kernels, can_take, in_triton
@@ -31,7 +30,7 @@ class Running:
     seen: Tensor  # Their samples, or 0 if a release before 0.4 counted them.
     samples: Tensor | None  # The effective number of those, which only "oas" needs.
     stale: Tensor | None  # A mixture's mark that its precisions no longer follow from these.
-    weights: Tensor | None  # A single Gaussian has none.
+    weights: Tensor | None  # Gaussians that are no mixture have none.
     means: Tensor
     covariances: Tensor
 
@@ -116,9 +115,9 @@ class Running:
         if momentum is not None:
             share = share.where(self.batches == 0, momentum)
         buffers = Moments(
-            batch.weights.new_ones(1) if self.weights is None else self.weights,
+            torch.ones_like(batch.weights) if self.weights is None else self.weights,
             self.means.view(-1, self.means.shape[-1]),
-            self.covariances if self.covariances.ndim == 3 else self.covariances[None],
+            self.covariances.view(-1, *self.covariances.shape[-2:]),
         )
         old = Moments(*(part.to(share.dtype) for part in buffers))
         new = _blend(old, batch, share)
@@ -144,8 +143,10 @@ def _blend(old: Moments, new: Moments, momentum: Tensor) -> Moments:
     move = new.means - old.means
     means, spread = old.means + share * move, share * (1 - share)
     if len(old.covariances) < len(weights):  # They are tied.
+        mass = weights.unsqueeze(1) * spread
+        present = new.weights != 0 if may_look_at(move) else ...  # A batch may lack most classes.
         with full_precision(move):
-            between = symmetric_part((weights.unsqueeze(1) * spread * move).T @ move)
+            between = symmetric_part((mass * move)[present].T @ move[present])
         within = old.covariances * (1 - momentum) + new.covariances * momentum
     else:
         between = spread.unsqueeze(-1) * (move.unsqueeze(-1) * move.unsqueeze(-2))
@@ -178,32 +179,3 @@ def add_statistics(module: Module, layer: SparsePrecision, **shapes: tuple[int, 
         module.register_buffer(name, like.new_zeros((), dtype=torch.int64))
     for name, shape in shapes.items():
         module.register_buffer(name, like.new_empty(shape, dtype=dtype))
-
-
-class Memo:
-    """The last solve of the running statistics.
-
-    That starts cold, so that its answer depends on nothing but the buffers. Anything may write to
-    those, as averaging and CUDA graphs do. So it is reused only if the values are the same, and
-    never where comparing them would have to wait.
-    """
-
-    def __init__(self) -> None:
-        self._last: tuple[tuple[Tensor, ...], Result] | None = None
-
-    @torch.no_grad()
-    def solved(
-        self, solve_from: Callable[..., Result], problem: tuple[Tensor, ...], waits: bool
-    ) -> Result:
-        problem = tuple(part.detach() for part in problem)
-        if not (can_read_values() and waits):
-            return solve_from(None, *problem)
-        last = self._last
-        if last is None or not all(map(_is_same, last[0], problem)):
-            last = self._last = problem, solve_from(None, *problem)
-        return last[1]
-
-
-def _is_same(old: Tensor, new: Tensor) -> bool:
-    kinds = {(x.dtype, x.device, x.is_inference()) for x in (old, new)}
-    return len(kinds) == 1 and torch.equal(old, new)

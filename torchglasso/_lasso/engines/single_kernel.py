@@ -42,7 +42,8 @@ class SingleKernel(Engine):
         budget = problem.max_iter - int(state.n_iter.max())
         if settings.fallback and settings.wait:
             budget = min(budget, _MOST_ITERATIONS)
-        skips_primal = self.name != "dual_gradient" and has_stalled_before(problem)
+        is_primal = self.name != "dual_gradient"
+        skips_primal = is_primal and has_stalled_before(problem)
         patience = 0 if skips_primal else rules.PATIENCE[self.name]
         precision, dual, table = dispatch.single_kernel().solve(
             problem.S,
@@ -50,7 +51,7 @@ class SingleKernel(Engine):
             None if start is None else (start.precision, start.dense_dual()),
             trusted=start is not None and start.trusted,
             method=self.name,
-            patience=patience if settings.fallback else None,
+            patience=patience if settings.fallback or not is_primal else None,
             penalize_diagonal=problem.penalize_diagonal,
             tol=problem.tol,
             max_iter=budget,
@@ -59,7 +60,8 @@ class SingleKernel(Engine):
         seen = to_host(table)[0] if settings.wait else None
         if skips_primal or (seen is not None and some(seen[-1])):
             problem.log.solvers.append("dual_gradient")
-        yield State.of_kernel(WarmStart(precision, dual), table, seen, state.n_iter)
+        point = WarmStart(precision, dual, may_lack_duals=is_primal)
+        yield State.of_kernel(point, table, seen, state.n_iter)
 
 
 def single_kernel_adjoint(system: System, settings: Settings) -> tuple[Tensor, Tensor, Tensor]:

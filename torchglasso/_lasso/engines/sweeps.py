@@ -113,7 +113,7 @@ class Run:
         is_offset = start.offset is not None
         self._start = start.precision
         dual = start.offset if is_offset else start.dense_dual()
-        if dual is None or not start.trusted:
+        if dual is None or start.may_lack_duals or not start.trusted:
             with full_precision(self._start):
                 dual, self._start_logdet = invert_definite(self._start)
             if not start.trusted:
