@@ -75,15 +75,25 @@ def test_pista_is_the_papers_algorithm(S, alpha, device):
 
 @quiet
 @pytest.mark.parametrize("name", ["strong", "per edge"])
-def test_the_iterates_are_the_stepped_engines(solver, name, plain, monkeypatch):
-    result = solver(*PROBLEMS[name][:2], max_iter=12, tol=0)
+def test_the_iterates_are_the_stepped_engines(solver, name, plain):
+    options = {"max_iter": 12, "tol": 0, "fallback": False}
+    result = solver(*PROBLEMS[name][:2], **options)
+    expected = plain(solver, *PROBLEMS[name][:2], **options, screen=False)
+    assert result.solver == expected.solver
+    torch.testing.assert_close(result.precision, expected.precision, rtol=0, atol=1e-8)
+
+
+@quiet
+@pytest.mark.parametrize(("max_iter", "name"), [(6, "pista"), (7, "pista+dual_gradient")])
+def test_it_hands_over_when_the_stepped_engine_does(max_iter, name, device, plain, monkeypatch):
+    """Each then makes its own guess at a dual point, so their iterates part."""
+    options = {"max_iter": max_iter, "tol": 0, "device": device}
+    assert tg.pista(*PROBLEMS["strong"][:2], **options).solver == name
     # The single kernel hands over to the dual method, and not because of one short step.
     monkeypatch.setattr(Pista, "shortest_step", 0)
     monkeypatch.setattr(routes, "begins_with_a_short_step", lambda _: False)
     monkeypatch.setattr(routes, "has_operators", lambda: False)
-    expected = plain(solver, *PROBLEMS[name][:2], max_iter=12, tol=0, screen=False)
-    assert result.solver == expected.solver
-    torch.testing.assert_close(result.precision, expected.precision, rtol=0, atol=1e-8)
+    assert plain(tg.pista, *PROBLEMS["strong"][:2], **options, screen=False).solver == name
 
 
 def test_a_start_that_fell_back_skips_pista(device):

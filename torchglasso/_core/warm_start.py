@@ -97,7 +97,7 @@ def read_start(problem: Problem) -> WarmStart | None:
 
     precision = flat(init.precision) if init.trusted else symmetric_part(flat(init.precision))
     duals = flat(init.dense_dual()), flat(init.offset), None, init.sparse_duals
-    return WarmStart(precision, *duals, trusted=init.trusted)
+    return WarmStart(precision, *duals, trusted=init.trusted, may_lack_duals=init.may_lack_duals)
 
 
 def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
@@ -118,4 +118,9 @@ def checked_start(problem: Problem, start: WarmStart | None) -> WarmStart | None
                 "Result, a positive definite precision, or None."
             ),
         )
-    return WarmStart(start.precision, start.dense_dual(), sparse_duals=start.sparse_duals)
+    return WarmStart(
+        start.precision,
+        start.dense_dual(),
+        sparse_duals=start.sparse_duals,
+        may_lack_duals=start.may_lack_duals,
+    )

@@ -247,7 +247,7 @@ class FeaturePrecision(torch.nn.Module):
             yield layer.solve_from(None, *regulariser.problem(part, None, alpha)).precision
 
     def _precision_shape(self) -> tuple[int, ...]:
-        own = self.layer.base_alpha, self.layer.shrinkage
+        own: Any = self.layer.base_alpha, self.layer.shrinkage
         return torch.broadcast_shapes(
             self.batch_shape, *(x.shape[:-2] for x in own if _is_batch(x))
         )

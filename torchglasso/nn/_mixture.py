@@ -204,7 +204,8 @@ class SparseGaussianMixture(torch.nn.Module):
         super().__init__()
         layer._in_layer, place = True, layer.base_alpha.device
         self.layer, self.n_features, self.df = layer, n_features, df
-        self._memo, self._advice = Memo(), Advice()
+        self._memo = Memo()
+        self._advice: Advice = Advice()
         self.reg_covar, self.momentum = reg_covar, momentum
         self.synchronize, self.process_group = synchronize, process_group
         _buffers.add_format(self, place)
@@ -565,7 +566,7 @@ class SparseGaussianMixture(torch.nn.Module):
         settings += self.reg_covar, self.df, self._rule, self.coupling, self.link, self.pooling
         buffers: Any = self._buffers
         stale = buffers["stale"]
-        matrices = MATRICES
+        matrices: tuple[str, ...] = MATRICES
         if takes_cpu_route(stale.device):  # Only one of them decides the scores.
             settings.append(is_fitted := not stale.item())
             matrices = (MATRICES[is_fitted],)
