@@ -96,9 +96,11 @@ class SparseForm(NamedTuple):
     def _by_bags(self, part: _Part, centred: Tensor) -> Tensor:
         """A weighted bag of embeddings is a sparse row times a dense matrix."""
         values, columns, offsets = self._arrays(part, centred)
+        # One point counts as contiguous with any stride, but the fast kernel asks for 1.
+        is_one = _is_eager() and centred.shape[-1] == 1
         images = torch.nn.functional.embedding_bag(
             columns,
-            centred.flatten(0, 1),
+            centred.view(-1).unsqueeze(1) if is_one else centred.flatten(0, 1),
             offsets,
             mode="sum",
             per_sample_weights=values,
