@@ -16,7 +16,7 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
 }
-WALK_THROUGHS = "first-graph.md", "first-layer.md"  # Their blocks build on each other.
+WALK_THROUGHS = "first-graph.md", "first-layer.md", "shipping.md"  # Their blocks build up.
 
 
 @pytest.mark.parametrize("name", PAGES)
