@@ -84,21 +84,21 @@ def ordered_levels(column: Any) -> list[Any] | None:
     return None
 
 
-def with_codes(table: Any) -> tuple[Any, tuple[Hashable, ...]]:
-    """Replace a pandas or polars table's ordered columns by numbers, and name them."""
+def with_codes(table: Any) -> tuple[Any, dict[Hashable, list[Any]]]:
+    """Replace a pandas or polars table's ordered columns by numbers, and return their levels."""
     titles = column_labels(table) or ()
+    if not (hasattr(table, "iloc") or hasattr(table, "to_series")):
+        return table, {}
+    column = (lambda k: table.iloc[:, k]) if hasattr(table, "iloc") else table.to_series
+    levels = {k: own for k in range(len(titles)) if (own := ordered_levels(column(k))) is not None}
     if hasattr(table, "iloc"):
-        places = [k for k in range(len(titles)) if ordered_levels(table.iloc[:, k]) is not None]
-        table = table.copy() if places else table
-        for k in places:
-            codes = table.iloc[:, k].cat.codes
-            table.isetitem(k, codes.where(codes >= 0))
-    elif hasattr(table, "to_series"):
-        places = [k for k in range(len(titles)) if ordered_levels(table.to_series(k)) is not None]
-        table = table.with_columns([table.to_series(k).to_physical() for k in places])
+        coded = table.copy() if levels else table
+        for k in levels:
+            codes = column(k).cat.codes
+            coded.isetitem(k, codes.where(codes >= 0))
     else:
-        places = []
-    return table, tuple(titles[k] for k in places)
+        coded = table.with_columns([column(k).to_physical() for k in levels])
+    return coded, {titles[k]: own for k, own in levels.items()}
 
 
 def without_keys(member: Any, grouped: Any) -> Any:

@@ -3,7 +3,6 @@
 import copy
 import math
 import numbers
-from typing import Any
 
 import numpy as np
 import torch
@@ -28,14 +27,6 @@ def check_gamma(gamma: float) -> None:
         raise ValueError(f"gamma is {gamma!r}: use a number, at least 0, such as 0.5.")
 
 
-def read_n_samples(S: ArrayLike, n_samples: float | None) -> float:
-    """By default, take the number that ``correlation`` or ``empirical_covariance`` noted on S."""
-    n: Any = getattr(S, "n_samples", None) if n_samples is None else n_samples
-    if not (isinstance(n, numbers.Real) and 1 < float(n) < math.inf):
-        raise ValueError(f"n_samples is {n!r}: use the number of samples behind S.")
-    return float(n)
-
-
 def charges_of(n: Tensor | float, gamma: float, p: int, ratios: Tensor | None) -> Tensor:
     """Return what an edge costs: log n + 4γ log p.
 
@@ -51,7 +42,9 @@ def weights_for(weights: ArrayLike, S: Tensor, ratios: Tensor | None) -> ArrayLi
     if ratios is None:
         return weights
     own = 1.0 if weights is None else as_matrix(weights, "penalty_weights", column_names(S))
-    return as_tensor(own, "penalty_weights").cpu() * ratios.sqrt()
+    return (as_tensor(own, "penalty_weights").cpu() * ratios.sqrt()).where(
+        ratios.isfinite(), ratios
+    )
 
 
 class Ebic:
@@ -71,7 +64,7 @@ class Ebic:
 
     def charge(self, precision: Tensor) -> Tensor:
         if self.ratios is not None:
-            return self.per_edge * ((precision.triu(1) != 0).cpu() * self.ratios).sum((-2, -1))
+            return self.per_edge * self.ratios.where(precision.triu(1).cpu() != 0, 0).sum((-2, -1))
         edges = (precision.count_nonzero((-2, -1)).cpu().double() - precision.shape[-1]) / 2
         return self.per_edge * edges
 

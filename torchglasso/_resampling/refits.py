@@ -10,7 +10,7 @@ from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, column_names, with_names
 from .._foundations.errors import check_choice, warn
 from .._foundations.matching import as_matrix
-from .._samples.origin import noise_ratios, warn_of_thin_pairs
+from .._samples.sizes import warn_of_thin_pairs
 from .bisection import Bisection
 from .criterion import check_gamma, weights_for
 from .samples import Samples
@@ -33,7 +33,7 @@ class Refits:
         if self.chooses:
             check_choice("alpha", alpha, ["ebic"])
         check_gamma(gamma)
-        self.noise = noise_ratios(samples.S)
+        self.noise = samples.noise
         if self.chooses:
             weights = weights_for(None, samples.S, self.noise)
         else:

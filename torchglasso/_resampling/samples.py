@@ -14,13 +14,12 @@ from .._foundations.host import to_device
 from .._foundations.linalg import diagonal
 from .._foundations.matching import as_groups, group_members
 from .._kernels.plain.reference import outer, wide_dtype
+from .._samples.completion import completed, unknown_pairs
 from .._samples.correlation import (
     Method,
     Missing,
     correlate,
-    ordinal_columns,
     usable_samples,
-    with_levels_read,
 )
 from .._samples.covariance import (
     check_room,
@@ -28,9 +27,17 @@ from .._samples.covariance import (
     second_moment,
     unit_diagonal,
 )
+from .._samples.dependence import with_dependence
 from .._samples.em import em_covariance
 from .._samples.gaps import row_shares
+from .._samples.ordinal import (
+    declared_levels,
+    ordinal_columns,
+    with_levels_read,
+    with_shared_levels,
+)
 from .._samples.origin import with_origin, with_sample_size
+from .._samples.sizes import noise_ratios
 
 _BY_MOMENTS = "pearson", "clr"
 
@@ -57,14 +64,20 @@ class Samples:
         self._missing: Missing = "raise" if missing == "drop" else missing
         self.shares = row_shares(self.X, missing)
         self.n_samples = float(self.shares.sum())  # As ``correlation`` counts them.
-        self._names = labels.names
+        self._names, self._unknown = labels.names, unknown_pairs(self.X, labels)
         self.take_as_ordinal(ordinal_columns(X, self.X, method))
 
     def take_as_ordinal(self, ordinal: Tensor | None) -> None:
         """Fix which columns are ordinal, so that every resample is treated alike, and form S."""
-        self.ordinal, notes = ordinal, (self._method, self._standardize, self._missing, ordinal)
-        S = with_origin(self._matrix(self.X), self.X, *notes)
-        self.S = with_sample_size(with_names(S, self._names), self.n_samples)
+        self.ordinal = ordinal
+        self.S = with_dependence(
+            self._noted(completed(self._matrix(self.X), self._unknown)), self.X
+        )
+        self.noise = noise_ratios(self.S)
+
+    def _noted(self, S: Tensor) -> Tensor:
+        S = with_origin(S, self.X, self._method, self._standardize, self._missing, self.ordinal)
+        return with_sample_size(with_names(S, self._names), float(self.shares.sum()))
 
     def joined(self, other: "Samples") -> "Samples":
         """Return the rows of both, to draw from. Its S is still this one's."""
@@ -72,6 +85,7 @@ class Samples:
         vars(both).pop("_centred", None)
         both.X, both.n = torch.cat([self.X, other.X.to(self.X)]), self.n + other.n
         both.shares = torch.cat([self.shares, other.shares])
+        both.noise = noise_ratios(both._noted(self.S[...]))
         return both
 
     def constants(self, index: np.ndarray, matrices: Tensor) -> Tensor:
@@ -90,7 +104,8 @@ class Samples:
     def matrices(self, index: np.ndarray) -> Tensor:
         """Return the matrix of a list of rows, or of each of several."""
         if self._method not in _BY_MOMENTS or self._missing != "raise":
-            return self._matrix(self.rows(index), resampled=True)
+            S = self._matrix(self.rows(index), resampled=True)
+            return S if self._unknown is None else S.where(~(self._unknown & S.isnan()), self.S)
         centred, spread = self._centred
         rows = centred[to_device(index, centred.device)]
         moment = second_moment(rows, None)
@@ -127,7 +142,7 @@ class Samples:
             )
         if self._missing == "em":
             return em_covariance(samples, resampled).to(self.dtype)
-        return empirical_covariance(samples, dtype=self.dtype)
+        return empirical_covariance(samples, dtype=self.dtype, wait=False)
 
 
 def read_groups(
@@ -162,5 +177,5 @@ def as_tables(groups: ArrayLike, method: Method, titles: Sequence[str] = ()) -> 
     read = [with_levels_read(table, method) for table in groups]
     found = as_groups(read, "X", titles)
     for own, table in zip(found, read, strict=True):
-        vars(own)["_ordinal"] = vars(table).get("_ordinal", ()) if isinstance(table, Tensor) else ()
-    return found
+        vars(own)["_ordinal"] = declared_levels(table)
+    return with_shared_levels(found, titles or [f"X[{k}]" for k in range(len(found))])

@@ -8,35 +8,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._foundations import tables
 from .._foundations.arithmetic import full_precision
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
-    as_tensor,
     can_read_values,
-    column_names,
     with_names,
 )
-from .._foundations.errors import Labels, check_choice, warn
+from .._foundations.errors import Labels, check_choice
 from .._foundations.forks import fork_safe
 from .._foundations.linalg import diagonal
+from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar, tick
 from .._kernels.plain.reference import wide_dtype
+from .codes import range_of, warn_of_codes
+from .completion import completed, unknown_pairs
 from .compositions import log_ratios
 from .covariance import (
     bounded_,
     check_room,
     checked_samples,
     gram,
+    read_shares,
     standardised,
     unit_diagonal,
     warn_of_constants,
+    weighted_correlation,
 )
+from .dependence import with_dependence
 from .em import em_covariance
-from .gaps import effective_size, overlaps, without_gaps
+from .gaps import effective_size, kish_size, overlaps, overlaps_of, without_gaps
+from .ordinal import ordinal_columns, with_levels_read
 from .origin import with_origin, with_sample_size
-from .polychoric import MOST_LEVELS, looks_ordinal, polychoric
+from .polychoric import polychoric
 from .ranks import Ranks, kendall_by_products, normal_scores
 
 Method: TypeAlias = Literal["pearson", "spearman", "kendall", "nonparanormal", "clr", "polychoric"]
@@ -49,6 +53,7 @@ def correlation(
     *,
     method: Method = "pearson",
     missing: Missing = "raise",
+    sample_weights: ArrayLike = None,
     device: DeviceLike = None,
     dtype: torch.dtype | None = None,
     wait: bool = True,
@@ -64,12 +69,15 @@ def correlation(
     method : {"pearson", "spearman", "kendall", "nonparanormal", "clr", "polychoric"}
         Tied ranks are averaged, and Kendall's is τ-b. "nonparanormal" and "clr" are Pearson's of
         what the functions of those names return. "polychoric" is for ordinal items: ordered
-        Categoricals, and columns with up to seven integer values. Any other column gets polyserial
+        Categoricals, and columns with up to seven distinct values. Any other column gets polyserial
         and Pearson correlations. It and the rank methods have no gradient.
     missing : {"raise", "drop", "pairwise", "em"}
         What to do with NaN: refuse it, drop its row, use for each pair the rows that have both, or
         maximise the Gaussian likelihood of all that was seen. A pairwise matrix can be indefinite.
         The last never is, and has no gradient.
+    sample_weights : array-like, ``(..., n)``, optional
+        As for ``empirical_covariance``. Kendall's method and EM take none, and nor does Spearman's
+        with "pairwise".
     device, dtype, progress : optional
         As for the solvers.
     wait : bool
@@ -88,18 +96,41 @@ def correlation(
     >>> round(float(tg.correlation(X)[0, 1]), 2)
     0.87
     """
+    is_weighted, weights = sample_weights is not None, None
+    if is_weighted:
+        _check_takes_weights(method, missing)
+        sample_weights = by_rows(sample_weights, "sample_weights", X)
     X = with_levels_read(X, method)
-    samples, labels, dtype = usable_samples(X, method, missing, device, dtype, wait)
+    samples, labels, dtype = usable_samples(X, method, missing, device, dtype, wait, is_weighted)
     ordinal = ordinal_columns(X, samples, method)
+    if is_weighted:
+        shares = read_shares(sample_weights, samples, wait)
+        weights = shares * kish_size(shares)  # Ranks and tables then count rows.
+        samples = samples.expand(torch.broadcast_shapes(samples.shape, weights.shape))
     check_room(samples, None, dtype, copies=3 if missing == "raise" else 12)
     traced = torch.compiler.is_compiling()
     with contextlib.nullcontext() if traced else progress_bar("correlation", None, "", progress):
-        S = with_names(correlate(samples, method, dtype, missing, False, ordinal), labels.names)
+        S = correlate(samples, method, dtype, missing, False, ordinal, weights)
+        if missing != "raise":
+            S = completed(S, unknown_pairs(samples, labels, weights))
+    S = with_names(S, labels.names)
     if wait:
-        S = with_origin(S, samples, method, True, missing, ordinal)
+        S = with_origin(S, samples, method, True, missing, ordinal, weights)
+    if missing != "raise" or ordinal is not None:
+        S = with_dependence(S, samples)
     return with_sample_size(
-        S, samples.shape[-2] if missing == "raise" else effective_size(samples, missing)
+        S, effective_size(samples, missing, weights) if wait or not is_weighted else None
     )
+
+
+def _check_takes_weights(method: str, missing: str) -> None:
+    if method == "kendall" or (method, missing) == ("spearman", "pairwise"):
+        raise ValueError(
+            f"method={method!r} with missing={missing!r} takes no sample_weights: use "
+            "method='nonparanormal'."
+        )
+    if missing == "em":
+        raise ValueError("missing='em' takes no sample_weights: use 'pairwise' or 'drop'.")
 
 
 def nonparanormal(
@@ -131,36 +162,6 @@ def clr(X: ArrayLike, *, device: DeviceLike = None, dtype: torch.dtype | None = 
     return with_names(log_ratios(samples, labels)[0].to(dtype), labels.names)
 
 
-def with_levels_read(X: ArrayLike, method: str) -> ArrayLike:
-    """For a method that needs only the values' order, turn ordered Categoricals into numbers."""
-    if method in ("pearson", "clr") or not tables.is_table(X) or column_names(X) is None:
-        return X
-    coded, declared = tables.with_codes(X)
-    if not declared:
-        return X
-    samples = with_names(as_tensor(coded, "X"), column_names(X))
-    vars(samples)["_ordinal"] = declared
-    return samples
-
-
-def ordinal_columns(X: ArrayLike, samples: Tensor, method: str) -> Tensor | None:
-    """Mark, on the CPU, the columns that the polychoric method takes for ordinal."""
-    if method != "polychoric":
-        return None
-    ordinal, declared = (
-        looks_ordinal(samples),
-        vars(X).get("_ordinal", ()) if isinstance(X, Tensor) else (),
-    )
-    ordinal[[k for k, name in enumerate(column_names(X) or ()) if name in declared]] = True
-    if not ordinal.any():
-        warn(
-            f"No column of X is an ordered Categorical, or holds at most {MOST_LEVELS} integer "
-            "values, so method='polychoric' gives Pearson's correlations.",
-            UserWarning,
-        )
-    return ordinal
-
-
 def usable_samples(
     X: ArrayLike,
     method: Method,
@@ -168,6 +169,7 @@ def usable_samples(
     device: DeviceLike,
     dtype: torch.dtype | None,
     wait: bool = True,
+    keep_rows: bool = False,
 ) -> tuple[Tensor, Labels, torch.dtype]:
     """Check the arguments of ``correlation``. Compositions become log-ratios."""
     check_choice("method", method, get_args(Method))
@@ -191,9 +193,10 @@ def usable_samples(
         samples, rare = log_ratios(samples, labels, wait)
     if missing != "raise":
         check_room(samples, None, wide_dtype(samples))
-        samples = without_gaps(samples, missing, labels)
+        samples = without_gaps(samples, missing, labels, keep_rows)
     if wait and can_read_values():
-        least, greatest = _range(samples.detach())
+        least, greatest = range_of(samples.detach(), gaps=missing != "raise")
+        warn_of_codes(samples, labels, (least, greatest))
         constant = (least == greatest).squeeze(-2)
         warn_of_constants(constant if rare is None else constant & ~rare, labels)
     return samples, labels, dtype
@@ -206,46 +209,52 @@ def correlate(
     missing: Missing,
     resampled: bool = False,
     ordinal: Tensor | None = None,
+    weights: Tensor | None = None,
 ) -> Tensor:
     """Correlate usable samples. A pair with fewer than two rows in common gets NaN."""
     gaps = missing != "raise" and bool(samples.isnan().any())
     if ordinal is not None:
-        pearson = correlate(samples.detach(), "pearson", wide_dtype(samples), missing)
-        return polychoric(samples, ordinal, pearson).to(dtype)
+        wide = wide_dtype(samples)
+        pearson = correlate(samples.detach(), "pearson", wide, missing, weights=weights)
+        return polychoric(samples, ordinal, pearson, weights).to(dtype)
     if method == "kendall":
         return _kendall(samples.detach()).to(dtype)
     scores = samples
-    if method in ("spearman", "nonparanormal"):
-        scores = Ranks(samples).among() if method == "spearman" else normal_scores(samples)
+    if method == "spearman":
+        scores = Ranks(samples).among(None, weights)
+    elif method == "nonparanormal":
+        scores = normal_scores(samples, weights)
+    if not gaps and weights is not None:
+        return weighted_correlation(scores, weights, dtype)
     if not gaps:
         scores = standardised(scores, dtype)
         return bounded_(gram(scores, scores))
     if missing == "em":
         return unit_diagonal(em_covariance(scores, resampled)).to(dtype)
-    matrix = _pairwise(scores.to(wide_dtype(scores)))
-    if method == "spearman":
+    matrix = _pairwise(scores.to(wide_dtype(scores)), weights)
+    if method == "spearman" and weights is None:
         _rerank_(matrix, samples)
     return matrix.to(dtype)
 
 
-def _range(samples: Tensor) -> tuple[Tensor, Tensor]:
-    least = samples.nan_to_num(torch.inf).amin(-2, keepdim=True)
-    return least, samples.nan_to_num(-torch.inf).amax(-2, keepdim=True)
-
-
-def _pairwise(samples: Tensor) -> Tensor:
+def _pairwise(samples: Tensor, weights: Tensor | None) -> Tensor:
     """Pearson's, with each pair's own means and variances."""
-    seen, (least, greatest) = ~samples.isnan(), _range(samples.detach())
+    if weights is not None:
+        samples = samples.where(weights > 0, torch.nan)
+    seen, (least, greatest) = ~samples.isnan(), range_of(samples.detach())
     values = (samples.where(seen, least) - least) / (greatest - least).where(greatest > least, 1)
     values = (values - values.sum(-2, keepdim=True) / seen.sum(-2, keepdim=True)).where(seen, 0)
-    counts, marks = overlaps(samples), seen.to(values.dtype)
+    counts, marks = overlaps_of(seen), seen.to(values.dtype)
     with full_precision(values):
+        masses = counts if weights is None else gram(marks * weights, marks)
+        marks = marks if weights is None else marks * weights
         sums, squares = values.mT @ marks, values.square().mT @ marks  # Of i, where j is seen.
-        products = gram(values, values)
-    variance = squares - sums.square() / counts
+        products = gram(values if weights is None else values * marks, values)
+    masses = masses.where(counts > 0, 1)
+    variance = squares - sums.square() / masses
     varies = variance > 100 * torch.finfo(values.dtype).eps * squares
-    weight = variance.where(varies, 1).rsqrt() * varies
-    return _finished((products - sums * sums.mT / counts) * (weight * weight.mT), counts)
+    scale = variance.where(varies, 1).rsqrt() * varies
+    return _finished((products - sums * sums.mT / masses) * (scale * scale.mT), counts)
 
 
 def _finished(matrix: Tensor, counts: Tensor) -> Tensor:

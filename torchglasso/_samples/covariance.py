@@ -26,12 +26,17 @@ from .._foundations.matching import by_rows
 from .._foundations.renamed import formerly_weights
 from .._foundations.tiles import upper_tiles
 from .._kernels.plain.reference import outer
+from .codes import warn_of_codes
+from .completion import completed, unknown_pairs
 from .em import em_covariance
 from .gaps import effective_size, without_gaps
 from .origin import with_origin, with_sample_size
 
 _TILE = 256
-_WEIGHTS = "sample_weights must be finite, at least 0, and not all 0 for any one problem."
+_WEIGHTS = (
+    "sample_weights must be finite, at least 0, and not all 0: give each problem some weight above "
+    "zero."
+)
 
 
 @fork_safe
@@ -54,7 +59,8 @@ def empirical_covariance(
         n samples of p variables.
     sample_weights : array-like, ``(..., n)``, optional
         Non-negative, and normalised here to sum to 1. The leading dimensions broadcast against
-        those of ``X``, so ``(K, n)`` responsibilities give K covariances.
+        those of ``X``, so ``(K, n)`` responsibilities give K covariances. One set of weights makes
+        ``n_samples`` Kish's effective number of rows, (Σw)² / Σw².
     assume_centered : bool
         Take the mean to be zero instead of estimating it.
     missing : {"raise", "drop", "em"}
@@ -80,32 +86,35 @@ def empirical_covariance(
             "missing= rules out sample_weights, assume_centered and wait=False: drop one."
         )
     samples, labels, dtype = checked_samples(X, device, dtype, gaps=missing != "raise", wait=wait)
+    if wait:
+        warn_of_codes(samples, labels, gaps=missing != "raise")
     if missing != "raise":
         check_room(samples, None, dtype, copies=12)
         return _despite_gaps(without_gaps(samples, missing, labels), missing, labels, dtype)
-    shares = (
-        None
-        if sample_weights is None
-        else checked_weights(by_rows(sample_weights, "sample_weights", X), samples, wait)
-    )
+    shares = None
+    if sample_weights is not None:
+        shares = read_shares(by_rows(sample_weights, "sample_weights", X), samples, wait)
     check_room(samples, shares, dtype)
-    if shares is not None:
-        mass = shares.sum(-2, keepdim=True)
-        if wait and can_read_values() and not (mass > 0).all():
-            raise ValueError(_WEIGHTS)
-        shares = shares / mass
     centred = samples if assume_centered else _centre(samples, shares)
     S = second_moment(centred.to(dtype), None if shares is None else shares.to(dtype))
-    if wait and shares is None and not assume_centered:
-        S = with_origin(S, samples, "pearson", standardized=False)
-    return with_sample_size(
-        with_names(S, labels.names), samples.shape[-2] if shares is None else None
-    )
+    if wait and not assume_centered:
+        S = with_origin(S, samples, "pearson", standardized=False, weights=shares)
+    n = effective_size(samples, "raise", shares) if wait or shares is None else None
+    return with_sample_size(with_names(S, labels.names), n)
+
+
+def read_shares(weights: ArrayLike, samples: Tensor, wait: bool) -> Tensor:
+    """Return the weights as ``(..., n, 1)`` shares, which sum to 1."""
+    shares = checked_weights(weights, samples, wait)
+    mass = shares.sum(-2, keepdim=True)
+    if wait and can_read_values() and not (mass > 0).all():
+        raise ValueError(_WEIGHTS)
+    return shares / mass
 
 
 def _despite_gaps(samples: Tensor, missing: str, labels: Labels, dtype: torch.dtype) -> Tensor:
     if missing == "em":
-        S = em_covariance(samples)
+        S = completed(em_covariance(samples), unknown_pairs(samples, labels))
     else:
         complete = ~samples.isnan().any(-1, keepdim=True)
         shares = complete.to(samples.dtype) / complete.sum(-2, keepdim=True)
@@ -121,6 +130,14 @@ def standardised(samples: Tensor, dtype: torch.dtype) -> Tensor:
     # Dividing by the spread first keeps the squares from overflowing.
     samples = (samples / spread.where(spread > 0, 1)).to(dtype)
     return samples * samples.square().sum(-2, keepdim=True).where(spread > 0, 1).rsqrt()
+
+
+def weighted_correlation(samples: Tensor, weights: Tensor, dtype: torch.dtype) -> Tensor:
+    shares = weights / weights.sum(-2, keepdim=True)
+    samples = _centre(samples, shares)
+    spread = (samples * shares.sqrt()).detach().abs().amax(-2, keepdim=True)
+    samples = (samples / spread.where(spread > 0, 1)).to(dtype)
+    return unit_diagonal(second_moment(samples, shares.to(dtype)))
 
 
 def unit_diagonal(covariance: Tensor) -> Tensor:

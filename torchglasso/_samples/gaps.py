@@ -4,25 +4,47 @@ import torch
 from torch import Tensor
 
 from .._foundations.arithmetic import full_precision
+from .._foundations.arrays import can_read_values
 from .._foundations.errors import Labels
 from .._kernels.plain.reference import wide_dtype
 
 
-def without_gaps(samples: Tensor, missing: str, labels: Labels) -> Tensor:
-    """Check that enough is seen. A dropped row goes, or in a batch becomes all NaN."""
+def without_gaps(samples: Tensor, missing: str, labels: Labels, keep_rows: bool = False) -> Tensor:
+    """Check that enough is seen. A dropped row goes, or if it must stay becomes all NaN."""
     complete = ~samples.isnan().any(-1)
-    _check_overlap(samples, complete if missing == "drop" else None, labels)
+    _check_counts(samples, complete if missing == "drop" else None, labels)
     if missing != "drop":
         return samples
-    return samples[complete] if samples.ndim == 2 else samples.where(complete[..., None], torch.nan)
+    if keep_rows or samples.ndim > 2:
+        return samples.where(complete[..., None], torch.nan)
+    return samples[complete]
 
 
-def effective_size(samples: Tensor, missing: str) -> float | None:
-    """Return the mean number of rows behind an entry of S. A batch has None.
+def effective_size(samples: Tensor, missing: str, weights: Tensor | None = None) -> float | None:
+    """Return the mean number of rows behind an entry of S. A batch has None, unless all agree.
 
     A pairwise entry has the rows with both its variables. EM learns from those with one too.
     """
-    return float(row_shares(samples, missing).sum()) if samples.ndim == 2 else None
+    if missing == "raise" and weights is None:
+        return samples.shape[-2]
+    if missing == "raise" and weights is not None:
+        return float(kish_size(weights)) if weights.ndim == 2 and can_read_values() else None
+    if samples.ndim > 2:
+        return None
+    if weights is None:
+        return float(row_shares(samples, missing).sum())
+    return mean_over_pairs(overlaps_of(~samples.isnan(), weights))
+
+
+def kish_size(weights: Tensor) -> Tensor:
+    """Return (Σw)² / Σw²: the number of equal rows that ``(..., n, 1)`` weights are worth."""
+    weights = weights.detach()
+    return 1 / (weights / weights.sum(-2, keepdim=True)).square().sum(-2, keepdim=True)
+
+
+def mean_over_pairs(matrix: Tensor) -> float:
+    p = len(matrix)
+    return float((matrix.sum() - matrix.trace()) / (p * (p - 1)) if p > 1 else matrix)
 
 
 def row_shares(samples: Tensor, missing: str) -> Tensor:
@@ -37,14 +59,22 @@ def overlaps(samples: Tensor) -> Tensor:
     return overlaps_of(~samples.isnan())
 
 
-def overlaps_of(seen: Tensor) -> Tensor:
-    """Count the rows that have both variables of each pair."""
+def overlaps_of(seen: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Count the rows that have both variables of each pair, as Kish does if they are weighted."""
     marks = seen.to(wide_dtype(seen))
     with full_precision(marks):
-        return marks.mT @ marks
+        if weights is None:
+            return marks.mT @ marks
+        weighted = marks * weights.detach()
+        return ((weighted.mT @ marks).square() / (weighted.mT @ weighted)).nan_to_num_(0)
 
 
-def _check_overlap(samples: Tensor, complete: Tensor | None, labels: Labels) -> None:
+def is_known(overlaps: Tensor) -> Tensor:
+    """A correlation needs more than one row."""
+    return overlaps > 1.001
+
+
+def _check_counts(samples: Tensor, complete: Tensor | None, labels: Labels) -> None:
     p = samples.shape[-1]
     counts = (~samples.isnan()).sum(-2).reshape(-1, p)
     if (counts < 2).any():
@@ -60,9 +90,3 @@ def _check_overlap(samples: Tensor, complete: Tensor | None, labels: Labels) -> 
                 f"X has {rows.min()} complete row(s){labels.in_member(int(rows.argmin()))}, but a "
                 "correlation needs two. Use missing='em', or drop the emptiest columns."
             )
-        return
-    for member, i, j in (overlaps(samples).reshape(-1, p, p) < 2).nonzero()[:1].tolist():
-        raise ValueError(
-            f"X has fewer than two rows with both {labels.variable(i)} and {labels.variable(j)}"
-            f"{labels.in_member(member)}, so their correlation is unknown. Drop one, or impute."
-        )

@@ -17,8 +17,8 @@ from torch import Tensor
 from .._foundations.arithmetic import full_precision
 from .._foundations.host import CPU, moved
 from .._foundations.progress import tick
+from .ordinal import MOST_LEVELS
 
-MOST_LEVELS = 7  # A column of integers with no more values than this is taken for ordinal.
 _FAR = 10  # A threshold that stands for infinity.
 _LARGEST = math.asin(0.999)
 _TOL, _MAX_STEPS = 1e-5, 60  # Newton's last step leaves an error near the square of its length.
@@ -30,54 +30,53 @@ _ENTRIES = 2**17  # Pairs are taken so many terms at a time, which stay in the c
 Slopes: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-def looks_ordinal(samples: Tensor) -> Tensor:
-    """Mark the columns that hold a few integers, as R's qgraph does, over any batch."""
-    values = samples.detach().flatten(0, -2).cpu()
-    whole = ((values == values.round()) | values.isnan()).all(0)
-    counts = (
-        len(own[~own.isnan()].unique()) if w else 0 for own, w in zip(values.T, whole, strict=True)
-    )
-    return torch.tensor([0 < count <= MOST_LEVELS for count in counts], device=CPU)
-
-
-def polychoric(samples: Tensor, ordinal: Tensor, pearson: Tensor) -> Tensor:
+def polychoric(samples: Tensor, ordinal: Tensor, pearson: Tensor, weights: Tensor | None) -> Tensor:
     """Return the correlations of ``(..., n, p)`` samples, in which NaN is a gap.
 
     ``pearson`` has the start for each pair, and the answer for two continuous variables.
     """
-    X = moved(samples.detach(), CPU, torch.float64).reshape(-1, *samples.shape[-2:])
+    X, weights = _flat(samples, weights)
     S = moved(pearson.detach(), CPU, torch.float64).reshape(len(X), X.shape[2], -1).clone()
     (items,), (others,) = ordinal.nonzero(as_tuple=True), (~ordinal).nonzero(as_tuple=True)
     if len(items):
         levels = _levels(X[..., items])
-        _fill_items_(S, levels, items)
-        _fill_mixed_(S, levels, items, X[..., others], others)
+        _fill_items_(S, levels, items, weights)
+        _fill_mixed_(S, levels, items, X[..., others], others, weights)
     return moved(S, pearson.device, pearson.dtype).view_as(pearson)
 
 
-def thresholds_of(samples: Tensor) -> Tensor:
+def thresholds_of(samples: Tensor, weights: Tensor | None) -> Tensor:
     """Return the ``(..., items, levels + 1)`` thresholds of ordinal columns."""
-    flat = moved(samples.detach(), CPU, torch.float64).reshape(-1, *samples.shape[-2:])
-    cuts = _thresholds(_one_hot(_levels(flat)).sum(1))
+    X, weights = _flat(samples, weights)
+    cuts = _thresholds(_one_hot(_levels(X), weights).sum(1))
     return cuts.view(*samples.shape[:-2], *cuts.shape[1:])
+
+
+def _flat(samples: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    X = moved(samples.detach(), CPU, torch.float64).reshape(-1, *samples.shape[-2:])
+    if weights is None:
+        return X, None
+    weights = moved(weights.detach(), CPU, torch.float64).expand(*samples.shape[:-1], 1)
+    return X, weights.reshape(len(X), -1, 1)
 
 
 def _levels(X: Tensor) -> Tensor:
     """Number each column's values from 0, with −1 for a gap."""
     least = X.nan_to_num(torch.inf).amin((0, 1))
     steps = (X - least).nan_to_num_(-1)
-    if steps.max() < MOST_LEVELS:  # A value that nobody chose does no harm, and this saves a sort.
+    # A value that nobody chose does no harm, and this saves a sort.
+    if steps.max() < MOST_LEVELS and not steps.frac().any():
         return steps.long()
     ranks = [own.unique(return_inverse=True)[1] - int(own.min() < 0) for own in steps.unbind(-1)]
     return torch.stack(ranks, -1)
 
 
-def _one_hot(levels: Tensor) -> Tensor:
+def _one_hot(levels: Tensor, weights: Tensor | None) -> Tensor:
     """float32 counts exactly up to 16 million rows."""
-    dtype = torch.float32 if levels.shape[1] < 2**24 else torch.float64
-    return (levels.unsqueeze(-1) == torch.arange(max(2, int(levels.max()) + 1), device=CPU)).to(
-        dtype
-    )
+    marks = levels.unsqueeze(-1) == torch.arange(max(2, int(levels.max()) + 1), device=CPU)
+    if weights is not None:
+        return marks * weights.unsqueeze(-1)
+    return marks.to(torch.float32 if levels.shape[1] < 2**24 else torch.float64)
 
 
 def _thresholds(counts: Tensor) -> Tensor:
@@ -85,11 +84,12 @@ def _thresholds(counts: Tensor) -> Tensor:
     return torch.special.ndtri(below / below[..., -1:]).clamp_(-_FAR, _FAR)
 
 
-def _fill_items_(S: Tensor, levels: Tensor, items: Tensor) -> None:
-    marks = _one_hot(levels)
+def _fill_items_(S: Tensor, levels: Tensor, items: Tensor, weights: Tensor | None) -> None:
+    marks = _one_hot(levels, weights)
     size, cuts, flat = marks.shape[-1], _thresholds(marks.sum(1)), marks.flatten(-2)
     with full_precision(flat):
-        tables = (flat.mT @ flat).view(len(S), len(items), size, len(items), size)
+        other = flat if weights is None else flat.sign()
+        tables = (flat.mT @ other).view(len(S), len(items), size, len(items), size)
     pairs = torch.triu_indices(len(items), len(items), 1, device=CPU)
     for member, i, j in _in_parts(len(S), pairs, size * size):
         table = _without_empty_corner(tables[member, i, :, j].double())
@@ -98,17 +98,23 @@ def _fill_items_(S: Tensor, levels: Tensor, items: Tensor) -> None:
         _write_(S, member, items[i], items[j], start, slopes)
 
 
-def _fill_mixed_(S: Tensor, levels: Tensor, items: Tensor, X: Tensor, others: Tensor) -> None:
+def _fill_mixed_(
+    S: Tensor, levels: Tensor, items: Tensor, X: Tensor, others: Tensor, weights: Tensor | None
+) -> None:
     if not len(others):
         return
-    centred = X - X.nanmean(1, keepdim=True)
-    scores = (centred / centred.square().nanmean(1, keepdim=True).sqrt()).mT
-    cuts, levels = _thresholds(_one_hot(levels).sum(1)), levels.mT
+    cuts, levels = _thresholds(_one_hot(levels, weights).sum(1)), levels.mT
+    weights = torch.ones_like(X[..., :1]) if weights is None else weights
+    shares = weights / (weights * ~X.isnan()).sum(1, keepdim=True)
+    X = X - X.nan_to_num(torch.inf).amin(1, keepdim=True)  # A constant becomes exactly zero.
+    centred = X - (shares * X).nansum(1, keepdim=True)
+    scores = (centred / (shares * centred.square()).nansum(1, keepdim=True).sqrt()).mT
     pairs = torch.cartesian_prod(*(torch.arange(len(x), device=CPU) for x in (items, others))).T
     for member, i, j in _in_parts(len(S), pairs, 2 * X.shape[1]):
         own, z = levels[member, i], scores[member, j]
         ends = torch.stack([cuts[member, i].gather(1, own.clamp_min(0) + k) for k in (0, 1)])
-        slopes = functools.partial(_serial_slopes, ends, z.nan_to_num(0), (own >= 0) & z.isfinite())
+        counts = weights[member, :, 0] * ((own >= 0) & z.isfinite())
+        slopes = functools.partial(_serial_slopes, ends, z.nan_to_num(0), counts)
         _write_(S, member, items[i], others[j], S[member, items[i], others[j]], slopes)
 
 
@@ -135,7 +141,9 @@ def _without_empty_corner(tables: Tensor) -> Tensor:
     empty = (tables == 0) & rows & columns
     lone = (rows.sum((1, 2)) == 2) & (columns.sum((1, 2)) == 2) & (empty.sum((1, 2)) == 1)
     down, across = 2 * empty.any(2, keepdim=True) - 1, 2 * empty.any(1, keepdim=True) - 1
-    return tables + 0.5 * lone.view(-1, 1, 1) * (down * rows) * (across * columns)
+    moves = lone.view(-1, 1, 1) * (down * rows) * (across * columns)
+    least = tables.where(moves < 0, 1).amin((1, 2), keepdim=True)  # A weight can be below 1.
+    return tables + 0.5 * least.clamp_max(1) * moves
 
 
 def _maximise(slopes: Slopes, angles: Tensor) -> Tensor:
@@ -201,7 +209,7 @@ def _over_cells(corners: Tensor) -> Tensor:
 
 
 def _serial_slopes(
-    ends: Tensor, scores: Tensor, seen: Tensor, index: Tensor, angles: Tensor
+    ends: Tensor, scores: Tensor, counts: Tensor, index: Tensor, angles: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Given a score z, an item lies below τ with the chance Φ(u), for u = (τ − z sin θ) / cos θ."""
     cuts, z, sine, cosine = (
@@ -214,7 +222,7 @@ def _serial_slopes(
     density = (-u.square() / 2).exp() / math.sqrt(2 * math.pi)
     bend = density * ((cuts + 2 * sine * rate) / cosine - u * rate.square())
     chances, first, second = (x[1] - x[0] for x in (torch.special.ndtr(u), density * rate, bend))
-    return _of_logs(seen[index].double(), chances, first, second, angles)
+    return _of_logs(counts[index], chances, first, second, angles)
 
 
 def _of_logs(

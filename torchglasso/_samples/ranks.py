@@ -21,19 +21,20 @@ class Ranks:
         # Where each value's run of ties begins and ends.
         self._runs = [torch.searchsorted(ordered, columns, right=right) for right in (False, True)]
 
-    def among(self, chosen: Tensor | None = None) -> Tensor:
+    def among(self, chosen: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         """Return ranks from 1, averaged over ties, among the chosen entries: NaN for the others."""
         chosen = self._seen if chosen is None else chosen
-        marks = chosen.mT
+        marks = (chosen if weights is None else chosen * weights.detach()).mT
         before = marks.gather(-1, self._order.expand_as(marks)).cumsum(-1)
         before = torch.nn.functional.pad(before, (1, 0))
         first, last = (before.gather(-1, end.expand_as(marks)) for end in self._runs)
         return ((first + last + 1).mT.to(self._dtype) / 2).where(chosen, torch.nan)
 
 
-def normal_scores(samples: Tensor) -> Tensor:
-    count = (~samples.isnan()).sum(-2, keepdim=True)
-    shares = Ranks(samples).among() / (count + 1)
+def normal_scores(samples: Tensor, weights: Tensor | None = None) -> Tensor:
+    seen = ~samples.isnan()
+    count = (seen if weights is None else seen * weights.detach()).sum(-2, keepdim=True)
+    shares = Ranks(samples).among(seen, weights) / (count + 1)
     # Only the CPU and CUDA are sure to have ndtri.
     return torch.special.ndtri(shares if shares.is_cuda else shares.cpu()).to(shares.device)
 

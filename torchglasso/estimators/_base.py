@@ -31,7 +31,7 @@ from .._foundations.arrays import (
     with_names,
 )
 from .._foundations.errors import Labels, warn
-from .._foundations.matching import as_matrix
+from .._foundations.matching import as_matrix, by_rows
 from .._foundations.stored import check_format
 from .._foundations.tables import is_numbering, is_table
 from .._lasso import LASSO, check_name
@@ -165,20 +165,31 @@ class Base(Solving, EmpiricalCovariance):
         other = matrix_of(comp_cov, "comp_cov", self.result_.names).detach().cpu().numpy()
         return super().error_norm(other, *args, **kwargs)
 
-    def _read(self, X: ArrayLike, precomputed: bool = False) -> tuple[np.ndarray, Tensor]:
-        """Check X. Return it as an array, and its covariance."""
+    def _read(
+        self, X: ArrayLike, sample_weight: ArrayLike = None, precomputed: bool = False
+    ) -> tuple[np.ndarray, np.ndarray | None, Tensor]:
+        """Check X. Return it and any weights as arrays, and its covariance."""
         X = as_matrix(X, "X") if precomputed else X
         names, n = column_names(X), getattr(X, "n_samples", None)
+        weights = by_rows(sample_weight, "sample_weight", X)
         X = validated(self, X, ensure_min_features=2, ensure_min_samples=2)
-        samples = as_tensor(X, "X")
+        samples = with_names(as_tensor(X, "X"), names)
+        if weights is not None:
+            weights = np.asarray(weights.cpu() if isinstance(weights, Tensor) else weights, float)
+            if precomputed or weights.shape != (len(X),):
+                raise ValueError(
+                    f"sample_weight has shape {weights.shape}: pass one weight for each sample, "
+                    "and none with a precomputed covariance."
+                )
+        if precomputed:
+            S = with_sample_size(with_names(samples.clone(), names), n)
+        else:
+            S = empirical_covariance(
+                samples, sample_weights=weights, assume_centered=self.assume_centered
+            )
         centred = precomputed or self.assume_centered
-        self.location_ = np.zeros(X.shape[1]) if centred else X.mean(axis=0)
-        S = (
-            samples.clone()
-            if precomputed
-            else empirical_covariance(samples, assume_centered=centred)
-        )
-        return X, with_sample_size(with_names(S, names), n if precomputed else len(X))
+        self.location_ = np.zeros(X.shape[1]) if centred else np.average(X, 0, weights)
+        return X, weights, S
 
     def _solve(self, S: Tensor, alpha: ArrayLike, adjust: bool = True) -> None:
         """Solve, and set the attributes. Unless told not to, apply ``scale`` and ``shrinkage``."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg import pinvh
 from sklearn import covariance as theirs
 from sklearn import get_config
 from sklearn.model_selection import check_cv, cross_val_score
@@ -18,11 +19,12 @@ from typing_extensions import Self
 
 from .._core.grid import weighted
 from .._core.scaling import Scale, Shrinkage, as_number
-from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor
+from .._foundations.arrays import ArrayLike, DeviceLike
 from .._foundations.errors import check_count
 from .._foundations.renamed import either_name
 from .._resampling.search import Search, best_index
-from .._samples.covariance import empirical_covariance, second_moment
+from .._samples.covariance import empirical_covariance
+from .._samples.dependence import warn_of_dependence
 from ..select._cross_validation import Fold
 from ..select._ebic import on_scale
 from ..select._folds import FoldScores, kept, mean_score, warn_of_failed_folds
@@ -120,28 +122,39 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
         self.warm_start = warm_start
         self.early_stop = early_stop
 
-    def fit(self, X: ArrayLike, y: object = None, **params: Any) -> Self:
-        """Fit to ``(n, p)`` samples. ``params``, such as ``groups``, go to the splitter."""
+    def get_metadata_routing(self) -> Any:
+        """Return scikit-learn's router, through which ``fit`` can ask for ``sample_weight``."""
+        return super().get_metadata_routing().add_self_request(self)
+
+    def fit(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None, **params: Any
+    ) -> Self:
+        """Fit to ``(n, p)`` samples. ``params``, such as ``groups``, go to the splitter.
+
+        ``sample_weight`` weights the rows of each training and each test fold.
+        """
         refining = isinstance(self.alphas, numbers.Number)
         if refining:
             check_count("alphas", self.alphas, 2)
         check_count("n_refinements", self.n_refinements, 1)
-        X, S = self._read(X)
+        X, row_weights, S = self._read(X, sample_weight)
+        warn_of_dependence(S, n := vars(S)["n_samples"])
         if get_config()["enable_metadata_routing"]:
             params = process_routing(self, "fit", **params).splitter.split
         folds = list(check_cv(self.cv, y, classifier=False).split(X, y, **params))
+        if row_weights is not None:
+            folds = _with_weight(folds, row_weights)
         settings = replace(self._settings(len(S)), progress=bool(self.verbose) or None)
         placed = on_scale(S, False, settings)
         settings = replace(settings, scale=self.scale, shrinkage=self.shrinkage)
-        settings.shrinkage = as_number(self.shrinkage, placed, self.scale, len(X))
+        settings.shrinkage = as_number(self.shrinkage, placed, self.scale, n)
 
         few = min(len(test) for _, test in folds) < _FEWEST_ROWS
 
         @functools.partial(kept, like=placed)
         def matrices(k: int) -> tuple[Tensor, Tensor]:
-            train, test = (as_tensor(X[rows], "X") for rows in folds[k])
-            held_out = second_moment(test - (train if few else test).mean(0), None)
-            return empirical_covariance(train).to(placed), held_out.to(placed)
+            train, test = _covariances(X, row_weights, folds[k], about_train=few)
+            return train.to(placed), test.to(placed)
 
         def search_on(grid: ArrayLike, early_stop: bool | None) -> Search:
             weights = either_name("penalty_weights", self.penalty_weights, self.weights)
@@ -173,7 +186,10 @@ class GraphicalLassoCV(Base, theirs.GraphicalLassoCV):
 
         self.alpha_ = float(alphas[best])
         self.skipped_ = np.append(skipped.numpy(), bool(skipped.any()))
-        self.cv_results_ = _report(X, folds, alphas.numpy(), table.numpy(), self.skipped_[-1])
+        unpenalised = np.full(len(folds), -np.inf)
+        if not self.skipped_[-1]:
+            unpenalised = _unpenalised_scores(X, row_weights, folds)
+        self.cv_results_ = _report(alphas.numpy(), table.numpy(), unpenalised)
         self._solve(S, weighted(alphas[best].to(placed), first.weights))
         return self
 
@@ -197,13 +213,41 @@ def _between_neighbours(alphas: list[float], best: int, count: int) -> np.ndarra
     return np.geomspace(high, low, count + 2)[1:-1] if low > 0 else np.zeros(count)
 
 
+def _with_weight(folds: list[Fold], weights: np.ndarray) -> list[Fold]:
+    """Leave out the rows that have no weight, and the folds that then have nothing to test."""
+    rows = np.arange(len(weights))
+    parts = [[rows[own][weights[own] > 0] for own in fold] for fold in folds]
+    if not (found := [(train, test) for train, test in parts if len(train) > 1 and len(test)]):
+        raise ValueError("No fold has rows of some weight on both sides: shuffle them, with cv=.")
+    return found
+
+
+def _covariances(
+    X: np.ndarray, weights: np.ndarray | None, fold: Fold, about_train: bool
+) -> tuple[Tensor, Tensor]:
+    """Return a fold's two covariances. The test rows' is about their own mean, or the others'."""
+    own = [None if weights is None else weights[rows] for rows in fold]
+    means = [np.average(X[rows], 0, w) for rows, w in zip(fold, own, strict=True)]
+    test = X[fold[1]] - means[0 if about_train else 1]
+    return (
+        empirical_covariance(X[fold[0]], sample_weights=own[0], wait=False),
+        empirical_covariance(test, sample_weights=own[1], assume_centered=True, wait=False),
+    )
+
+
+def _unpenalised_scores(X: np.ndarray, weights: np.ndarray | None, folds: list[Fold]) -> np.ndarray:
+    if weights is None:
+        return cross_val_score(theirs.EmpiricalCovariance(), X, cv=folds)
+    pairs = (_covariances(X, weights, fold, about_train=True) for fold in folds)
+    return np.array(
+        [theirs.log_likelihood(test.numpy(), pinvh(train.numpy())) for train, test in pairs]
+    )
+
+
 def _report(
-    X: np.ndarray, folds: list[Fold], alphas: np.ndarray, table: np.ndarray, stopped: bool
+    alphas: np.ndarray, table: np.ndarray, unpenalised: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Return ``cv_results_``, which ends with the unpenalised estimate's scores."""
-    unpenalised = np.full(len(folds), -np.inf)
-    if not stopped:
-        unpenalised = cross_val_score(theirs.EmpiricalCovariance(), X, cv=folds)
     table = np.column_stack([np.where(np.isnan(table), -np.inf, table), unpenalised])
     with np.errstate(invalid="ignore"):
         summary = {"mean_test_score": table.mean(axis=0), "std_test_score": table.std(axis=0)}

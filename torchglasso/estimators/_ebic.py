@@ -11,6 +11,7 @@ from .._foundations.matching import as_matrix
 from .._foundations.renamed import either_name
 from .._kernels.plain.reference import outer
 from .._resampling.search import Search
+from .._samples.sizes import Sizes
 from ..select._ebic import minimise_ebic, on_scale
 from ._base import Base
 
@@ -90,12 +91,13 @@ class GraphicalLassoEBIC(Base):
         self.warm_start = warm_start
         self.early_stop, self.refit = early_stop, refit
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None) -> Self:
         """Fit to ``(n, p)`` samples."""
-        X, S = self._read(X)
+        *_, S = self._read(X, sample_weight)
+        sizes = Sizes(vars(S)["n_samples"])
         settings = replace(self._settings(len(S)), progress=bool(self.verbose) or None)
         check_scaling(self.scale, self.shrinkage)
-        S, units = shrunk(S, self.scale, self.shrinkage, len(X))
+        S, units = shrunk(S, self.scale, self.shrinkage, sizes.n)
         weights = either_name("penalty_weights", self.penalty_weights, self.weights)
         weights = as_matrix(weights, "penalty_weights", column_names(S))
         if units is not None and not self.standardize:
@@ -107,7 +109,7 @@ class GraphicalLassoEBIC(Base):
         grid = self.alphas, self.n_alphas, self.min_ratio
         placed = on_scale(S, self.standardize, settings)
         search = Search(placed, *grid, weights, settings, self.early_stop)
-        selection = minimise_ebic(search, len(X), self.gamma, self.refit, S, self.standardize)
+        selection = minimise_ebic(search, sizes, self.gamma, self.refit, S, self.standardize)
         self._warn_if_short(search.worst_gap * len(S), "The path")
         self.alpha_, self.refit_ = selection.alpha, selection.refit
         self.alphas_, self.ebic_ = selection.alphas.numpy(), selection.scores.numpy()

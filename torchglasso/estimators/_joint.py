@@ -15,6 +15,7 @@ from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names
 from .._foundations.matching import as_groups, classes_of, group_members
 from .._foundations.renamed import either_name
 from .._samples.covariance import empirical_covariance
+from .._samples.dependence import warn_of_tables
 from ..models._joint import LinkName, joint_quietly
 from ..select._pairs import Criterion
 from ._base import Solving, on_cpu, validated
@@ -49,7 +50,9 @@ class _Family(Solving):
         self, groups: list[Tensor], *model: Unpack[tuple[Any, Any, str, Any, bool]]
     ) -> Tensor:
         """Take the arguments of ``joint`` after S, set the common attributes, and return S."""
-        S = torch.stack([empirical_covariance(own) for own in groups])
+        covariances = [empirical_covariance(own) for own in groups]
+        warn_of_tables(covariances, wait=True)
+        S = torch.stack(covariances)
         settings = replace(self._settings(S[..., 0].numel()), init=self._start_for(S))
         result, _ = joint_quietly(with_names(S, column_names(groups[0])), *model, settings)
         self._warn_if_short(float(result.gap) * S[..., 0].numel(), "joint")

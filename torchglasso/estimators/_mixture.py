@@ -24,9 +24,10 @@ from .._foundations.arrays import (
     home_device,
     with_names,
 )
-from .._foundations.errors import check_count, warn
+from .._foundations.errors import Labels, check_count, warn
 from .._foundations.linalg import accurate_inverse
 from .._foundations.matching import as_matrix, by_rows, classes_of
+from .._samples.codes import warn_of_codes
 from ..models._joint import LinkName
 from ..nn._objective import Rule
 from ._base import Formatted, validated
@@ -139,6 +140,7 @@ class SparseGaussianMixture(DensityMixin, Formatted):
             self.classes_, labels = classes_of(y, X)
             count = len(self.classes_)
         names, X = column_names(X), validated(self, X, ensure_min_samples=2)
+        warn_of_codes(as_tensor(X, "X"), Labels((), names))
         if sample_weight is not None:
             sample_weight = _check_sample_weight(
                 as_tensor(sample_weight, "sample_weight").cpu().numpy(), X, ensure_non_negative=True

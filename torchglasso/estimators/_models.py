@@ -11,6 +11,7 @@ from .. import models, select
 from .._core.settings import Settings
 from .._foundations.arrays import ArrayLike, DeviceLike, as_tensor, column_names, with_names
 from .._foundations.errors import ConvergenceWarning
+from .._samples.dependence import warn_of_dependence
 from ..models._latent import latent_quietly
 from ..select._pairs import Criterion
 from ._base import Base
@@ -78,7 +79,7 @@ class LatentGraphicalLasso(Base):
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit to ``(n, p)`` samples."""
-        X, S = self._read(X)
+        X, _, S = self._read(X)
         settings = replace(self._settings(len(S)), init=self._start_for(S))
         self.alpha_, self.rank_penalty_, self.selection_ = self.alpha, self.rank_penalty, None
         if is_grid(self.alpha, self.rank_penalty):
@@ -94,6 +95,8 @@ class LatentGraphicalLasso(Base):
             )
             self.alpha_, self.rank_penalty_ = choice.alpha, choice.second_penalty
             settings.init = choice.result
+        else:
+            warn_of_dependence(S, len(X))
         result, _ = latent_quietly(S, self.alpha_, self.rank_penalty_, settings)
         self._adopt(result, "latent")
         self.sparse_, self.low_rank_ = (
@@ -143,7 +146,7 @@ class AdaptiveGraphicalLasso(Base):
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit to ``(n, p)`` samples."""
-        _, S = self._read(X)
+        *_, S = self._read(X)
         settings = self._settings(len(S))
         with warnings.catch_warnings():  # The estimator's own tolerance is what warns.
             warnings.simplefilter("ignore", ConvergenceWarning)

@@ -8,6 +8,7 @@ from typing_extensions import Self
 
 from .._core.scaling import Scale, Shrinkage
 from .._foundations.arrays import ArrayLike, DeviceLike
+from .._samples.dependence import warn_of_dependence
 from ._base import Base
 
 EPS = sys.float_info.epsilon
@@ -81,11 +82,12 @@ class GraphicalLasso(Base, theirs.GraphicalLasso):
         self.device = device
         self.warm_start = warm_start
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike = None) -> Self:
         """Fit to ``(n, p)`` samples, or with ``covariance="precomputed"`` to a covariance."""
         if not (self.covariance is None or str(self.covariance) == "precomputed"):
             raise ValueError("covariance must be None or 'precomputed': pass the matrix to fit.")
-        _, S = self._read(X, precomputed=self.covariance is not None)
+        *_, S = self._read(X, sample_weight, precomputed=self.covariance is not None)
+        warn_of_dependence(S, getattr(S, "n_samples", 0))
         self._solve(S, self.alpha)
         return self
 

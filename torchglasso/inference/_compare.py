@@ -22,6 +22,7 @@ from .._resampling.refits import Refits
 from .._resampling.samples import as_tables, read_groups
 from .._resampling.search import SelectOptions, chunks, settings_of
 from .._samples.correlation import Method, Missing
+from .._samples.dependence import warn_of_dependence
 from ._checks import check_size, check_solved
 from ._pairs import Correction, adjusted, as_matrices, pair_table, read_correction, upper
 
@@ -147,6 +148,7 @@ def compare(
     first, second = groups = read_groups(tables, _TITLES, method, missing, True, settings)
     for title, group in zip(_TITLES, groups, strict=True):
         check_size(title, group.n, group.p)
+        warn_of_dependence(group.S, group.n_samples)
     n, p = first.n + second.n, first.p
     refits = Refits(first.joined(second), alpha, gamma, n_alphas, min_ratio, settings)
     S, sizes = torch.stack([first.S, second.S.to(first.S)]), [own.n_samples for own in groups]

@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 
 from .._core.operation import run, run_quietly
 from .._core.problem import Problem
+from .._core.result import matrix_of
 from .._core.settings import Settings
 from .._core.signatures import lists_options
 from .._foundations import memory
@@ -24,14 +25,14 @@ from .._foundations.stored import Stored
 from .._foundations.tables import Names
 from .._kernels.plain.reference import outer
 from .._lasso import LASSO
-from .._resampling.criterion import read_n_samples
 from .._resampling.search import SelectOptions, settings_of
 from .._samples.covariance import unit_diagonal
-from .._samples.gaps import overlaps_of
-from .._samples.origin import Origin, noise_ratios, sums_to_constant
+from .._samples.dependence import dependence_in, warn_of_dependence
+from .._samples.origin import Origin
+from .._samples.sizes import sizes_of
 from ._checks import check_size
 from ._pairs import Correction, adjusted, as_matrices, pair_table, read_correction, upper
-from ._sampling_error import simulated_variance
+from ._sampling_error import sampling_variance
 
 _AMPLE = 20  # Samples for each unit of log p, below which intervals are seen to miss too often.
 
@@ -84,7 +85,7 @@ class EdgeTests(Stored):
 @lists_options(penalize_diagonal=False)
 def edge_tests(
     S: ArrayLike,
-    n_samples: float | None = None,
+    n_samples: ArrayLike = None,
     *,
     alpha: ArrayLike = None,
     level: float = 0.95,
@@ -103,8 +104,8 @@ def edge_tests(
         For data with gaps, or that are not Gaussian, see ``missing`` and ``method`` of
         ``torchglasso.correlation``. If S comes straight from there, with gaps or polychoric, its
         standard errors are found by simulation. Log-ratios are refused.
-    n_samples : number, optional
-        By default that which ``correlation`` or ``empirical_covariance`` noted on S.
+    n_samples : number or array-like, ``(p, p)``, optional
+        As for ``select.ebic``.
     alpha : float or array-like, optional
         On the correlation scale, with a free diagonal. By default √(log p / n).
     level : float
@@ -124,13 +125,13 @@ def edge_tests(
     >>> bool(tests.p_value[0, 1] < 0.05 < tests.p_value[0, 3])
     True
     """
-    n = read_n_samples(S, n_samples)
+    n, overlaps, ratios, _ = sizes_of(S, n_samples)
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level is {level!r}: use a share between 0 and 1, such as 0.95.")
     method, settings = read_correction(correction), settings_of(options, penalize_diagonal=False)
     problem = Problem(S, 0.0, settings).check()
-    origin, ratios = Origin.of(S), noise_ratios(S)
-    if sums_to_constant(S, problem.S):
+    origin, dependence = Origin.of(S), dependence_in(S, n)
+    if dependence and dependence.is_closure:
         raise ValueError(
             "These variables sum to a constant, as log-ratios and proportions do. Each is then "
             "determined by the others, so every pair would test as an edge. For how often an edge "
@@ -138,6 +139,8 @@ def edge_tests(
         )
     names, p = problem.labels.names, problem.S.shape[-1]
     check_size("S", n, p)
+    if dependence:
+        warn_of_dependence(S, n)
     memory.require(12 * problem.S.nbytes, problem.S.device, "These tests", "Use fewer variables.")
     if n < _AMPLE * math.log(p):
         warn(
@@ -151,6 +154,9 @@ def edge_tests(
     penalty = math.sqrt(math.log(p) / n) if alpha is None else alpha
     if alpha is None and ratios is not None:
         penalty = penalty * ratios.sqrt()
+    elif ratios is not None and ratios.isinf().any():
+        given = matrix_of(alpha, "alpha", names).cpu()
+        penalty = given.where(ratios.isfinite(), ratios)
     theta = run(LASSO, (unit, penalty), settings).precision
     if alpha is None if refit is None else refit:
         theta = _unshrunk(unit, theta, settings)
@@ -158,11 +164,7 @@ def edge_tests(
     units = outer(diagonal(S).rsqrt())
     with full_precision(theta):
         estimate = symmetric_part(2 * theta - theta @ unit @ theta) * units
-    sizes = n if origin.seen is None else overlaps_of(origin.seen).to(theta)
-    variance = (outer(diagonal(theta)) + theta.square()) / sizes
-    if origin.seen is not None or origin.ordinal is not None:
-        variance = variance.maximum(simulated_variance(theta, origin, n))
-    error = variance.sqrt() * units
+    error = sampling_variance(theta, unit, n, overlaps, origin).sqrt() * units
     margin = NormalDist().inv_cdf((1 + level) / 2) * error
     p_values = torch.erfc(upper(estimate / error).abs() / math.sqrt(2))
     plain, corrected = (as_matrices(x, p, 1) for x in (p_values, adjusted(p_values, method)))

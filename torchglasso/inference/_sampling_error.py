@@ -1,4 +1,4 @@
-"""The standard errors of ``edge_tests``, where S is not the plain correlation of complete rows."""
+"""The variance of the estimate that ``edge_tests`` tests."""
 
 import math
 
@@ -7,17 +7,49 @@ from torch import Tensor
 
 from .._foundations.arithmetic import full_precision
 from .._foundations.host import CPU, moved
-from .._foundations.linalg import accurate_inverse
+from .._foundations.linalg import accurate_inverse, diagonal, symmetric_part
 from .._foundations.progress import progress_bar
+from .._kernels.plain.reference import outer
 from .._resampling.search import chunks
 from .._samples.correlation import correlate
-from .._samples.gaps import overlaps_of
+from .._samples.gaps import is_known, overlaps_of
 from .._samples.origin import Origin
 
 _DRAWS = 400  # They give a standard error to within 4%.
 
 
-def simulated_variance(theta: Tensor, origin: Origin, n: float) -> Tensor:
+def sampling_variance(
+    theta: Tensor, S: Tensor, n: float, overlaps: Tensor | None, origin: Origin
+) -> Tensor:
+    """Return the variance of ΘSΘ, on the correlation scale. It is inf for a pair with no rows."""
+    spread = outer(diagonal(theta)) + theta.square()
+    if overlaps is None:
+        plain = spread / n
+        return plain if origin.ordinal is None else plain.maximum(_simulated(theta, origin, n))
+    overlaps = overlaps.to(theta)
+    if origin.seen is not None:
+        others = _simulated(theta, origin, n)
+    else:
+        most = overlaps.amax((-2, -1), keepdim=True)
+        others = _with_separate_rows(theta, S, spread, overlaps, most)
+        if origin.ordinal is not None:
+            others *= (_simulated(theta, origin, n) * n / spread).clamp_min(1)
+    return (spread / overlaps).maximum(others).where(is_known(overlaps), torch.inf)
+
+
+def _with_separate_rows(
+    theta: Tensor, S: Tensor, spread: Tensor, overlaps: Tensor, most: Tensor
+) -> Tensor:
+    """Without the places of the gaps, take the error that they add to each entry as independent.
+
+    None of it then cancels, so this errs on the large side.
+    """
+    added = ((1 + S.square()) * (1 / overlaps - 1 / most)).where(is_known(overlaps), 0)
+    with full_precision(theta):
+        return spread / most + symmetric_part(theta.square() @ added @ theta.square())
+
+
+def _simulated(theta: Tensor, origin: Origin, n: float) -> Tensor:
     """Return the variance of ΘSΘ, over tables drawn from Θ with the same gaps and thresholds.
 
     With gaps each entry of S has rows of its own, so its errors no longer cancel against those of

@@ -21,6 +21,7 @@ from .._resampling.refits import Refits
 from .._resampling.samples import Samples
 from .._resampling.search import SelectOptions, chunks, settings_of
 from .._samples.correlation import Method, Missing
+from .._samples.dependence import warn_of_dependence
 from ._centrality import MEASURES, centrality
 from ._checks import check_size, check_solved
 from ._pairs import upper
@@ -130,6 +131,7 @@ def stability(
     dropped = shares[np.arange(n_resamples) * len(shares) // n_resamples]
     sizes = np.minimum(np.rint(n * (1 - dropped)).astype(np.int64), n - 1)
     check_size(f"X, less {shares.max():.0%} of its {n} rows,", int(sizes.min()), p)
+    warn_of_dependence(samples.S, samples.n_samples)
     refits = Refits(samples, alpha, gamma, n_alphas, min_ratio, settings)
     whole, _ = refits.fit(samples.S[None], samples.shares.sum(0, keepdim=True))
     check_solved("X", float(whole.gap))

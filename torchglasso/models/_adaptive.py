@@ -28,6 +28,7 @@ from .._foundations.host import moved
 from .._foundations.linalg import symmetric_part
 from .._foundations.matching import as_matrix
 from .._lasso import LASSO, check_name
+from .._samples.dependence import warn_of_tables
 
 
 @register
@@ -124,6 +125,7 @@ def adaptive(
     settings = Settings.of_model(options, solver)
     if settings.scale != "absolute":
         raise ValueError("adaptive compares |Θ| with alpha: drop scale, and pass a correlation.")
+    warn_of_tables(S, settings.wait)
     return _reweighted(as_matrix(S, "S"), alpha, penalty, n_steps, gamma, settings)
 
 

@@ -24,7 +24,8 @@ from .._foundations.stored import Stored
 from .._resampling.samples import Samples
 from .._resampling.search import Search, SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
-from .._samples.origin import warn_of_closure, warn_of_thin_pairs
+from .._samples.dependence import warn_of_dependence
+from .._samples.sizes import warn_of_thin_pairs
 
 
 class EdgeInterval(NamedTuple):
@@ -136,7 +137,7 @@ def bootstrap(
     )
     result, generator = search.solve(0), generator_from(seed)
     warn_of_thin_pairs(samples.S, "A fixed alpha")
-    warn_of_closure(samples.S, samples.S, samples.n, result.precision)
+    warn_of_dependence(samples.S, samples.n_samples, result.precision)
     n, p, tail = samples.n, samples.p, (1 - level) / 2
 
     def resamples(members: range) -> Tensor:

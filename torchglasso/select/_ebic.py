@@ -15,10 +15,10 @@ from .._foundations.errors import UnboundedError, check_choice
 from .._foundations.forks import fork_safe
 from .._foundations.renamed import formerly_weights
 from .._path import problem_of
-from .._resampling.criterion import Ebic, check_gamma, read_n_samples, weights_for
+from .._resampling.criterion import Ebic, check_gamma, weights_for
 from .._resampling.search import SMALL_SIZE, Search, SelectOptions, settings_of
 from .._samples.covariance import unit_diagonal
-from .._samples.origin import noise_ratios
+from .._samples.sizes import Sizes, sizes_of
 from ._refitted import Walk
 from ._selection import Selection, chosen, warn_at_edge
 
@@ -33,7 +33,7 @@ _MISCOUNT = 3  # A fit to a gap of ε miscounts its edges by a share of less tha
 @lists_options(penalize_diagonal=False)
 def ebic(
     S: ArrayLike,
-    n_samples: float | None = None,
+    n_samples: ArrayLike = None,
     *,
     gamma: float = 0.5,
     alphas: ArrayLike = None,
@@ -52,9 +52,9 @@ def ebic(
     Parameters
     ----------
     S : array-like, ``(p, p)``
-    n_samples : number, optional
-        The n that S came from. By default that which ``correlation`` or ``empirical_covariance``
-        noted on it, and then each pair of a table with gaps counts with its own number of rows.
+    n_samples : number or array-like, ``(p, p)``, optional
+        The n that S came from, or each pair's own. By default, what ``correlation`` or
+        ``empirical_covariance`` noted on S, which allows for gaps, weights and rare answers.
     gamma : float
         0 gives the BIC, and more gives sparser graphs.
     alphas, n_alphas, min_ratio, penalty_weights
@@ -79,10 +79,10 @@ def ebic(
     1.0
     """
     settings = settings_of(options, penalize_diagonal=False)
-    placed, n = on_scale(S, standardize, settings), read_n_samples(S, n_samples)
-    penalty_weights = weights_for(penalty_weights, placed, noise_ratios(S))
+    placed, sizes = on_scale(S, standardize, settings), sizes_of(S, n_samples)
+    penalty_weights = weights_for(penalty_weights, placed, sizes.ratios)
     search = Search(placed, alphas, n_alphas, min_ratio, penalty_weights, settings, early_stop)
-    selection = minimise_ebic(search, n, gamma, refit, S, standardize)
+    selection = minimise_ebic(search, sizes, gamma, refit, S, standardize)
     search.warn_if_short("fits")
     return selection
 
@@ -97,14 +97,19 @@ def on_scale(S: ArrayLike, standardize: bool, settings: Settings) -> Tensor:
 
 
 def minimise_ebic(
-    search: Search, n: float, gamma: float, refit: bool | None, given: ArrayLike, standardized: bool
+    search: Search,
+    sizes: Sizes,
+    gamma: float,
+    refit: bool | None,
+    given: ArrayLike,
+    standardized: bool,
 ) -> Selection:
     """``given`` is the search's matrix as it came, with any notes on it."""
     check_gamma(gamma)
     check_choice("refit", refit, (None, True, False))
-    p, ratios, found = len(search.S), noise_ratios(given), None
+    p, n, ratios, found = len(search.S), sizes.n, sizes.ratios, None
     with search.progress("EBIC"):
-        walk = functools.cache(lambda: Walk(search, n, gamma, ratios))
+        walk = functools.cache(lambda: Walk(search, sizes, gamma))
         is_wide = search.stops and p > _WIDE * max(n, SMALL_SIZE) and search.weights is None
         if not (refit or (refit is None and is_wide and walk().plain_finds_nothing())):
             found = _by_plain_score(search, n, gamma, ratios)
@@ -113,10 +118,11 @@ def minimise_ebic(
             if refit or is_real or found is None:
                 search.adopt_grid(walk().alphas, skipped=scores.isnan())
                 index = search.best_index(scores, "least") if refit or is_real else search.order[0]
+                walk().warn_if_cut_short(index)
                 found, refit = (index, search.solve(index), scores), True
     index, result, scores = found
     warn_at_edge(search.alphas, scores.isnan() & ~search.skipped, index, result.precision)
-    return chosen(search, index, result, scores, "ebic", given, standardized, refit=bool(refit))
+    return chosen(search, index, result, scores, "ebic", given, standardized, n, refit=bool(refit))
 
 
 def _by_plain_score(

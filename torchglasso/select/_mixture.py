@@ -19,6 +19,7 @@ from .._foundations.forks import fork_safe
 from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
 from .._foundations.stored import Stored
+from .._samples.codes import warn_of_codes
 from .._samples.covariance import checked_samples, checked_weights
 from ..nn import EmptyComponentWarning, NoEdgesWarning, SparseGaussianMixture
 from ._cross_validation import Fold, read_folds
@@ -108,6 +109,7 @@ def mixture(
     samples, labels, dtype = checked_samples(X, options.get("device"), options.get("dtype"))
     if samples.ndim != 2:
         raise ValueError(f"X has shape {tuple(samples.shape)}: pass one (n, p) data set.")
+    warn_of_codes(samples, labels)
     n, p = samples.shape
     shares = samples.new_ones(n)
     if sample_weights is not None:

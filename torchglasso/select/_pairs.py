@@ -20,7 +20,8 @@ from .._foundations.stored import Stored
 from .._resampling.criterion import check_gamma, credible
 from .._resampling.samples import Samples
 from .._resampling.search import SMALL_SIZE, fit_of
-from .._samples.origin import warn_of_closure, warn_of_thin_pairs
+from .._samples.dependence import warn_of_dependence
+from .._samples.sizes import warn_of_thin_pairs
 from ._cross_validation import read_folds
 from ._selection import GridEdgeWarning, warn_at_edge
 
@@ -108,6 +109,7 @@ def search_pairs(
     S = _stacked([own.S for own in classes], classes)
     for own in classes:
         warn_of_thin_pairs(own.S, "This model")
+        warn_of_dependence(own.S, own.n_samples)
     fitted, score = (
         _ebic(model, classes, S, gamma) if criterion == "ebic" else _cv(classes, cv, seed)
     )
@@ -143,7 +145,6 @@ def search_pairs(
     alpha, second = float(alphas[row]), float(others[column])
     start = latest if criterion == "ebic" else None
     result, complaint = model.solve(S, alpha, second, replace(settings, init=start))
-    warn_of_closure(classes[0].S, classes[0].S, classes[0].n, S.new_zeros(()))
     warn_of_many([*complaints, complaint], "fits")
     failed = costs[:, column].isnan() & (not early_stop)
     if not (alpha and warn_at_edge(alphas, failed, row, result._graph)):

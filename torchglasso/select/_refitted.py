@@ -17,6 +17,7 @@ from torch import Tensor
 
 from .._core.grid import default_grid, descending, weighted
 from .._core.operation import run_quietly
+from .._foundations.errors import warn
 from .._foundations.host import to_device
 from .._foundations.linalg import diagonal, nonzero_entries
 from .._foundations.progress import tick
@@ -24,6 +25,8 @@ from .._lasso import LASSO
 from .._lasso.api import penalty_on
 from .._resampling.criterion import HOPELESS, PATIENCE, charges_of, credible
 from .._resampling.search import SMALL_SIZE, Search
+from .._samples.sizes import Sizes
+from ._selection import GridEdgeWarning
 
 _TURNED = 0.15  # The walk ends once the score has given back this share of its best gain.
 _LOOSE_TOL, _MAX_ITER = 1e-5, 12
@@ -51,8 +54,9 @@ class _Graph(NamedTuple):
 class Walk:
     """The lasso's graphs down a search's grid, and their scores less that of the empty graph."""
 
-    def __init__(self, search: Search, n: float, gamma: float, ratios: Tensor | None) -> None:
-        self.search, self.n, self.gamma, self.ratios = search, n, gamma, ratios
+    def __init__(self, search: Search, sizes: Sizes, gamma: float) -> None:
+        self.search, self.n, self.gamma = search, sizes.n, gamma
+        self.ratios, self._whole_ratios = sizes.ratios, sizes.whole_ratios
         S, weights, self.alphas = search.S, search.weights, search.alphas
         self.entry = torch.empty_like(S[0])  # The α below which each variable has an edge.
         for first in range(0, len(S), _ROWS):
@@ -65,12 +69,13 @@ class Walk:
             self.entry[rows] = sizes.amax(1)
         self._graphs: dict[int, _Graph] = {}
         self._needs_ridge = False
+        self._cut: tuple[int | None, str] = None, ""  # The last index scored, and what came next.
 
     def plain_finds_nothing(self) -> bool:
         """Say whether the plain score rises from the empty graph until it cannot recover."""
         alphas, last = self.alphas, 0.0
         for index, graph in self._down():
-            charge = self._charge(graph, self.gamma)
+            charge = self._charge(graph, self.gamma, self.ratios)
             if (rise := self._misfit(graph.variables, graph.precision) + charge) < 0:
                 return False
             (i, j), own = graph.pairs, graph.precision.diagonal()
@@ -88,7 +93,7 @@ class Walk:
         """Return EBIC along ``alphas``, NaN where the walk did not go, and whether it beat chance.
 
         Among so many pairs, some edge always pays at γ < 1. Chance is not beaten until one graph
-        pays at γ = 1.
+        pays at γ = 1, with each pair worth no more rows than it truly is.
         """
         scores, is_real = self._scores()
         reached = int((~scores.isnan()).sum())
@@ -100,19 +105,36 @@ class Walk:
         empty = self.n * float((diagonal(self.search.S).cpu().double().log() + 1).sum())
         return scores + empty, is_real
 
+    def warn_if_cut_short(self, chosen: int) -> None:
+        """Say so if the walk had to end while the score was still falling."""
+        last, cause = self._cut
+        if chosen == last != descending(self.alphas)[0]:
+            warn(
+                f"EBIC was still falling at the chosen alpha, {self.alphas[chosen]:.4g}. The "
+                f"search stopped because at the next value {cause}, with only {self.n:.0f} "
+                "samples. The graph may have more edges: look for them with select.stars.",
+                GridEdgeWarning,
+            )
+
     def _scores(self) -> tuple[Tensor, bool]:
         scores, is_real = torch.full_like(self.alphas, torch.nan), False
         last: tuple[np.ndarray, float] | None = None
+        self._cut, reached = (None, ""), None
         slack = 5 * float(charges_of(self.n, self.gamma, len(self.search.S), None))
         for index, graph in self._down():
             places = graph.variables.cpu().numpy()[np.stack(graph.pairs)]
             if last is None or not np.array_equal(places, last[0]):
                 # From n − 1 neighbours the fit may not exist, and sweeps crawl well before that.
-                if graph.degree >= max(self.n - 2, 1) or (fit := self._refitted(graph)) is None:
+                if graph.degree >= max(self.n - 2, 1):
+                    self._cut = reached, f"a variable has {graph.degree} neighbours"
+                    break
+                if (fit := self._refitted(graph)) is None:
+                    self._cut = reached, "the graph is too dense for an unpenalised fit"
                     break
                 last = places, self._misfit(graph.variables, fit)
-            scores[index] = score = last[1] + self._charge(graph, self.gamma)
-            is_real |= last[1] + self._charge(graph, max(self.gamma, 1)) < 0
+            scores[index] = score = last[1] + self._charge(graph, self.gamma, self.ratios)
+            reached = index
+            is_real |= last[1] + self._charge(graph, max(self.gamma, 1), self._whole_ratios) < 0
             best = float(scores.nan_to_num(torch.inf).min())
             if self.search.stops and score > (1 - _TURNED) * best + slack:
                 break
@@ -173,9 +195,9 @@ class Walk:
         logdet = np.log(abs(factor.U.diagonal())).sum()
         return self.n * float(entries @ precision.data - logdet - (np.log(own) + 1).sum())
 
-    def _charge(self, graph: _Graph, gamma: float) -> float:
+    def _charge(self, graph: _Graph, gamma: float, ratios: Tensor | None) -> float:
         i, j = graph.variables.cpu()[torch.from_numpy(np.stack(graph.pairs).astype(np.int64))]
-        ratios = None if self.ratios is None else self.ratios[i, j]
+        ratios = None if ratios is None else ratios[i, j]
         return float(charges_of(self.n, gamma, len(self.search.S), ratios).expand(len(i)).sum())
 
 

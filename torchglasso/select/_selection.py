@@ -16,7 +16,8 @@ from .._foundations.errors import warn
 from .._foundations.linalg import diagonal
 from .._foundations.stored import Stored
 from .._resampling.search import Search
-from .._samples.origin import Origin, warn_of_closure
+from .._samples.dependence import warn_of_dependence
+from .._samples.origin import Origin
 
 
 class GridEdgeWarning(UserWarning):
@@ -147,6 +148,7 @@ def chosen(
     criterion: str,
     given: ArrayLike,
     standardized: bool,
+    n: float | None = None,
     **more: Any,
 ) -> Selection:
     """Record a search's choice. ``given`` is its matrix as that came, with any notes on it."""
@@ -155,7 +157,7 @@ def chosen(
     for name in ("scale", "shrinkage", "solver", "tol", "dtype"):
         if (value := getattr(settings, name)) != getattr(default, name):
             options[name] = value
-    warn_of_closure(given, matrix_of(given, "S"), getattr(given, "n_samples", 0), result.precision)
+    warn_of_dependence(given, n or given.n_samples, result.precision)
     spread = torch.ones_like(search.S[0])
     if standardized:  # The same graph then comes from the covariance as from the correlation.
         options["scale"] = "variance"

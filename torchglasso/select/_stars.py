@@ -19,7 +19,6 @@ from .._resampling.criterion import weights_for
 from .._resampling.samples import Samples
 from .._resampling.search import Search, SelectOptions, settings_of
 from .._samples.correlation import Method, Missing
-from .._samples.origin import noise_ratios
 from ._selection import Selection, chosen, warn_at_edge
 
 # Two subsamples bound the search (Müller, Bonneau and Kurtz 2016). In shares of the threshold:
@@ -94,7 +93,7 @@ def stars(
     check_count("subsample_size", size, 2)
     if size >= n:
         raise ValueError(f"subsample_size is {size}, but must be below the {n} rows of X.")
-    penalty_weights = weights_for(penalty_weights, samples.S, noise_ratios(samples.S))
+    penalty_weights = weights_for(penalty_weights, samples.S, samples.noise)
     search = Search(samples.S, alphas, n_alphas, min_ratio, penalty_weights, settings, early_stop)
     generator = generator_from(seed)
     rows = np.stack([generator.choice(n, size, replace=False) for _ in range(n_subsamples)])

@@ -36,7 +36,8 @@ def sweeps_adjoint(
     if not is_full:
         memory.require(16 * S.nbytes, S.device, "The backward pass", memory.IN_PARTS)
     run = Run(S, system.alpha, settings.penalize_diagonal, 1, panels, panels if is_full else 1)
-    rule = rule_for(rtol**2 / 2, S, not settings.wait)._replace(settles=True)
+    rule = rule_for(rtol**2 / 2, S, not settings.wait)
+    rule = rule._replace(settles=True, patience=max(rule.patience, _PATIENCE))
     # A full device has the time, and learns from the sweeps which graphs are too dense for it.
     settles = is_full or not settings.in_layer
     if settles:

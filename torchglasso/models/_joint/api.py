@@ -18,6 +18,7 @@ from ..._foundations.forks import fork_safe
 from ..._foundations.matching import as_matrix
 from ..._foundations.renamed import formerly_weights
 from ..._kernels.plain.links import Link
+from ..._samples.dependence import warn_of_tables
 from .model import JOINT
 from .result import JointResult
 
@@ -77,6 +78,7 @@ def joint(
     torch.Size([2, 4, 4])
     """
     settings = Settings.of_model(options, solver)
+    warn_of_tables(S, settings.wait)
     return run(*_read(S, alpha, coupling, link, class_weights, couple_diagonal, settings), settings)
 
 

@@ -12,6 +12,7 @@ from ..._foundations.arrays import ArrayLike, as_tensor, column_names, is_tracke
 from ..._foundations.forks import fork_safe
 from ..._foundations.matching import as_matrix
 from ..._lasso import check_name
+from ..._samples.dependence import warn_of_tables
 from .model import LATENT
 from .result import LatentResult
 
@@ -56,6 +57,7 @@ def latent(
     (1, [])
     """
     settings = Settings.of_model(options, solver)
+    warn_of_tables(S, settings.wait)
     return run(LATENT, _read(S, alpha, rank_penalty, settings), settings)
 
 
