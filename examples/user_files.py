@@ -57,9 +57,9 @@ def read_table(
         if not all(map(is_missing, cells[name])):
             print(f"Leaving out the column {name!r}, which is text.")
             numeric = numeric.drop(columns=name)
-    if not numeric.iloc[0].any():
-        print(f"Leaving out line {cells.index[0]}, which has no number: units, perhaps.")
-        cells = cells.iloc[1:]
+    for line in cells.index[~numeric.any(axis=1).cummax()]:
+        print(f"Leaving out line {line}, which has no number: units or questions, perhaps.")
+        cells = cells.drop(line)
     table = as_numbers(cells[numeric.columns], separator, decimal)
     for name in kept:
         table[name] = cells[name].mask(cells[name].map(is_missing))

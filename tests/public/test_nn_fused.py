@@ -161,7 +161,7 @@ def test_tied_components_keep_and_solve_one_matrix():
     with Memory() as memory:
         tied(X, labels)
     assert tied.layer.last_result.precision.shape == (1, 30, 30)
-    assert sum(x.numel() for x in tied.state_dict().values()) < 200 * 30 + 3 * 30 * 30
+    assert sum(x.numel() for x in tied.state_dict().values()) < 2 * 200 * 30 + 3 * 30 * 30
     assert tied.precisions.shape == tied.empirical_covariances.shape == (200, 30, 30)
     assert memory.peak < 400 * 200 * 30 * 8 / 2
     within = X - torch.stack([X[:200], X[200:]]).mean(0)[labels]

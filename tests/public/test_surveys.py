@@ -245,7 +245,9 @@ def saved(S):
 
 
 def test_a_saved_matrix_does_not_grow_with_the_rows_and_keeps_its_pairs():
-    small, large = (tg.correlation(with_a_thin_column(n)[0], missing="pairwise") for n in (500, 50000))
+    small, large = (
+        tg.correlation(with_a_thin_column(n)[0], missing="pairwise") for n in (500, 50000)
+    )
     assert saved(large)[0] == pytest.approx(saved(small)[0], abs=200)
     expected = tg.select.ebic(small).penalty_weights
     assert expected.max() > 3
@@ -339,8 +341,9 @@ def test_weighted_cross_validation_is_that_of_the_repeated_rows(routes):
     np.testing.assert_allclose(model.location_, expected.location_)
 
 
-def test_a_search_that_is_cut_short_says_why():
-    X = np.random.default_rng(0).standard_normal((12, 15)).repeat(20, 1)
-    X += 0.1 * np.random.default_rng(1).standard_normal(X.shape)
-    with pytest.warns(tg.select.GridEdgeWarning, match="still falling.*at the next value"):
-        tg.select.ebic(tg.correlation(X), refit=True)
+@pytest.mark.parametrize("noise", [0.05, 0.2])
+def test_a_search_that_is_cut_short_says_why(noise):
+    X = np.random.default_rng(0).standard_normal((20, 10)).repeat(30, 1)
+    X += noise * np.random.default_rng(1).standard_normal(X.shape)
+    with pytest.warns(tg.select.GridEdgeWarning, match="stopped because at the next value"):
+        tg.select.ebic(tg.correlation(X))

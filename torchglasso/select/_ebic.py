@@ -108,6 +108,7 @@ def minimise_ebic(
     check_gamma(gamma)
     check_choice("refit", refit, (None, True, False))
     p, n, ratios, found = len(search.S), sizes.n, sizes.ratios, None
+    is_cut_short = False
     with search.progress("EBIC"):
         walk = functools.cache(lambda: Walk(search, sizes, gamma))
         is_wide = search.stops and p > _WIDE * max(n, SMALL_SIZE) and search.weights is None
@@ -115,13 +116,14 @@ def minimise_ebic(
             found = _by_plain_score(search, n, gamma, ratios)
         if found is None or (refit is None and found[1].precision.count_nonzero() == p):
             scores, is_real = walk().scores()
+            is_cut_short = walk().warn_if_cut_short(scores)
             if refit or is_real or found is None:
                 search.adopt_grid(walk().alphas, skipped=scores.isnan())
                 index = search.best_index(scores, "least") if refit or is_real else search.order[0]
-                walk().warn_if_cut_short(index)
                 found, refit = (index, search.solve(index), scores), True
     index, result, scores = found
-    warn_at_edge(search.alphas, scores.isnan() & ~search.skipped, index, result.precision)
+    if not is_cut_short:
+        warn_at_edge(search.alphas, scores.isnan() & ~search.skipped, index, result.precision)
     return chosen(search, index, result, scores, "ebic", given, standardized, n, refit=bool(refit))
 
 

@@ -105,16 +105,18 @@ class Walk:
         empty = self.n * float((diagonal(self.search.S).cpu().double().log() + 1).sum())
         return scores + empty, is_real
 
-    def warn_if_cut_short(self, chosen: int) -> None:
-        """Say so if the walk had to end while the score was still falling."""
+    def warn_if_cut_short(self, scores: Tensor) -> bool:
+        """Warn if the walk had to end while the score was still falling. Say if it had."""
         last, cause = self._cut
-        if chosen == last != descending(self.alphas)[0]:
-            warn(
-                f"EBIC was still falling at the chosen alpha, {self.alphas[chosen]:.4g}. The "
-                f"search stopped because at the next value {cause}, with only {self.n:.0f} "
-                "samples. The graph may have more edges: look for them with select.stars.",
-                GridEdgeWarning,
-            )
+        if last is None or (scores < scores[last]).any():
+            return False
+        warn(
+            f"EBIC had not begun to rise at alpha = {self.alphas[last]:.4g}. The search stopped "
+            f"because at the next value {cause}, with only {self.n:.0f} samples. The graph may "
+            "have more edges: look for them with select.stars.",
+            GridEdgeWarning,
+        )
+        return True
 
     def _scores(self) -> tuple[Tensor, bool]:
         scores, is_real = torch.full_like(self.alphas, torch.nan), False

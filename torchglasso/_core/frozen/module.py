@@ -1,5 +1,6 @@
 """The module that ships: buffers, and plain torch operations on them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,11 +28,12 @@ _EMPTY = (
 _DERIVED = "_centres", "_levels", "_origin", "_pulls", "_reaches"
 
 
-def _no_buffers() -> dict[str, Tensor]:
-    floats = {name: torch.empty(0) for name in ("means", "weights", "logdets", "factors", "values")}
-    indices = {name: torch.empty(0, dtype=torch.int32) for name in ("columns", "offsets")}
+def _no_buffers(device: torch.device | None = None) -> dict[str, Tensor]:
+    new = functools.partial(torch.full, device=device)
+    floats = {name: new((0,), 0.0) for name in ("means", "weights", "logdets", "factors", "values")}
+    indices = {name: new((0,), 0, dtype=torch.int32) for name in ("columns", "offsets")}
     scalars = {"df": 0.0, "cancels": False, "format_version": _FORMAT}
-    return floats | indices | {name: torch.tensor(value) for name, value in scalars.items()}
+    return floats | indices | {name: new((), value) for name, value in scalars.items()}
 
 
 class FrozenGaussian(torch.nn.Module):
@@ -125,7 +127,7 @@ class FrozenGaussian(torch.nn.Module):
     @classmethod
     def _holding(cls, buffers: dict[str, Tensor], names: Names) -> Self:
         frozen, device = cls(), buffers["means"].device
-        frozen._buffers.update({name: x.to(device) for name, x in _no_buffers().items()} | buffers)
+        frozen._buffers.update(_no_buffers(device) | buffers)
         frozen.names = names
         frozen._derive()
         return frozen.eval()
@@ -133,7 +135,7 @@ class FrozenGaussian(torch.nn.Module):
     def _derive(self) -> None:
         self._buffers.update(dict.fromkeys(_DERIVED))
         means = self.means
-        if means.shape == (0,) or means.is_meta:
+        if means.shape == (0,) or (means.is_meta and type(means) is Tensor):
             return
         p, logdets = means.shape[-1], self.logdets.to(wide_dtype(means))
         self._df, self._cancels = float(self.df) or None, bool(self.cancels)
@@ -202,7 +204,7 @@ class FrozenGaussian(torch.nn.Module):
             points = points.reshape(-1, points.shape[-1])
         centres, factors = own["_centres"], own["factors"]
         needed = 3 * centres.numel() // centres.shape[-1] * points.shape[-2] * points.element_size()
-        memory.require(needed, points.device, "Scoring these points", "Score a part at a time.")
+        memory.require(needed, points.device, "Scoring these points", "Score a part of the points.")
         if self._parts is None and factors.dtype != points.dtype:
             factors = factors.to(points.dtype)
         with full_precision(points):
