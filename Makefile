@@ -13,7 +13,7 @@ NATIVE_TESTS := tests/lasso/test_contract*.py tests/lasso/test_gradients*.py \
     tests/models/test_links.py tests/models/test_joint.py tests/models/test_properties.py::test_joint \
     -k 'not (pista or gista or obn or alm or dual_gradient or solve- or interrupt or glasso-cpu-isolet)'
 
-.PHONY: demo test test-slow test-kernels emulate test-gpu test-arm campaign gradients compatibility docs lint wheel-check binary-wheel installs devices sanitize benchmark clean
+.PHONY: demo test test-slow test-kernels emulate test-gpu test-arm test-windows campaign gradients compatibility docs lint wheel-check wheels binary-wheel installs devices sanitize benchmark clean
 
 demo: $(VENV)/.sklearn
 	$(RUN) examples/demo.py
@@ -61,8 +61,13 @@ compatibility: $(VENV)/.test
 wheel-check: $(VENV)/.lint
 	$(RUN) .ci/installs.py '$(CPU_TORCH)' wheel
 
-binary-wheel: $(VENV)/.lint
-	$(RUN) .ci/binary_wheel.py
+# ARGS may choose among linux, arm, macos and windows.
+wheels: $(VENV)/.wheels
+	$(RUN) .ci/wheels.py $(ARGS)
+	$(RUN) .ci/mps_operations.py
+
+binary-wheel: $(VENV)/.wheels
+	$(RUN) .ci/wheels.py linux
 
 installs: $(VENV)/.lint
 	$(RUN) .ci/installs.py '$(CPU_TORCH)' $(ARGS)
@@ -89,9 +94,9 @@ sanitize: $(VENV)/.test
 	ASAN_OPTIONS=detect_leaks=0 \
 	$(RUN) -m pytest --capture=sys $(NATIVE_TESTS) $(ARGS)
 
-# The same tests on aarch64, cross-compiled and emulated. The emulator cannot start a second Python.
-test-arm: $(VENV)/.lint
-	$(RUN) .ci/arm.py $(NATIVE_TESTS) \
+# The same tests on two other systems' wheels. The emulator cannot start a second Python.
+test-arm test-windows: test-%: $(VENV)/.wheels
+	$(RUN) .ci/foreign.py $* $(NATIVE_TESTS) \
 	    --deselect tests/lasso/test_adjoint.py::test_the_backward_pass_holds_few_matrices $(ARGS)
 
 benchmark: $(VENV)/.test
@@ -104,6 +109,6 @@ $(VENV)/.torch:
 	$(PYTHON) .ci/environment.py $(VENV) '$(CPU_TORCH)'
 	touch $@
 
-$(VENV)/.sklearn $(VENV)/.triton $(VENV)/.test $(VENV)/.docs $(VENV)/.lint: $(VENV)/.%: pyproject.toml $(VENV)/.torch
+$(VENV)/.sklearn $(VENV)/.triton $(VENV)/.test $(VENV)/.docs $(VENV)/.lint $(VENV)/.wheels: $(VENV)/.%: pyproject.toml $(VENV)/.torch
 	$(RUN) -m pip install --quiet --editable '.[$*]'
 	touch $@

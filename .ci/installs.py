@@ -3,7 +3,7 @@
 Where there is Triton, every kernel is also launched through it, on the emulated GPU.
 
 Usage: installs.py CPU_TORCH [SCENARIO ...]. The default is all, which downloads several GB.
-The binary ones need `make binary-wheel` first, and two of them need qemu-user.
+The binary ones need `make wheels` first, and two of them need qemu-user.
 """
 
 import functools
@@ -16,9 +16,9 @@ import venv
 from pathlib import Path
 from typing import NamedTuple
 
-import binary_wheel
 import numpy as np
-from binary_wheel import ROOT
+import wheels
+from wheels import ROOT
 
 
 class Scenario(NamedTuple):
@@ -75,16 +75,14 @@ def base(work: Path, requirements: tuple[str, ...]) -> Path:
 
 @functools.cache
 def archives(work: Path) -> dict[str, str]:
-    sdist, wheel = binary_wheel.archives(work)
+    sdist, wheel = wheels.archives(work)
     return {"sdist": str(sdist), "wheel": str(wheel), "git": f"git+{ROOT.as_uri()}"}
 
 
 def source_of(kind: str, work: Path) -> str:
     if kind != "binary":
         return archives(work)[kind]
-    if not (wheels := sorted(ROOT.glob("dist/*manylinux*.whl"), key=os.path.getmtime)):
-        sys.exit("There is no binary wheel in dist/: run make binary-wheel.")
-    return str(wheels[-1])
+    return str(wheels.built_for("linux"))
 
 
 def compare_speeds(python: Path, folder: Path) -> None:

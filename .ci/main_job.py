@@ -17,7 +17,7 @@ from torchglasso._kernels.operators import build, prebuilt
 code, *neighbours = sys.argv[1:]
 solver = "dual_gradient" if code == "none" else "glasso"
 warnings.simplefilter("error", tg.ConvergenceWarning)
-assert tg.__file__.startswith(sys.prefix)
+assert "-packages" in tg.__file__  # It is installed, and is not the checkout.
 for name in neighbours:
     assert "torchglasso" not in importlib.import_module(name).__file__
 
@@ -61,6 +61,22 @@ assert (
     .isfinite()
     .all()
 )
+
+points = X[:, :12].float().requires_grad_()
+mixture = tg.nn.SparseGaussianMixture(2, 12, 0.1)
+mixture(points, torch.arange(400) % 2).mean().backward()
+assert points.grad.isfinite().all()
+assert points.grad.any()
+torch.testing.assert_close(mixture.freeze(sparse=True)(points), mixture.eval()(points))
+
+if solver == "glasso":  # An exception in C++ must reach Python, whichever runtime threw it.
+    nothing = torch.zeros(1, 1).expand(2**24, 2**24)
+    try:
+        torch.ops.torchglasso_layers.moments(nothing, None, 0.0)
+    except RuntimeError:
+        pass
+    else:
+        raise AssertionError("A petabyte was allocated.")
 
 file = io.BytesIO()
 torch.save(result, file)

@@ -13,14 +13,14 @@ RELEASES = {
     "c298b4e": "tests/public/test_docs.py",
     "12a93c6": "tests/public/test_docs.py",
 }
-PARTS = ["README.md", "benchmarks", "docs", "examples", "tests", "pyproject.toml"]
+PARTS = ["*.md", "benchmarks", "docs", "examples", "tests", "pyproject.toml"]
 # Those tests make every warning an error, and select.latent now says when it finds no edge.
 NEW_WARNING = "-W", "default::torchglasso.select.GridEdgeWarning"
 HEADLESS = os.environ | {"MPLBACKEND": "agg", "OMP_NUM_THREADS": "1"}
 
 for commit, tests in RELEASES.items():
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, *PARTS], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "--", *PARTS], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         # That release's page cannot list the names that came after it.
         chosen = "-k", "not api_page", "-m", "not slow", tests

@@ -4,24 +4,20 @@ import contextlib
 import hashlib
 import os
 import platform
-import shlex
 import shutil
 import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
 
-from . import prebuilt
+from . import compiler, prebuilt
 
 SOURCES = Path(__file__).parents[1] / "cpp"
-_REMEDY = (
-    "Install GCC 10+ or Clang 12+ (apt install g++, dnf install gcc-c++, or xcode-select "
-    "--install), or set CXX to one."
-)
 
 # Each library's folder within SOURCES, and its title. They build apart, to keep waits short.
 LIBRARIES = {
@@ -32,27 +28,23 @@ LIBRARIES = {
     "layers": ("layers", "layers"),
 }
 
-# -ffast-math would change the whole process's arithmetic. The target is torch 2.10's stable ABI.
-PORTABLE_FLAGS = [
-    *("-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math"),
-    *("-fvisibility=hidden", "-DTORCH_TARGET_VERSION=0x020a000000000000"),
-]
-
-_lock = threading.Lock()
+_lock, _trial = threading.Lock(), threading.local()
 _outcomes: "dict[str, Path | BuildError]" = {}
 
 
 class BuildError(RuntimeError):
-    """The C++ operators cannot be built on this machine."""
+    """The C++ operators cannot be built on this machine, or do not work on it."""
 
 
 def load(name: str = "operators") -> Path:
     """Load a library of operators, building it if need be. Return its path."""
     if name not in _outcomes:
+        if on_trial := getattr(_trial, "library", None):
+            return on_trial
         with _lock:
             if name not in _outcomes:
                 try:
-                    _outcomes[name] = _from_wheel(name) or _find_or_build(name)
+                    _outcomes[name] = _checked(name, _loaded(name))
                 except BuildError as error:
                     _outcomes[name] = error
     outcome = _outcomes[name]
@@ -75,39 +67,53 @@ def is_loaded() -> bool:
     return isinstance(_outcomes.get("operators"), Path)
 
 
-def flags() -> list[str]:
-    """Return the compiler's flags for this machine."""
-    native = "-march=native" if platform.machine() in ("x86_64", "amd64") else "-mcpu=native"
-    return [*PORTABLE_FLAGS, native, *shlex.split(os.environ.get("TORCHGLASSO_CXXFLAGS", ""))]
+def sources(name: str) -> list[Path]:
+    return sorted((SOURCES / LIBRARIES[name][0]).glob("*.cpp"))
 
 
-def sources(name: str) -> list[str]:
-    return [str(path) for path in sorted((SOURCES / LIBRARIES[name][0]).glob("*.cpp"))]
-
-
-def _from_wheel(name: str) -> Path | None:
+def _loaded(name: str) -> Path:
     """Flags of the user's own ask for a build from source."""
     library = prebuilt.path(name, prebuilt.level())
-    wanted = library.exists() and not os.environ.get("TORCHGLASSO_CXXFLAGS")
-    return library if wanted and _try_to_load(library) else None
+    if not library.exists() or os.environ.get("TORCHGLASSO_CXXFLAGS"):
+        return _find_or_build(name)
+    if (fault := _fault_in_loading(library)) is None:
+        return library
+    try:
+        return _find_or_build(name)
+    except BuildError as error:
+        raise BuildError(f"The wheel's library did not load: {fault}. {error}") from None
+
+
+def _checked(name: str, library: Path) -> Path:
+    """Solve a small problem. A new thread has none of the caller's modes, devices or tracers."""
+    from .trials import TRIALS
+
+    with ThreadPoolExecutor(1, initializer=setattr, initargs=(_trial, "library", library)) as pool:
+        error = pool.submit(TRIALS[name]).exception()
+    if error is not None:
+        raise BuildError(
+            f"torchglasso's C++ {LIBRARIES[name][1]} failed a check: {error!r}. Please report "
+            f"that. To build another library than {library}, set TORCHGLASSO_CXXFLAGS=-O1."
+        )
+    return library
 
 
 def _find_or_build(part: str = "operators") -> Path:
     others = {folder for name, (folder, _) in LIBRARIES.items() if name != part}
     files = [path for path in SOURCES.glob("*/*") if path.parent.name not in others]
-    stem = _digest(
-        [path.read_bytes() for path in sorted(files)], torch.__version__, flags(), _cpu_features()
-    )
-    compiler = _compiler()
+    contents, command = [path.read_bytes() for path in sorted(files)], compiler.own_command()
+    stem = _digest(contents, torch.__version__, compiler.own_flags(), _cpu_features())
+    version = compiler.version_of(command)
     # An image that was built ahead of time may have shed its compiler since.
-    name = f"{stem}-{'*' if compiler is None and 'CXX' not in os.environ else _digest(compiler)}.so"
+    maker = "*" if version is None and "CXX" not in os.environ else _digest(version)
+    name = f"{stem}-{maker}{prebuilt.suffix()}"
     for folder in _cache_folders():
         for library in folder.glob(name):
-            if _try_to_load(library):
+            if _fault_in_loading(library) is None:
                 return library
-    if compiler is None:
+    if version is None:
         raise BuildError(
-            f"torchglasso's C++ solvers need a compiler, and none was found. {_REMEDY}"
+            f"torchglasso's C++ solvers need a compiler, and none was found. {compiler.REMEDY}"
         )
 
     from filelock import FileLock
@@ -115,69 +121,38 @@ def _find_or_build(part: str = "operators") -> Path:
     library = _writable_folder() / name
     # The system releases this lock if its holder is killed.
     with FileLock(library.with_suffix(".lock")):
-        if not _try_to_load(library):
+        if _fault_in_loading(library) is not None:
             _build(library, part)
     return library
 
 
-def _try_to_load(library: Path) -> bool:
+def _fault_in_loading(library: Path) -> str | None:
     try:
         torch.ops.load_library(str(library))
-    except OSError:
-        return False
-    return True
+    except OSError as error:
+        return str(error.__cause__ or error)
+    return None
 
 
 def _build(library: Path, part: str) -> None:
     """Build in a folder of its own and then rename, so that a library is whole or absent."""
-    title = LIBRARIES[part][1]
+    title, prefix = LIBRARIES[part][1], f"{library.stem}.build-"
     print(f"torchglasso: compiling the C++ {title}, once for this machine...", file=sys.stderr)
-    for abandoned in library.parent.glob(f"{library.stem}.build-*"):
+    for abandoned in library.parent.glob(f"{prefix}*"):
         shutil.rmtree(abandoned, ignore_errors=True)
+    command = [*compiler.own_command(), *compiler.own_flags()]
     try:
-        from torch.utils import cpp_extension
-
-        prefix = f"{library.stem}.build-"
-        with tempfile.TemporaryDirectory(prefix=prefix, dir=library.parent) as folder, _ninja():
-            cpp_extension.load(
-                f"torchglasso_{part}",
-                sources(part),
-                extra_cflags=flags(),
-                build_directory=folder,
-                is_python_module=False,
-            )
-            os.replace(next(Path(folder).glob("*.so")), library)
-    except (ImportError, OSError, RuntimeError, subprocess.SubprocessError) as error:
+        with tempfile.TemporaryDirectory(prefix=prefix, dir=library.parent) as folder:
+            made = Path(folder, library.name)
+            compiler.compile_library(command, sources(part), Path(torch.__file__).parent, made)
+            os.replace(made, library)  # Windows would not rename one that was loaded.
+        fault = _fault_in_loading(library)
+    except (OSError, subprocess.CalledProcessError) as error:
+        fault = getattr(error, "output", None) or str(error)
+    if fault is not None:
         raise BuildError(
-            f"torchglasso's C++ solvers did not build. {_REMEDY}\n{str(error)[-2000:]}"
-        ) from error
-
-
-@contextlib.contextmanager
-def _ninja() -> Iterator[None]:
-    """Put ninja on the PATH, where it is not if the virtual environment was never activated."""
-    import ninja
-
-    before = os.environ.get("PATH")
-    os.environ["PATH"] = os.pathsep.join([before or os.defpath, ninja.BIN_DIR])
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ["PATH"]
-        else:
-            os.environ["PATH"] = before
-
-
-def _compiler() -> str | None:
-    """Return what the compiler that torch would call says of itself, or None if there is none."""
-    if os.name != "posix":
-        return None  # MSVC lacks the vector extensions.
-    command = shlex.split(os.environ.get("CXX", "c++"))
-    try:
-        return subprocess.check_output([*command, "--version"], text=True, stderr=subprocess.STDOUT)
-    except (OSError, subprocess.CalledProcessError):
-        return None
+            f"torchglasso's C++ solvers did not build. {compiler.REMEDY}\n{fault[-2000:]}"
+        )
 
 
 def _cpu_features() -> list[str]:
@@ -187,8 +162,8 @@ def _cpu_features() -> list[str]:
         features = [
             line for line in lines if line.startswith(("flags", "Features", "cpu\t", "isa"))
         ]
-    except OSError:
-        features = [platform.node()]
+    except OSError:  # Other systems build for a level of instructions, which the flags name.
+        features = [platform.node()] * (sys.platform == "linux")
     return [platform.machine(), *features]
 
 

@@ -14,10 +14,6 @@ from . import build
 _ops = torch.ops.torchglasso_sparse
 
 
-def is_available() -> bool:
-    return build.is_available("sparse")
-
-
 def local_order(matrix: csr_array) -> np.ndarray:
     """Return an order of a symmetric matrix's variables in which neighbours are near each other."""
     return reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64)

@@ -1,10 +1,12 @@
 """The C++ libraries that a binary wheel brings, each for every level of vector instructions."""
 
+import sys
 from pathlib import Path
 
 import torch
 
 FOLDER = Path(__file__).parents[1] / "binaries"
+SUFFIXES = {"win32": ".dll", "darwin": ".dylib"}
 
 # Each level's flags. They allow no more than torch tests for, before it reports that level.
 LEVELS = {
@@ -20,5 +22,9 @@ def level() -> str:
     return capability if capability in LEVELS else "baseline"
 
 
-def path(name: str, level: str, folder: Path | None = None) -> Path:
-    return (folder or FOLDER) / f"{name}-{level}.so"
+def suffix(system: str = sys.platform) -> str:
+    return SUFFIXES.get(system, ".so")
+
+
+def path(name: str, level: str, system: str = sys.platform) -> Path:
+    return FOLDER / f"{name}-{level}{suffix(system)}"

@@ -6,8 +6,11 @@ import signal
 import time
 
 import pytest
+import torch
 
-from torchglasso._kernels.operators import build
+import torchglasso as tg
+from torchglasso._foundations import libraries
+from torchglasso._kernels.operators import build, layers
 
 from ..processes import finish, python, start
 
@@ -26,7 +29,7 @@ def test_a_killed_build_then_two_at_once_then_none(tmp_path):
     }
     victim = start("-c", SOLVE, **environment)
     deadline = time.monotonic() + 120
-    while not list(tmp_path.rglob("build.ninja")) and time.monotonic() < deadline:
+    while not list(tmp_path.rglob("*.build-*")) and time.monotonic() < deadline:
         time.sleep(0.05)
     os.killpg(victim.pid, signal.SIGKILL)
     assert NOTICE in finish(victim, -signal.SIGKILL)
@@ -34,7 +37,7 @@ def test_a_killed_build_then_two_at_once_then_none(tmp_path):
     outputs = list(map(finish, [start("-c", SOLVE, **environment) for _ in range(2)]))
     assert all("True" in output for output in outputs)
     assert sorted(len(output.splitlines()) for output in outputs) == [1, 2]
-    assert not list(tmp_path.rglob("build.ninja"))
+    assert not list(tmp_path.rglob("*.build-*"))
 
     # An image may drop its compiler once the libraries are built.
     assert "compiling the C++ graph estimators" in python("-m", "torchglasso", **environment)
@@ -90,7 +93,7 @@ def test_the_cache_tells_builds_apart(requested, monkeypatch, tmp_path):
     for owner, name, value in [
         (build, "SOURCES", sources),
         (build.torch, "__version__", "9.9"),
-        (build, "_compiler", lambda: "another"),
+        (build.compiler, "version_of", lambda _: "another"),
         (build, "_cpu_features", lambda: ["sse2"]),
     ]:
         monkeypatch.setattr(owner, name, value)
@@ -121,9 +124,65 @@ def test_a_wheel_s_library_suits_the_cpu(capability, level, monkeypatch, tmp_pat
     monkeypatch.setattr(build.torch.backends.cpu, "get_cpu_capability", lambda: capability)
     for own in build.prebuilt.LEVELS:
         (tmp_path / f"joint-{own}.so").write_text("damaged")
-    assert build._from_wheel("joint") is None
-    monkeypatch.setattr(build, "_try_to_load", lambda _: True)
-    assert build._from_wheel("joint") == tmp_path / f"joint-{level}.so"
-    assert build._from_wheel("graphs") is None
+    monkeypatch.setattr(build, "_find_or_build", lambda _: "built")
+    assert build._loaded("joint") == "built"
+    monkeypatch.setattr(build, "_fault_in_loading", lambda _: None)
+    assert build._loaded("joint") == tmp_path / f"joint-{level}.so"
+    assert build._loaded("graphs") == "built"
     monkeypatch.setenv("TORCHGLASSO_CXXFLAGS", "-g")
-    assert build._from_wheel("joint") is None
+    assert build._loaded("joint") == "built"
+
+
+@pytest.fixture
+def unloaded(monkeypatch):
+    monkeypatch.setattr(build, "_outcomes", {})
+    monkeypatch.setattr(libraries, "_warned", set())
+
+
+def test_a_wheel_s_library_that_does_not_load_gives_one_warning(unloaded, monkeypatch, tmp_path):
+    monkeypatch.delenv("TORCHGLASSO_CXXFLAGS", raising=False)
+    monkeypatch.setenv("CXX", str(tmp_path / "absent"))
+    monkeypatch.setattr(build.prebuilt, "FOLDER", tmp_path)
+    build.prebuilt.path("operators", build.prebuilt.level()).write_text("damaged")
+    with pytest.warns(RuntimeWarning, match="wheel's library did not load") as seen:
+        solvers = [tg.solve([[6, 2], [2, 1]], 0.1).solver for _ in range(2)]
+    assert (len(seen), solvers) == (1, ["dual_gradient"] * 2)
+
+
+class Spoilt:
+    """Stands for an operator, and spoils one of its inputs on the way to the real one."""
+
+    def __init__(self, operator, place):
+        self.default = lambda *x: operator.default(*x[:place], x[place] * 1.05, *x[place + 1 :])
+
+
+@pytest.mark.parametrize(
+    ("name", "operator", "place"),
+    [
+        ("operators", "solve", 1),
+        ("operators", "adjoint", 5),
+        ("graphs", "regress", 6),
+        ("sparse", "open_job", 4),
+        ("joint", "split", 2),
+        ("layers", "moments", 0),
+    ],
+)
+def test_a_wrong_library_is_not_used(name, operator, place, monkeypatch, request):
+    build.load(name)
+    request.getfixturevalue("unloaded")
+    own = getattr(torch.ops, "torchglasso" if name == "operators" else f"torchglasso_{name}")
+    monkeypatch.setattr(own, operator, Spoilt(getattr(own, operator), place))
+    monkeypatch.setattr(layers, "operators", layers.operators.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="failed a check.*wrong answer") as seen:
+        assert not any(libraries.has_operators(name) for _ in range(2))
+    assert len(seen) == 1
+
+
+def test_the_checks_pass_whatever_the_caller_s_modes(unloaded):
+    with torch.device("meta"), torch.autocast("cpu"), torch.inference_mode():
+        assert all(map(libraries.has_operators, build.LIBRARIES))
+
+
+def test_an_allocation_that_fails_in_cpp_is_an_error():
+    with pytest.raises(RuntimeError, match=r"alloc|failed"):
+        layers.operators().moments(torch.zeros(1, 1).expand(2**24, 2**24), None, 0.0)

@@ -137,7 +137,7 @@ def test_refusals():
         (table().assign(d=np.inf), {"missing": "drop"}, "inf in row 0 of variable 3"),
         (table().assign(d=np.nan), {"missing": "pairwise"}, r"0 value\(s\) of variable 3"),
         (apart, {"missing": "drop"}, "0 complete row"),
-        (apart, {"missing": "pairwise"}, r"both variable 0 \('a'\) and variable 1"),
+        (apart[["a", "b"]], {"missing": "pairwise"}, "both of any pair"),
     ]:
         with pytest.raises(ValueError, match=message):
             tg.correlation(frame, **options)

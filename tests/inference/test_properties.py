@@ -25,7 +25,9 @@ readings = st.fixed_dictionaries(
     }
 )
 REFUSALS = "too few|no solution|No permutation|complete row|rows? in common|together|needs at least"
-ADVICE = ".*(constant|no variance|no solution|too few)"
+ADVICE = (
+    ".*(constant|no variance|no solution|too few|linear function|rows in common|rows have both)"
+)
 
 
 @contextlib.contextmanager

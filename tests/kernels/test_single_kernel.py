@@ -74,9 +74,11 @@ def test_pista_is_the_papers_algorithm(S, alpha, device):
 
 
 @quiet
+@pytest.mark.parametrize("method", SINGLE_KERNEL)
 @pytest.mark.parametrize("name", ["strong", "per edge"])
-def test_the_iterates_are_the_stepped_engines(solver, name, plain):
-    options = {"max_iter": 12, "tol": 0, "fallback": False}
+def test_the_iterates_are_the_stepped_engines(method, name, device, plain):
+    solver, options = getattr(tg, method), {"max_iter": 12, "tol": 0, "device": device}
+    options |= {} if method == "dual_gradient" else {"fallback": False}
     result = solver(*PROBLEMS[name][:2], **options)
     expected = plain(solver, *PROBLEMS[name][:2], **options, screen=False)
     assert result.solver == expected.solver

@@ -26,7 +26,13 @@ def advice():
     """Collect the library's own warnings. Any other is still an error."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tg.ConvergenceWarning)
-        for message in ("X has .* constant", "The chosen alpha", ".* had no solution"):
+        for message in (
+            "X has .* constant",
+            "The chosen alpha",
+            ".* had no solution",
+            ".* linear function of",
+            "EBIC had not",
+        ):
             warnings.filterwarnings("ignore", message)
         yield caught
 

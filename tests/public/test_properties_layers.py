@@ -83,7 +83,7 @@ def test_a_correlation_with_gaps_is_semidefinite(problem, method, share, device)
     gaps = np.random.default_rng(problem.seed).random(X.shape) < share
     gaps[:2] = False
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(constant|no maximum|EM )")
+        warnings.filterwarnings("ignore", ".*(constant|no maximum|EM |rows in common)")
         X = X.masked_fill(torch.from_numpy(gaps), torch.nan)
         S = array(tg.correlation(X, method=method, missing="em", device=device))
     assert np.array_equal(S, S.T)
@@ -111,7 +111,7 @@ def test_polychoric_correlations_depend_only_on_the_order_of_the_levels(problem,
     recoded = X**2 + 3
     recoded[:, 0] *= -1
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*constant")
+        warnings.filterwarnings("ignore", ".*(constant|far from|one or two|rows in common)")
         S, other = (
             array(tg.correlation(x, method="polychoric", missing="pairwise")) for x in (X, recoded)
         )

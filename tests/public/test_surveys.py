@@ -180,6 +180,7 @@ def test_a_copy_is_named_and_wide_data_is_not():
         ENTRIES["ebic"], X.assign(again=6 - X["q3"])
     )
     assert not messages(ENTRIES["ebic"], chain(20, 30))
+    assert not messages(ENTRIES["ebic"], chain(15, 30).repeat(3, 0))
 
 
 def test_log_ratios_are_known_after_a_cast():

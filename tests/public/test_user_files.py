@@ -51,7 +51,7 @@ FORMS = {
     "R": TABLE.to_csv(sep=" ", index_label=False, na_rep="NA", quoting=2),
     "title and notes": f"Survey of 2024,,\n,,\n\n{CLEAN}\nSource: our own\n",
     "units": f"{HEADER}\ncm,kg,-\n{BODY}",
-    "a survey tool's": f'{HEADER}\nHow tall?,How heavy?,Why?\n{{"Id":"Q1"}},{{"Id":"Q2"}},x\n{BODY}',
+    "a survey tool's": f'{HEADER}\nTall?,Heavy?,Why?\n{{"Id":"Q1"}},{{"Id":"Q2"}},x\n{BODY}',
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "header twice": CLEAN.replace("\n7.0", f"\n{HEADER}\n7.0"),
     "participant": with_column("participant", [5, 3, 8, 1, 9, 2, 7, 4], 2),

@@ -5,7 +5,7 @@ A public function declares them as ``**options: Unpack[SomeTypedDict]``, which t
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from inspect import Parameter
 from typing import Any, TypeVar, get_args
 
@@ -17,12 +17,13 @@ _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)
 
 
 def lists_options(
-    receiver: Callable[..., Any] | None = None, **defaults: object
+    receiver: Callable[..., Any] | None = None, without: Sequence[str] = (), **defaults: object
 ) -> Callable[[Function], Function]:
     """Replace ``**options`` in a function's signature by the keys of its ``TypedDict``.
 
     Each has the default that ``Settings`` gives it, unless the function's own is named here. If the
-    options all go to one ``receiver``, they are its keyword-only arguments instead.
+    options all go to one ``receiver``, they are its keyword-only arguments instead. Those named in
+    ``without`` are still taken, but not shown.
     """
 
     def decorate(function: Function) -> Function:
@@ -34,7 +35,7 @@ def lists_options(
         else:
             theirs = inspect.signature(receiver).parameters.values()
             listed = [x for x in theirs if x.kind == _KEYWORD]
-        shown = own + [x for x in listed if x.name not in signature.parameters]
+        shown = own + [x for x in listed if x.name not in (*signature.parameters, *without)]
         function.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
         return function
 

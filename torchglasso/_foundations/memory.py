@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import ParamSpec, TypeVar
@@ -115,7 +116,11 @@ def _system_room() -> float:
     """Return what Linux says is available. Elsewhere, settle for the machine's whole memory."""
     with contextlib.suppress(OSError, KeyError):
         return _kilobytes("/proc/meminfo", "MemAvailable")
-    with contextlib.suppress(OSError, ValueError, AttributeError):
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.virtual_memory().total
+    with contextlib.suppress(OSError, ValueError):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return math.inf
 

@@ -15,11 +15,10 @@ from .._core.settings import Settings
 from .._core.stepped import Stepped
 from .._core.warm_start import has_stalled_before
 from .._foundations import memory
-from .._foundations.errors import warn
 from .._foundations.host import CPU
+from .._foundations.libraries import has_operators
 from .._kernels.common.dispatch import Kernels, has_own_solver, takes_cpu_route, uses_triton
 from .._kernels.common.exchange import METHODS
-from .._kernels.operators import build
 from .._kernels.plain.reference import wide_dtype
 from .engines.in_float64 import InFloat64
 from .engines.large import Large
@@ -37,7 +36,7 @@ MATRIX_METHODS = "pista", "gista", "obn", "alm"
 _NAMES = *STEPPED, "glasso", "pglasso", "dpglasso"
 SWEEPS = Sweeps()
 _LARGE = 1024  # Above this size, screening on the host costs less than dense dual points would.
-_warned: list[bool] = []  # Even a warning that is raised as an error is given only once.
+
 
 _DUAL = InBlocks(split, STEPPED["dual_gradient"])
 _PATIENT_DUAL = Stepped(DualGradient, is_patient=True)
@@ -127,18 +126,6 @@ def check_name(solver: str) -> None:
     """Refuse a name that is not a solver's."""
     if solver != "auto" and solver not in _NAMES:
         raise ValueError(f"solver is {solver!r}: use 'auto' or one of {', '.join(_NAMES)}")
-
-
-def has_operators(library: str = "operators") -> bool:
-    """Say whether a C++ library loads, and warn the first time that one does not."""
-    try:
-        build.load(library)
-    except build.BuildError as error:
-        if not _warned:
-            _warned.append(True)
-            warn(f"The slower dual_gradient is taking the place of C++. {error}", RuntimeWarning)
-        return False
-    return True
 
 
 def _own_method(name: str, engine: Engine) -> Engine:

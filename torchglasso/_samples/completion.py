@@ -19,7 +19,13 @@ def unknown_pairs(samples: Tensor, labels: Labels, weights: Tensor | None = None
         return None
     unknown = ~is_known(overlaps_of(~samples.isnan(), weights))
     diagonal(unknown).fill_(False)
-    for member, i, j in unknown.reshape(-1, *unknown.shape[-2:]).nonzero()[:1].tolist():
+    p = unknown.shape[-1]
+    for member, i, j in unknown.reshape(-1, p, p).nonzero()[:1].tolist():
+        if unknown.sum((-2, -1)).max() == p * (p - 1):
+            raise ValueError(
+                "X has fewer than two rows with both of any pair, so every correlation is unknown. "
+                "If its columns come from separate tables, join those on the rows' IDs."
+            )
         warn(
             f"X has {int(unknown.sum()) // 2} pair(s) with fewer than two rows in common, the "
             f"first being {labels.variable(i)} and {labels.variable(j)}{labels.in_member(member)}. "

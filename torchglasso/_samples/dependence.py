@@ -48,7 +48,10 @@ def find_dependence(matrices: Tensor, n: float) -> Dependence | None:
         count = int((values < 0).sum())
         if count and values[0] > -_ZERO - zero and values[count] > _GAP * zero:
             linked = int((unit[member].count_nonzero(1) > 1).sum())
-            return _described(member, vectors[:, :count], linked)
+            found = _described(member, vectors[:, :count], linked)
+            # Repeated rows can hide that data is wide. Each variable then needs all the others.
+            if 4 * count <= p or len(found.others) < p - count or count == 1:
+                return found
     return None
 
 

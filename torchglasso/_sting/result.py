@@ -19,6 +19,7 @@ from .._foundations import memory
 from .._foundations.arrays import ArrayLike
 from .._foundations.gaussian import Factor, refuse_student
 from .._foundations.host import to_device
+from .._foundations.libraries import has_operators
 from .._foundations.linalg import accurate_inverse, factorise
 from .._kernels.operators import large
 from .._kernels.plain.reference import wide_dtype
@@ -132,7 +133,7 @@ class SparseResult(Result):
             (variables,) = np.nonzero(labels == label)
             block = matrix[variables][:, variables].astype(np.float64)
             # Dense storage would take size² / 3 products for each row, but far quicker ones.
-            if large.is_available() and math.isfinite(
+            if has_operators("sparse") and math.isfinite(
                 found := large.logdet(block, drop, max(size**2 / 300, 1e5))
             ):
                 logdet += found

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._foundations.libraries import has_operators
 from .._foundations.team import Team
 from .._foundations.tiles import Tile, bands_of, label_components, pairs_above, upper_tiles
 from .._kernels.common.dispatch import takes_cpu_route
@@ -104,7 +105,7 @@ class Screen:
     def _narrow_screen(self) -> large.NarrowScreen | None:
         columns = self.columns
         wanted = self._fused and self.sketch is None and columns.p >= _NARROW_FROM
-        if not (wanted and columns.is_kept and large.is_available()):
+        if not (wanted and columns.is_kept and has_operators("sparse")):
             return None
         narrow = large.NarrowScreen(columns.vectors(slice(None)))
         return narrow if narrow.works else None

@@ -12,10 +12,11 @@ from torch import Tensor
 from .._foundations.arrays import ArrayLike, can_read_values, column_names, in_order
 from .._foundations.autograd import in_forward_mode
 from .._foundations.host import moved
+from .._foundations.libraries import has_operators
 from .._foundations.tables import Names, places_of
 from .._foundations.team import Team
 from .._kernels.common import dispatch
-from .._kernels.operators import build, layers
+from .._kernels.operators import layers
 from ._first_use import triton_kernels_work
 from ._fused import Kernels, can_take, dense, in_triton, is_ordinary
 from ._precision import SparsePrecision
@@ -113,7 +114,7 @@ def fused_kernels(X: Tensor, components: int, is_tied: bool, waits: bool) -> Ker
     is_large = work > _LARGE_FOR_A_THREAD and components < torch.get_num_threads()
     if is_large or (is_tied and components * work > _LARGE_IF_TIED):
         return None
-    return layers.operators() if waits and is_ordinary(X) and build.is_available("layers") else None
+    return layers.operators() if waits and is_ordinary(X) and has_operators("layers") else None
 
 
 def check_values(X: Tensor, responsibilities: Tensor | None) -> None:

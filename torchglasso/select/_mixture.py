@@ -59,7 +59,13 @@ class MixtureSelection(Stored):
 
 @fork_safe
 @torch.no_grad()
-@lists_options(SparseGaussianMixture)
+@lists_options(
+    SparseGaussianMixture,
+    without=(
+        *("momentum", "learn_alpha", "warm_start", "synchronize", "process_group"),
+        *("wait", "init", "on_error", "callback"),
+    ),
+)
 def mixture(
     X: ArrayLike,
     n_components: int | Iterable[int] = (1, 2, 3, 4, 5),

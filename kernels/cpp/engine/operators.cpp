@@ -126,13 +126,13 @@ STABLE_TORCH_LIBRARY(torchglasso, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso, CompositeExplicitAutograd, m) {
-  m.impl("survey", TORCH_BOX(&survey));
-  m.impl("joining_edges", TORCH_BOX(&joining_edges));
-  m.impl("solve", TORCH_BOX(&solve));
-  m.impl("adjoint", TORCH_BOX(&adjoint));
-  m.impl("write_duals", TORCH_BOX(&write_duals));
-  m.impl("resume", TORCH_BOX(&resume));
-  m.impl("close_batch", TORCH_BOX(&close_batch));
+  m.impl("survey", guarded<TORCH_BOX(&survey)>);
+  m.impl("joining_edges", guarded<TORCH_BOX(&joining_edges)>);
+  m.impl("solve", guarded<TORCH_BOX(&solve)>);
+  m.impl("adjoint", guarded<TORCH_BOX(&adjoint)>);
+  m.impl("write_duals", guarded<TORCH_BOX(&write_duals)>);
+  m.impl("resume", guarded<TORCH_BOX(&resume)>);
+  m.impl("close_batch", guarded<TORCH_BOX(&close_batch)>);
 }
 
 }  // namespace torchglasso

@@ -1,8 +1,12 @@
 // torch's threads and tensors, for the one source file of each library that has its operators.
 #pragma once
 
+#include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
+
+#include <cstdio>
+#include <exception>
 
 #include "matrix.h"
 #include "parallel.h"
@@ -11,6 +15,30 @@
 namespace torchglasso {
 
 using torch::stable::Tensor;
+
+// A wheel's libraries bring a C++ runtime of their own, whose exceptions cannot pass through
+// torch's frames. So each is caught here, and torch throws its own from a frame with nothing to
+// clean up.
+using Boxed = void(StableIValue*, uint64_t, uint64_t);
+using Message = char[256];
+
+[[gnu::noinline]] inline bool attempt(Boxed* call, StableIValue* stack, uint64_t inputs,
+                                      uint64_t outputs, Message& message) noexcept {
+  try {
+    call(stack, inputs, outputs);
+    return true;
+  } catch (const std::exception& error) {
+    std::snprintf(message, sizeof message, "%s", error.what());
+    return false;
+  }
+}
+
+template <Boxed* Call>
+void guarded(StableIValue* stack, uint64_t inputs, uint64_t outputs) {
+  Message message;
+  if (!attempt(Call, stack, inputs, outputs, message))
+    aoti_torch_check(false, "torchglasso", __FILE__, __LINE__, message);
+}
 
 int torch_threads() { return static_cast<int>(torch::stable::get_num_threads()); }
 
@@ -24,11 +52,18 @@ void on_workers(int workers, const std::function<void(int)>& work) {
   const auto start = Clock::now();
   if (!throttle.allows_threads(start)) return some(0, workers);
   std::atomic<Clock::rep> busy{0};
+  std::atomic<bool> has_failed{false};
+  std::exception_ptr failure;
   torch::stable::parallel_for(0, workers, 1, [&](int64_t begin, int64_t end) {
     const auto own_start = Clock::now();
-    some(begin, end);
+    try {
+      some(begin, end);
+    } catch (...) {
+      if (!has_failed.exchange(true)) failure = std::current_exception();
+    }
     busy += (Clock::now() - own_start).count();
   });
+  if (failure) std::rethrow_exception(failure);
   throttle.record(start, Clock::now(), Clock::duration(busy));
 }
 

@@ -44,7 +44,7 @@ STABLE_TORCH_LIBRARY(torchglasso_graphs, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso_graphs, CompositeExplicitAutograd, m) {
-  m.impl("regress", TORCH_BOX(&regress));
+  m.impl("regress", guarded<TORCH_BOX(&regress)>);
 }
 
 }  // namespace torchglasso

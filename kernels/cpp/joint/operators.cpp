@@ -122,8 +122,8 @@ STABLE_TORCH_LIBRARY(torchglasso_joint, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso_joint, CompositeExplicitAutograd, m) {
-  m.impl("split", TORCH_BOX(&split));
-  m.impl("sweep", TORCH_BOX(&sweep));
+  m.impl("split", guarded<TORCH_BOX(&split)>);
+  m.impl("sweep", guarded<TORCH_BOX(&sweep)>);
 }
 
 }  // namespace torchglasso

@@ -218,14 +218,14 @@ STABLE_TORCH_LIBRARY(torchglasso_layers, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso_layers, CompositeExplicitAutograd, m) {
-  m.impl("is_valid", TORCH_BOX(&is_valid));
-  m.impl("moments", TORCH_BOX(&moments));
-  m.impl("moments_backward", TORCH_BOX(&moments_backward));
-  m.impl("regularise", TORCH_BOX(&regularise));
-  m.impl("regularise_backward", TORCH_BOX(&regularise_backward));
-  m.impl("density", TORCH_BOX(&density));
-  m.impl("density_backward", TORCH_BOX(&density_backward));
-  m.impl("track", TORCH_BOX(&track));
+  m.impl("is_valid", guarded<TORCH_BOX(&is_valid)>);
+  m.impl("moments", guarded<TORCH_BOX(&moments)>);
+  m.impl("moments_backward", guarded<TORCH_BOX(&moments_backward)>);
+  m.impl("regularise", guarded<TORCH_BOX(&regularise)>);
+  m.impl("regularise_backward", guarded<TORCH_BOX(&regularise_backward)>);
+  m.impl("density", guarded<TORCH_BOX(&density)>);
+  m.impl("density_backward", guarded<TORCH_BOX(&density_backward)>);
+  m.impl("track", guarded<TORCH_BOX(&track)>);
 }
 
 }  // namespace torchglasso

@@ -152,18 +152,18 @@ STABLE_TORCH_LIBRARY(torchglasso_sparse, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchglasso_sparse, CompositeExplicitAutograd, m) {
-  m.impl("open_screen", TORCH_BOX(&open_screen));
-  m.impl("close_screen", TORCH_BOX(&close_screen));
-  m.impl("scan", TORCH_BOX(&scan));
-  m.impl("open_job", TORCH_BOX(&open_job));
-  m.impl("close_job", TORCH_BOX(&close_job));
-  m.impl("step", TORCH_BOX(&step));
-  m.impl("advance", TORCH_BOX(&advance));
-  m.impl("bound", TORCH_BOX(&bound));
-  m.impl("prove", TORCH_BOX(&prove));
-  m.impl("precision", TORCH_BOX(&precision));
-  m.impl("dual", TORCH_BOX(&dual));
-  m.impl("logdet", TORCH_BOX(&logdet));
+  m.impl("open_screen", guarded<TORCH_BOX(&open_screen)>);
+  m.impl("close_screen", guarded<TORCH_BOX(&close_screen)>);
+  m.impl("scan", guarded<TORCH_BOX(&scan)>);
+  m.impl("open_job", guarded<TORCH_BOX(&open_job)>);
+  m.impl("close_job", guarded<TORCH_BOX(&close_job)>);
+  m.impl("step", guarded<TORCH_BOX(&step)>);
+  m.impl("advance", guarded<TORCH_BOX(&advance)>);
+  m.impl("bound", guarded<TORCH_BOX(&bound)>);
+  m.impl("prove", guarded<TORCH_BOX(&prove)>);
+  m.impl("precision", guarded<TORCH_BOX(&precision)>);
+  m.impl("dual", guarded<TORCH_BOX(&dual)>);
+  m.impl("logdet", guarded<TORCH_BOX(&logdet)>);
 }
 
 }  // namespace torchglasso

@@ -19,6 +19,7 @@ from ..._core.posed import Posed
 from ..._core.state import State
 from ..._foundations import memory
 from ..._foundations.host import CPU
+from ..._foundations.libraries import has_operators
 from ..._foundations.progress import tick
 from ..._foundations.tiles import bands_of
 from ..._kernels.common.exchange import Status
@@ -74,7 +75,7 @@ class Sparse(Engine):
         reaches_far = block.dense_fits and block.degree**3 > block.size / _BREAK_EVEN
         if reaches_far or block.longest_row() <= block.degree:
             return f"a variable has about {block.degree:.0f} links"
-        return None if large.is_available() else "its C++ is not built"
+        return None if has_operators("sparse") else "its C++ is not built"
 
     def run(self, block: SparseBlock, state: State) -> Iterator[State]:
         yield SparseRun(block, state).finish()

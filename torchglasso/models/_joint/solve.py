@@ -17,12 +17,12 @@ from ..._core.stepped import Stepped
 from ..._foundations import memory
 from ..._foundations.arrays import home_device
 from ..._foundations.host import CPU, to_device
+from ..._foundations.libraries import has_operators
 from ..._kernels.common.dispatch import takes_cpu_route
 from ..._kernels.operators import build
 from ..._kernels.plain.links import Link
 from ..._kernels.plain.reference import wide_dtype
 from ..._lasso.first_use import split_kernel_works
-from ..._lasso.routes import has_operators
 from .certificate import CertifiedFamilies
 from .dual_gradient import JointGradient, WideJointGradient
 from .problem import FamilyProblem, family_components
