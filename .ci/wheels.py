@@ -70,6 +70,8 @@ def compile_libraries(target: Target, work: Path) -> list[Path]:
         (work / "include").symlink_to(torch_folder / "include")
         (work / "lib").symlink_to(Path(torch.__file__).parent / "lib")
         torch_folder = work
+    if target.system == "linux":  # Or torch's operator new would throw another runtime's exception.
+        flags.append("-Wl,-Bsymbolic")
     if target.system == "darwin":
         flags.append("-Wl,-rpath,@loader_path/../../../torch/lib")
 
@@ -92,22 +94,25 @@ def check_imports(target: Target, libraries: list[Path]) -> None:
     import lief
     import ziglang
 
+    # LIEF's parts die with the binary that they came from, so each binary is kept.
+    name = "libtorch_cpu.dylib" if target.system == "darwin" else "torch_cpu.dll"
+    theirs, *ours = map(lief.parse, [torch_for(target) / "lib" / name, *libraries])
     if target.system == "darwin":
-        theirs = lief.parse(torch_for(target) / "lib" / "libtorch_cpu.dylib").exported_symbols
         stubs = Path(ziglang.__file__).parent / "lib/libc/darwin/libSystem.tbd"
         known = {
-            "@rpath/libtorch_cpu.dylib": {symbol.name for symbol in theirs},
+            f"@rpath/{name}": {symbol.name for symbol in theirs.exported_symbols},
             _MACOS_SYSTEM: {x.strip(",'[]") for x in stubs.read_text().split()},
         }
         needed = {
-            (x.library.name, x.symbol.name) for y in libraries for x in lief.parse(y).bindings
+            (symbol.library.name if symbol.library else "no library", symbol.name)
+            for binary in ours
+            for symbol in binary.imported_symbols
         }
     else:
-        theirs = lief.parse(torch_for(target) / "lib" / "torch_cpu.dll").get_export().entries
-        known = {"torch_cpu.dll": {symbol.name for symbol in theirs}}
+        known = {name: {symbol.name for symbol in theirs.exported_functions}}
         needed = {
             (source.name, symbol.name)
-            for binary in map(lief.parse, libraries)
+            for binary in ours
             for source in binary.imports
             if not source.name.lower().startswith(("api-ms-win-", "kernel32."))
             for symbol in source.entries
