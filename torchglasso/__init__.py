@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from . import estimators as estimators
     from . import plot as plot
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceWarning",

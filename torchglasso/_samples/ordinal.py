@@ -115,9 +115,9 @@ def with_shared_levels(groups: list[Tensor], titles: Sequence[str]) -> list[Tens
             codes = column.clone()
             for value, label in zip(values, labels, strict=True):
                 column[codes == value] = order.index(label)
-    for table, own in zip(found, declared, strict=True):
+    for table, preferred in zip(found, declared, strict=True):
         vars(table)["_ordinal"] = {
-            name: x for levels in (*declared, own) for name, x in levels.items()
+            name: x for levels in (*declared, preferred) for name, x in levels.items()
         }
     return found
 

@@ -61,12 +61,12 @@ class Walk:
         self.entry = torch.empty_like(S[0])  # The α below which each variable has an edge.
         for first in range(0, len(S), _ROWS):
             rows = slice(first, first + _ROWS)
-            sizes = S[rows].abs()
+            entries = S[rows].abs()
             if weights is not None:
                 own = weights.expand_as(S)
-                sizes = (2 * sizes / (own[rows] + own[:, rows].T)).nan_to_num_(0, torch.inf)
-            sizes.diagonal(first).zero_()
-            self.entry[rows] = sizes.amax(1)
+                entries = (2 * entries / (own[rows] + own[:, rows].T)).nan_to_num_(0, torch.inf)
+            entries.diagonal(first).zero_()
+            self.entry[rows] = entries.amax(1)
         self._graphs: dict[int, _Graph] = {}
         self._needs_ridge = False
         self._cut: tuple[int | None, str] = None, ""  # The last index scored, and what came next.
