@@ -15,17 +15,9 @@ from wheels import ROOT, TARGETS, built_for, torch_for
 
 PYTHON = "3.11"
 PACKAGES = [
-    *(
-        "filelock",
-        "fsspec",
-        "jinja2",
-        "networkx",
-        "sympy",
-        "typing-extensions",
-        "psutil",
-        "colorama",
-    ),
-    *("scipy", "narwhals", "tqdm", "pandas", "scikit-learn", "cvxpy", "hypothesis", "pytest"),
+    *("filelock", "fsspec", "jinja2", "networkx", "sympy", "typing-extensions"),  # For torch.
+    *("scipy", "narwhals", "tqdm", "psutil", "colorama"),
+    *("pandas", "scikit-learn", "cvxpy", "hypothesis", "pytest"),
 ]
 
 

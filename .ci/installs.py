@@ -16,7 +16,6 @@ import venv
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import wheels
 from wheels import ROOT
 
@@ -85,18 +84,6 @@ def source_of(kind: str, work: Path) -> str:
     return str(wheels.built_for("linux"))
 
 
-def compare_speeds(python: Path, folder: Path) -> None:
-    """Time the wheel's libraries and a native build by turns, and keep the best of each."""
-
-    def times(flags: str) -> list[float]:
-        environment = os.environ | {"TORCHGLASSO_CXXFLAGS": flags, "PYTHONPATH": ""}
-        job = [python, ROOT / ".ci" / "timed_job.py"]
-        return list(map(float, subprocess.check_output(job, cwd=folder, env=environment).split()))
-
-    rounds = np.array([[times(""), times("-march=native")] for _ in range(4)]).min(0)
-    print("The wheel's times over a native build's:", (rounds[0] / rounds[1]).round(2))
-
-
 def check(name: str, work: Path, cpu_torch: str) -> None:
     scenario, folder = SCENARIOS[name], work / name
     venv.create(folder, with_pip=True)
@@ -112,8 +99,6 @@ def check(name: str, work: Path, cpu_torch: str) -> None:
         assert any(shared.glob(f"triton-{scenario.triton}*")), f"{name} has another Triton"
         shutil.copytree(ROOT / "tests" / "emulator", folder / "emulator")
         run(python, "-m", "emulator", folder=folder, CUDA_VISIBLE_DEVICES="")
-    if scenario.code == "prebuilt":
-        compare_speeds(python, folder)
     print(f"{name}: passed", flush=True)
 
 
