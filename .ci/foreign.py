@@ -22,7 +22,14 @@ PACKAGES = [
 
 
 def run(*command: object, **options: object) -> None:
-    subprocess.run(list(map(str, command)), check=True, **options)
+    """Every stream is a pipe, since Python under Wine does not start with a file for one."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(list(map(str, command)), **pipes, **options) as process:
+        process.stdin.close()
+        while text := process.stdout.read1():
+            os.write(sys.stdout.fileno(), text)
+    if process.returncode:
+        sys.exit(f"{command[:3]} ended with status {process.returncode}.")
 
 
 def unpack_debian(root: Path) -> None:

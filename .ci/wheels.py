@@ -104,7 +104,7 @@ def check_imports(target: Target, libraries: list[Path]) -> None:
             _MACOS_SYSTEM: {x.strip(",'[]") for x in stubs.read_text().split()},
         }
         needed = {
-            (symbol.library.name if symbol.library else "no library", symbol.name)
+            (list(binary.libraries)[symbol.library_ordinal].name, symbol.name)  # 0 is itself.
             for binary in ours
             for symbol in binary.imported_symbols
         }
