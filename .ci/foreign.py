@@ -61,6 +61,8 @@ def windows(root: Path) -> tuple[list[object], Path, list[str]]:
         choice = "--platform=win-64", "--channel=conda-forge", f"python={PYTHON}"
         run("micromamba", "create", "--yes", "--quiet", "--prefix", root, *choice)
     os.environ.update(WINEPREFIX=str(root.parent / "wine"), WINEDEBUG="-all")
+    # Wine 8 lacks the complex functions that NumPy calls, and a call that OpenMP's affinity makes.
+    os.environ.update(WINEDLLOVERRIDES="ucrtbase=n,b;winedbg.exe=d", KMP_AFFINITY="disabled")
     os.environ["WINEPATH"] = str(root / "Library" / "bin")
     run("wine", "winecfg", "-v", "win10")
     return ["wine", root / "python.exe"], root / "Lib" / "site-packages", ["win_amd64"]
@@ -83,7 +85,8 @@ def main(name: str, *arguments: str) -> None:
         shutil.copytree(ROOT / part, tree / part)
     for file in ("pyproject.toml", ".ci/main_job.py"):
         shutil.copy(ROOT / file, tree)
-    options = {"cwd": tree, "env": os.environ | {"PYTHONPATH": "", "CXX": "absent"}}
+    settings = {"PYTHONPATH": "", "PYTHONDONTWRITEBYTECODE": "", "CXX": "absent"}
+    options = {"cwd": tree, "env": os.environ | settings}
     run(*python, "main_job.py", "prebuilt", **options)
     run(*python, "-m", "pytest", *arguments, **options)
 

@@ -6,6 +6,7 @@ or one level of that. Each MODULE must still be importable beside the package.
 
 import importlib
 import io
+import os
 import sys
 import warnings
 
@@ -69,7 +70,9 @@ assert points.grad.isfinite().all()
 assert points.grad.any()
 torch.testing.assert_close(mixture.freeze(sparse=True)(points), mixture.eval()(points))
 
-if solver == "glasso":  # An exception in C++ must reach Python, whichever runtime threw it.
+# An exception in C++ must reach Python, whichever runtime threw it. Under Wine 8, any exception
+# of torch's breaks the process, even with no library of ours in it.
+if solver == "glasso" and "WINEPREFIX" not in os.environ:
     nothing = torch.zeros(1, 1).expand(2**24, 2**24)
     try:
         torch.ops.torchglasso_layers.moments(nothing, None, 0.0)
