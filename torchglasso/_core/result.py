@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -127,7 +127,7 @@ class Result(Stored):
     _linear: Tensor
     # It only makes the next solve faster, so pickles and pytree maps leave it out.
     _start: WarmStart | None = None
-    route: Route = NO_ROUTE
+    route: Route = field(default_factory=lambda: NO_ROUTE)  # torch 2.10 compiles no plain default.
 
     def _warm_start(self, names: Names = None) -> WarmStart:
         """Return the start for a problem whose variables have these names."""
