@@ -94,10 +94,17 @@ sanitize: $(VENV)/.test
 	ASAN_OPTIONS=detect_leaks=0 \
 	$(RUN) -m pytest --capture=sys $(NATIVE_TESTS) $(ARGS)
 
-# The same tests on two other systems' wheels. The emulator cannot start a second Python.
-test-arm test-windows: test-%: $(VENV)/.wheels
-	$(RUN) .ci/foreign.py $* $(NATIVE_TESTS) \
-	    --deselect tests/lasso/test_adjoint.py::test_the_backward_pass_holds_few_matrices $(ARGS)
+# Two other systems' wheels. Under Wine 8, cvxpy's solver does not load, and an exception of torch's,
+# such as ends a loop over a batch, breaks the process. ARM's emulator is too slow for large references.
+test-windows: $(VENV)/.wheels
+	$(RUN) .ci/foreign.py windows $(NATIVE_TESTS) \
+	    $(addprefix --deselect tests/models/test_joint.py::test_,it_agrees an_early_stop indefinite) \
+	    --deselect tests/public/test_graphs_contract.py::test_any_grid $(ARGS)
+
+test-arm: $(VENV)/.wheels
+	$(RUN) .ci/foreign.py arm tests/lasso/test_contract_engines.py tests/lasso/test_lanes.py \
+	    tests/public/test_nn_fused.py \
+	    -k 'not (pista or gista or obn or alm or dual_gradient or solve- or compil or -64 or -65 or -100)' $(ARGS)
 
 benchmark: $(VENV)/.test
 	$(RUN) -m pytest benchmarks --benchmark-columns=min,median,rounds $(ARGS)
