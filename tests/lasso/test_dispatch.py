@@ -2,6 +2,7 @@
 
 import importlib.util
 
+import numpy as np
 import pytest
 import torch
 
@@ -26,6 +27,8 @@ pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="
 
 
 def test_the_interpreter_takes_the_route_of_a_gpu():
+    if np.lib.NumpyVersion(np.__version__) >= "2.4.0":
+        pytest.importorskip("triton", "3.9")  # An older one's interpreter fails on this NumPy.
     output = python("-W", "error", "-c", STEP, TRITON_INTERPRET="1", TORCHGLASSO_KERNELS="triton")
     assert output == "pista in a single Triton kernel\n"
 

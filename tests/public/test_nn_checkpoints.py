@@ -104,6 +104,8 @@ def test_too_many_pending_calls_are_refused(reentrant):
 
 
 @pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
+# torch 2.10 does not close a checkpoint that an error has passed through.
+@pytest.mark.filterwarnings("ignore:Exception ignored in.*_checkpoint_without_reentrant_generator")
 @each_checkpoint
 @pytest.mark.parametrize("inner", [False, True])
 def test_nested_checkpoints_are_right_or_refused(reentrant, inner):

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .tracing import is_exporting
+
 _FLAGS: dict[str, Any] = {
     "cuda": torch.backends.cuda.matmul,
     "cpu": torch.backends.mkldnn.matmul,  # type: ignore[attr-defined]
@@ -28,7 +30,7 @@ def product_epsilon(matrix: Tensor) -> float:
 
 def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
     """Switch off autocast, TF32 and bfloat16 products, any of which would void a certificate."""
-    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+    if torch.compiler.is_compiling() and not is_exporting():
         return torch.autocast(like.device.type, enabled=False)
     if like.dtype == torch.float64:  # Neither autocast nor TF32 narrows float64.
         return _AS_IT_IS

@@ -9,16 +9,21 @@ import ctypes
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
 from .._foundations.arrays import can_read_values
+from .._foundations.tracing import constant_when_traced, is_exporting
 from .._kernels.common.dispatch import takes_cpu_route
 from ._fused import is_ordinary
 
 T = TypeVar("T")
+
+# By id, since torch 2.10 passes no other object out of a strict export.
+_noted: "WeakValueDictionary[int, Memo]" = WeakValueDictionary()
 
 
 class Memo:
@@ -33,7 +38,7 @@ class Memo:
         """Say whether ``get`` will keep what it makes, which then has no gradient."""
         if torch.compiler.is_dynamo_compiling():
             return False
-        if self._is_a_twin_s or _is_exporting():
+        if self._is_a_twin_s or _is_recorded():
             return True
         buffers = owner._buffers
         is_free = owner._modules["layer"].waits or takes_cpu_route(buffers["format_version"].device)
@@ -44,8 +49,8 @@ class Memo:
         if not self.keeps(owner):
             with torch.no_grad():
                 return make(owner, *arguments)
-        if _is_exporting() and not self._is_a_twin_s:
-            return _for_export(self, make, *arguments)
+        if _is_recorded() and not self._is_a_twin_s:
+            return _for_export(id(self), make, *arguments)
         kept, key = self._kept_for(owner), (make, *arguments)
         if key not in kept:
             with torch.inference_mode(False), torch.no_grad():  # Any later mode can then use it.
@@ -54,7 +59,7 @@ class Memo:
 
     def tensor(self, owner: Any, make: Callable[[Any], Tensor]) -> Tensor:
         """Return the same. A strict export can take a tensor as a constant, but not a module."""
-        return _for_export(self, make) if is_strict_export() else self.get(owner, make)
+        return _for_export(id(self), make) if is_strict_export() else self.get(owner, make)
 
     def note(self, owner: Module) -> None:
         """Remember a layer's real tensors, since an export is about to put fake ones in place.
@@ -63,6 +68,7 @@ class Memo:
         """
         if not torch.compiler.is_dynamo_compiling() and type(owner.format_version) is Tensor:
             self._twin = _twin_of(owner)
+            _noted[id(self)] = self
 
     def _kept_for(self, owner: Any) -> dict[Hashable, Any]:
         settings, tensors = owner._state()
@@ -113,11 +119,11 @@ def _are_same(
 
 
 def is_strict_export() -> bool:
-    return torch.compiler.is_dynamo_compiling() and torch.compiler.is_exporting()
+    return torch.compiler.is_dynamo_compiling() and is_exporting()
 
 
-def _is_exporting() -> bool:
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+def _is_recorded() -> bool:
+    return is_exporting() or torch.jit.is_tracing()
 
 
 def _twin_of(module: Any) -> Any:
@@ -133,12 +139,9 @@ def _twin_of(module: Any) -> Any:
     return twin
 
 
-def _for_export(memo: Memo, make: Callable[..., T], *arguments: Hashable) -> T:
+@constant_when_traced
+def _for_export(memo_id: int, make: Callable[..., T], *arguments: Hashable) -> T:
     """Solve outside the graph, which gets the answer as constants. A new thread is not traced."""
-    twin = memo._twin
+    twin = _noted[memo_id]._twin
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(twin._memo.get, twin, make, *arguments).result()
-
-
-# ``torch.compiler.assume_constant_result`` does this, but would import the compiler.
-vars(_for_export)["_dynamo_marked_constant"] = True

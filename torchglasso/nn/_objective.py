@@ -15,7 +15,8 @@ fixed penalised likelihood. The E-step is then the plain posterior, and progress
 plain likelihood.
 """
 
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import torch
 from torch import Tensor
@@ -39,7 +40,8 @@ RULES: tuple[Rule, ...] = get_args(Rule)
 EMPTY = 1e-3
 
 
-class Objective(NamedTuple):
+@dataclass
+class Objective:
     layer: SparsePrecision
     ridge: float
     rule: Rule

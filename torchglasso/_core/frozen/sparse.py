@@ -14,6 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..._foundations.tracing import is_exporting
 from ..._kernels.plain.reference import wide_dtype
 
 _ROWS_IN_A_PART = 8192  # It belongs to the stored format.
@@ -44,6 +45,8 @@ class SparseForm(NamedTuple):
         if means.shape[:-2] != batch or points.shape[:-2] not in (batch, ()):
             return self._broadcast(points - means)
         count = math.prod(batch)
+        if points.ndim > 3 and is_exporting():  # torch 2.10 would fix n, if not given a vector.
+            points = points.flatten()
         points = points.mT if points.ndim == 2 else points.reshape(count, n, p).mT
         return self._flat(points, means.view(count, p, 1)).view(*batch, n)
 
@@ -96,11 +99,9 @@ class SparseForm(NamedTuple):
     def _by_bags(self, part: _Part, centred: Tensor) -> Tensor:
         """A weighted bag of embeddings is a sparse row times a dense matrix."""
         values, columns, offsets = self._arrays(part, centred)
-        # One point counts as contiguous with any stride, but the fast kernel asks for 1.
-        is_one = _is_eager() and centred.shape[-1] == 1
         images = torch.nn.functional.embedding_bag(
             columns,
-            centred.view(-1).unsqueeze(1) if is_one else centred.flatten(0, 1),
+            _as_rows(centred),
             offsets,
             mode="sum",
             per_sample_weights=values,
@@ -120,7 +121,7 @@ class SparseForm(NamedTuple):
         places = first + torch.arange(part.widest, device=first.device)
         is_entry = places < last
         places = places.where(is_entry, first).flatten()
-        variables, shape = centred.flatten(0, 1), (*is_entry.shape, centred.shape[-1])
+        variables, shape = _as_rows(centred), (*is_entry.shape, centred.shape[-1])
         ends = (variables.index_select(0, x.index_select(0, places)) for x in (rows, columns))
         weights = values.index_select(0, places).view_as(is_entry) * is_entry
         return (weights.unsqueeze(1) @ torch.mul(*ends).view(shape)).squeeze(1)
@@ -135,11 +136,18 @@ def parts_of(offsets: Tensor, p: int) -> tuple[_Part, ...]:
     return tuple(parts)
 
 
+def _as_rows(centred: Tensor) -> Tensor:
+    """Join the problems' variables, by way of a vector.
+
+    One point then has the stride of 1 that the fast kernel asks for, and torch 2.10 can export it.
+    """
+    count, p, n = centred.shape
+    return centred.view(-1).view(count * p, n)
+
+
 def _is_eager() -> bool:
     return not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
 def _is_for_onnx() -> bool:
-    return (
-        torch.compiler.is_exporting() or torch.jit.is_tracing()
-    ) and torch.onnx.is_in_onnx_export()
+    return (is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
