@@ -72,6 +72,7 @@ def test_sparse_storage_is_smaller_and_loses_nothing(monkeypatch):
         assert ours.objective == theirs.objective
 
 
+@pytest.mark.filterwarnings("ignore:Validating sparse tensor invariants")  # From torch 2.14.
 def test_a_stored_path_of_format_1_opens():
     stored = torch.load(STORED / "path-1.pt", weights_only=True)
     fresh = tg.path(S, [0.9, 0.2])
