@@ -282,7 +282,7 @@ def write_kernel(
     own_scale = tl.load(vector(here, SCALE) + here.j)
     for first in range(0, p, CHUNK):
         i, inside = chunk(here, first)
-        kept = inside & is_wanted & (tl.load(row(here, RADIUS) + i, inside, 1.0) == 0)
+        kept = tl.load(row(here, RADIUS) + i, i < tl.where(is_wanted, p, 0), 1.0) == 0
         mean = tl.load(row(here, SOLUTION) + i, kept, 0.0)
         mean += tl.load(row_in(here, matrix(here, SOLUTION), i) + here.j, kept, 0.0)
         value = mean / 2 * size * (tl.load(vector(here, SCALE) + i, inside, 0.0) * own_scale)

@@ -123,10 +123,11 @@ def _move(here: Place, matrices: tl.tensor, moves: tl.tensor) -> None:
         x = tl.where(are_apart, (qq * ye - yq * qe) / determinant, tl.where(yy > 0, ye / yy, 0.0))
         y = tl.where(are_apart, (yy * qe - yq * ye) / determinant, 0.0)
     U, Q = row_of(here, _batch(here, matrices, _U)), row_of(here, _batch(here, matrices, _Q))
+    written = tl.where(moves, here.p, 0)  # Y and Q hold nothing at first.
     for first in range(0, here.p, CHUNK):
         i, inside = chunk(here, first)
-        new = tl.load(row_of(here, _batch(here, matrices, _Y)) + i, inside & moves, 0.0)
-        new = x.to(new.dtype) * new + y.to(new.dtype) * tl.load(Q + i, inside & moves, 0.0)
+        new = tl.load(row_of(here, _batch(here, matrices, _Y)) + i, i < written, 0.0)
+        new = x.to(new.dtype) * new + y.to(new.dtype) * tl.load(Q + i, i < written, 0.0)
         moved = tl.load(U + i, inside, 0.0) + new
         tl.debug_barrier()
         tl.store(Q + i, new, inside)
