@@ -12,6 +12,7 @@ project = html_title = "torchglasso"
 release = torchglasso.__version__
 root_doc = "README"
 include_patterns = ["*.md", "docs/*.md", "docs/reference/*.rst"]
+exclude_patterns = ["build"]  # Wine keeps a link to the whole disk there.
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
