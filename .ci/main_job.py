@@ -72,7 +72,8 @@ torch.testing.assert_close(mixture.freeze(sparse=True)(points), mixture.eval()(p
 
 # An exception in C++ must reach Python, whichever runtime threw it. Under Wine 8, any exception
 # of torch's breaks the process, even with no library of ours in it.
-if solver == "glasso" and "WINEPREFIX" not in os.environ:
+under_wine = sys.platform == "win32" and "WINEPREFIX" in os.environ
+if solver == "glasso" and not under_wine:
     nothing = torch.zeros(1, 1).expand(2**24, 2**24)
     try:
         torch.ops.torchglasso_layers.moments(nothing, None, 0.0)

@@ -26,7 +26,8 @@ def jobs() -> dict[str, Callable[[], object]]:
     found: dict[str, Callable[[], object]] = {}
     for name in cases.NAMES:
         case = cases.load(name)
-        found[name] = functools.partial(tg.solve, torch.tensor(case.S), case.alpha, tol=1e-6)
+        S = torch.tensor(case.S)
+        found[name] = functools.partial(tg.solve, S, case.alpha, tol=cases.EQUAL_ACCURACY)
     for shape in step.SHAPES:
         mixture, batches = step.sparse_mixture("The layer", shape), step.batches_of(shape)
         found[f"A step of {shape}"] = functools.partial(step.train, mixture, batches)
@@ -66,6 +67,7 @@ def main() -> None:
     if not options.child:
         return compare(options.wheel, options.rounds)
     assert Path(tg.__file__).resolve().is_relative_to(Path(options.wheel).resolve())
+    torch.set_num_threads(1)  # What a second thread gains varies from run to run.
     print(json.dumps({name: best_times(job, seconds=0.5)[0] for name, job in jobs().items()}))
 
 

@@ -18,3 +18,8 @@ def constant_when_traced(function: Function) -> Function:
 def is_exporting() -> bool:
     """Ask outside the trace, since torch 2.10 says yes within any that Dynamo makes."""
     return torch.compiler.is_exporting()
+
+
+def is_recorded() -> bool:
+    """Say whether this call is being recorded as a graph that will run without our code."""
+    return is_exporting() or torch.jit.is_tracing()

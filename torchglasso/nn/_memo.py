@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._foundations.arrays import can_read_values
-from .._foundations.tracing import constant_when_traced, is_exporting
+from .._foundations.tracing import constant_when_traced, is_exporting, is_recorded
 from .._kernels.common.dispatch import takes_cpu_route
 from ._fused import is_ordinary
 
@@ -38,7 +38,7 @@ class Memo:
         """Say whether ``get`` will keep what it makes, which then has no gradient."""
         if torch.compiler.is_dynamo_compiling():
             return False
-        if self._is_a_twin_s or _is_recorded():
+        if self._is_a_twin_s or is_recorded():
             return True
         buffers = owner._buffers
         is_free = owner._modules["layer"].waits or takes_cpu_route(buffers["format_version"].device)
@@ -49,7 +49,7 @@ class Memo:
         if not self.keeps(owner):
             with torch.no_grad():
                 return make(owner, *arguments)
-        if _is_recorded() and not self._is_a_twin_s:
+        if is_recorded() and not self._is_a_twin_s:
             return _for_export(id(self), make, *arguments)
         kept, key = self._kept_for(owner), (make, *arguments)
         if key not in kept:
@@ -120,10 +120,6 @@ def _are_same(
 
 def is_strict_export() -> bool:
     return torch.compiler.is_dynamo_compiling() and is_exporting()
-
-
-def _is_recorded() -> bool:
-    return is_exporting() or torch.jit.is_tracing()
 
 
 def _twin_of(module: Any) -> Any:

@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..._foundations.tracing import is_exporting
+from ..._foundations.tracing import is_exporting, is_recorded
 from ..._kernels.plain.reference import wide_dtype
 
 _ROWS_IN_A_PART = 8192  # It belongs to the stored format.
@@ -150,4 +150,4 @@ def _is_eager() -> bool:
 
 
 def _is_for_onnx() -> bool:
-    return (is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+    return is_recorded() and torch.onnx.is_in_onnx_export()
