@@ -90,19 +90,20 @@ def _distances(
     for left in range(0, p, COLUMNS):
         columns = left + tl.arange(0, COLUMNS).to(tl.int64)[None, :]
         inside = exists[:, None] & (columns < p)
-        own = wide(centred[:, None] + columns, inside)
-        form += own * wide(products[:, None] + columns, inside)
-        terms += own * own * wide(precision + columns * (p + 1), columns < p)
+        offsets = wide(centred[:, None] + columns, inside)
+        form += offsets * wide(products[:, None] + columns, inside)
+        terms += offsets * offsets * wide(precision + columns * (p + 1), columns < p)
     found = tl.sum(form, 1)
     if precision.dtype.element_ty == tl.float32:  # noqa: SIM102  The first is a constant.
         if tl.max(tl.sum(terms, 1) - (found + 1) * _CANCELLATION) > 0:
             form = tl.zeros((ROWS, COLUMNS), tl.float64)
             for i in range(p):
-                own, row = wide(centred + i, exists)[:, None], precision + tl.cast(i, tl.int64) * p
+                offsets = wide(centred + i, exists)[:, None]
+                row = precision + tl.cast(i, tl.int64) * p
                 for left in range(0, p, COLUMNS):
                     columns = left + tl.arange(0, COLUMNS).to(tl.int64)[None, :]
                     others = wide(centred[:, None] + columns, exists[:, None] & (columns < p))
-                    form += own * wide(row + columns, columns < p) * others
+                    form += offsets * wide(row + columns, columns < p) * others
             found = tl.sum(form, 1)
     return tl.where(found < 0, 0.0, found)
 
@@ -129,15 +130,15 @@ def score_kernel(
     exists, largest = rows < n, tl.full((ROWS,), -INF, tl.float64)
     for k in range(first, first + span):
         at = k * n + rows
-        own = _distances(centred + at * p, products + at * p, precisions + k * p * p, exists, p)
-        tl.store(distances + at, own, exists)
+        score = _distances(centred + at * p, products + at * p, precisions + k * p * p, exists, p)
+        tl.store(distances + at, score, exists)
         if output != _DISTANCES:
             level = (
                 constant + tl.load(logdets + k) / 2 + tl.log(tl.load(weights + k).to(tl.float64))
             )
-            own = level - (own / 2 if df == 0 else (df + p) / 2 * tl.log(1 + own / df))
-        tl.store(joint + at, own, exists)
-        largest = tl.maximum(largest, own.to(joint.dtype.element_ty).to(tl.float64))
+            score = level - (score / 2 if df == 0 else (df + p) / 2 * tl.log(1 + score / df))
+        tl.store(joint + at, score, exists)
+        largest = tl.maximum(largest, score.to(joint.dtype.element_ty).to(tl.float64))
     if output == _MIXTURE:
         tl.debug_barrier()
         largest, total = tl.where(largest > -INF, largest, 0.0), tl.zeros((ROWS,), tl.float64)
@@ -170,12 +171,12 @@ def slopes_kernel(
         rows, exists = run_from(first, n)
         at = k * n + rows
         if output == _MIXTURE:
-            own = wide(upstream + rows, exists) * wide(posterior + at, exists)
+            pull = wide(upstream + rows, exists) * wide(posterior + at, exists)
         else:
-            own = wide(upstream + at, exists)
-        slope = tl.where(df == 0, -own, -own * (df + p) / (df + wide(distances + at, exists)))
-        tl.store(slopes + at, tl.where(output == _DISTANCES, 2 * own, slope), exists)
-        total += own
+            pull = wide(upstream + at, exists)
+        slope = tl.where(df == 0, -pull, -pull * (df + p) / (df + wide(distances + at, exists)))
+        tl.store(slopes + at, tl.where(output == _DISTANCES, 2 * pull, slope), exists)
+        total += pull
     level, weight = tl.where(output == _DISTANCES, 0.0, tl.sum(total)), tl.load(weights + k)
     tl.store(levels + k, level)
     tl.store(to_weights + k, tl.where(weight != 0, level / weight, 0.0))

@@ -107,9 +107,9 @@ def shares_kernel(
     runs = tl.cdiv(n, RUN)
     k, first = (tl.program_id(0) // runs).to(tl.int64), tl.program_id(0) % runs * RUN
     at, exists = run_from(first, n)
-    total, own = tl.load(totals + k).to(tl.float64), wide(given + at * count + k, exists)
+    total, claim = tl.load(totals + k).to(tl.float64), wide(given + at * count + k, exists)
     mass = total + _floor_for(total) * n
-    share = tl.where(own >= 0, (own + _floor_for(total)) / mass, not_a_number(own))
+    share = tl.where(claim >= 0, (claim + _floor_for(total)) / mass, not_a_number(claim))
     tl.store(shares + k * n + at, share, exists)
     if first == 0:
         least, kept, _ = _kept(totals, totals, count, n, least_share)
@@ -171,5 +171,5 @@ def responsibilities_kernel(
     by_weight = tl.where(mass < least, 0.0, (tl.load(of_weights + k) - mean_of_weights) / kept)
     for first in range(0, n, RUN):
         at, exists = run_from(first, n)
-        own = (wide(to_shares + k * n + at, exists) - mean) / mass + by_weight
-        tl.store(out + at * count + k, own, exists)
+        gradient = (wide(to_shares + k * n + at, exists) - mean) / mass + by_weight
+        tl.store(out + at * count + k, gradient, exists)

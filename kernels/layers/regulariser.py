@@ -136,9 +136,9 @@ def _measure(
             squares += entries * entries
         square, n = tl.sum(squares) / _area(p), samples
         if count > 0:  # Kish's effective size, for the weights that pooling gives.
-            own = tl.maximum(tl.load(weights + tl.program_id(0)) * samples, 1.0)
+            in_component = tl.maximum(tl.load(weights + tl.program_id(0)) * samples, 1.0)
             kept = (1 - wanted_pooling) * (1 - wanted_pooling)
-            n = 1 / (kept / own + (1 - kept) / samples)
+            n = 1 / (kept / in_component + (1 - kept) / samples)
         reciprocal = 1 / p.to(tl.float64)
         needed, available = square + 1, (n + 1) * (square - reciprocal)
         share = needed / tl.maximum(available, needed)

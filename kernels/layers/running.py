@@ -71,10 +71,10 @@ def _pace(batches: tl.tensor, seen: tl.tensor, n: tl.tensor, momentum: tl.tensor
 
 
 @triton.jit
-def _blend(old: tl.tensor, own: tl.tensor, pace: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def _blend(old: tl.tensor, incoming: tl.tensor, pace: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Return a component's new weight, and the batch's share of that."""
-    weight = (1 - pace) * old + pace * own
-    return weight, tl.where(weight != 0, pace * own / weight, 0.0)
+    weight = (1 - pace) * old + pace * incoming
+    return weight, tl.where(weight != 0, pace * incoming / weight, 0.0)
 
 
 @EntryPoint
@@ -100,11 +100,11 @@ def covariances_kernel(
     """It also writes the batch's share of each component. Tied components have one covariance."""
     area, span = p.to(tl.int64) * p, count // kept
     runs = tl.cdiv(area, RUN)
-    own = tl.program_id(0) // runs
+    component = tl.program_id(0) // runs
     at, exists = run_from(tl.program_id(0) % runs * RUN, area)
     i, j, pace = at // p, at % p, _pace(batches, seen, n, momentum)
     between, within = no_sums(), pace
-    for k in range(own, own + span):
+    for k in range(component, component + span):
         old = tl.load(weights + k, has_weights != 0, 1.0).to(tl.float64)
         weight, share = _blend(old, tl.load(batch_weights + k).to(tl.float64), pace)
         down = wide(batch_means + k * p + i, exists) - wide(means + k * p + i, exists)
@@ -113,12 +113,13 @@ def covariances_kernel(
         within = tl.where(span > 1, pace, share)
         if tl.program_id(0) % runs == 0:
             tl.store(shares + k, share)
-    new = batch_covariances + own * area
+    new = batch_covariances + component * area
     new = (wide(new + at, exists) + wide(new + j * p + i, exists)) / 2
-    value = (1 - within) * wide(covariances + own * area + at, exists) + within * new + between
+    before = wide(covariances + component * area + at, exists)
+    value = (1 - within) * before + within * new + between
     is_usable = _is_usable(gaps, n_gaps, batch_means, count * p)
     tl.debug_barrier()
-    tl.store(covariances + own * area + at, value, exists & is_usable)
+    tl.store(covariances + component * area + at, value, exists & is_usable)
 
 
 @EntryPoint
@@ -153,12 +154,11 @@ def rest_kernel(
             tl.store(means + at, mean, exists)
         for first in range(0, count * has_weights, RUN):
             k, exists = run_from(first, count)
-            own = wide(batch_weights + k, exists)
-            weight, _ = _blend(wide(weights + k, exists), own, pace)
+            incoming = wide(batch_weights + k, exists)
+            weight, _ = _blend(wide(weights + k, exists), incoming, pace)
             tl.debug_barrier()
-            tl.store(
-                weights + k, tl.where((weight < least_weight) & (own == 0), 0.0, weight), exists
-            )
+            is_dropped = (weight < least_weight) & (incoming == 0)
+            tl.store(weights + k, tl.where(is_dropped, 0.0, weight), exists)
         size, before = tl.load(samples, has_samples != 0, 1.0).to(tl.float64), tl.load(batches)
         tl.debug_barrier()
         tl.store(samples, 1 / ((1 - pace) * (1 - pace) / size + pace * pace / n), has_samples != 0)

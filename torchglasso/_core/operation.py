@@ -73,10 +73,10 @@ def run_quietly(
     found: list[Any] = []
 
     def solve(tensors: Tensors) -> list[Tensor]:
-        own: list[Any] = list(tensors)
+        arguments: list[Any] = list(tensors)
         if isinstance(inputs[1], float) and not transformed:  # A number is far quicker to read.
-            own[1] = inputs[1]
-        found[:] = _solve(model, own, settings)
+            arguments[1] = inputs[1]
+        found[:] = _solve(model, arguments, settings)
         return found[2]
 
     settings = settings.but(progress=bool(settings.progress))
@@ -194,10 +194,10 @@ def _gradients(ctx: Any, upstream: Optionals, needs: Sequence[bool]) -> list[Any
     solve = functools.partial(solve_adjoint, model, settings, traced)
     found = model.gradients(saved, upstream[:2], needs, settings, solve)
     fitted: list[Tensor | None] = [None] * count
-    for k, (own, x) in enumerate(zip(found, saved[4:], strict=False)):
-        if needs[k] and own is not None:
-            own = own if own.shape == x.shape else own.sum_to_size(x.shape)
-            fitted[k] = moved(own, x.device, x.dtype)
+    for k, (gradient, x) in enumerate(zip(found, saved[4:], strict=False)):
+        if needs[k] and gradient is not None:
+            gradient = gradient if gradient.shape == x.shape else gradient.sum_to_size(x.shape)
+            fitted[k] = moved(gradient, x.device, x.dtype)
     return fitted
 
 

@@ -58,20 +58,6 @@ class Route(Sequence[Leg]):
     def __init__(self, log: Log | None = None, legs: Sequence[tuple[Any, ...]] = ()) -> None:
         self._log, self._stored_legs = log or Log(), legs
 
-    @classmethod
-    def joined(cls, parts: Iterable[tuple["Route", np.ndarray | None]]) -> "Route":
-        """Join the routes of several solves.
-
-        Each comes with the members of a batch that it solved, or None for parts of one problem.
-        """
-        log = Log()
-        for route, members in parts:
-            for visit in route._log.visits:
-                origin = 0 * visit.origin if members is None else members[visit.origin]
-                log.visits.append(visit._replace(origin=origin))
-            log.declined |= route.declined
-        return cls(log)
-
     @property
     def declined(self) -> dict[str, str]:
         """The engines that were offered a problem and did not take it, each with its reason."""
@@ -110,6 +96,20 @@ def _leg(visits: list[Visit]) -> Leg:
             worst[member] = max(worst.get(member, 0), int(status))
     stops = collections.Counter(_REASONS[Status(x)] for x in sorted(worst.values()))
     return Leg(title, str(dtype).removeprefix("torch."), len(worst), most, dict(stops))
+
+
+def joined_routes(parts: Iterable[tuple[Route, np.ndarray | None]]) -> Route:
+    """Join the routes of several solves.
+
+    Each comes with the members of a batch that it solved, or None for parts of one problem.
+    """
+    log = Log()
+    for route, members in parts:
+        for visit in route._log.visits:
+            origin = 0 * visit.origin if members is None else members[visit.origin]
+            log.visits.append(visit._replace(origin=origin))
+        log.declined |= route.declined
+    return Route(log)
 
 
 def joined_names(names: Iterable[str]) -> str:

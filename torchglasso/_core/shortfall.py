@@ -63,8 +63,10 @@ def growth_of(precision: Tensor, S: Tensor) -> Callable[[int], float]:
     """Return ``shortfall``'s argument, for precisions of any batch shape and their flat S."""
 
     def growth(member: int) -> float:
-        own, variances = (to_host(diagonal(x.reshape(S.shape)[member]))[0] for x in (precision, S))
-        return float((own * variances).mean())
+        precisions, variances = (
+            to_host(diagonal(x.reshape(S.shape)[member]))[0] for x in (precision, S)
+        )
+        return float((precisions * variances).mean())
 
     return growth
 

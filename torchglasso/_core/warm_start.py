@@ -78,19 +78,19 @@ def read_start(problem: Problem) -> WarmStart | None:
     elif not isinstance(init, WarmStart):
         init = as_matrix(init, "init", names if is_permutation(column_names(init), names) else None)
         init = WarmStart(as_tensor(init, "init"), trusted=False)
-    own, shape = tuple(init.precision.shape), (*problem.labels.batch_shape, *like.shape[1:])
-    if own != shape and not _broadcasts(own, shape):
+    init_shape, shape = tuple(init.precision.shape), (*problem.labels.batch_shape, *like.shape[1:])
+    if init_shape != shape and not _broadcasts(init_shape, shape):
         raise ValueError(
-            f"init has shape {own}, but the problem has shape {shape}. Pass a precision of that "
-            "shape, one matrix for the whole batch, or None."
+            f"init has shape {init_shape}, but the problem has shape {shape}. Pass a precision of "
+            "that shape, one matrix for the whole batch, or None."
         )
 
     def flat(matrices: Tensor | None) -> Any:
         if matrices is None:
             return None
-        if own != shape or matrices.dtype != like.dtype or matrices.device != like.device:
+        if init_shape != shape or matrices.dtype != like.dtype or matrices.device != like.device:
             matrices = flat_batch(
-                matrices.view(own), shape[:-2], shape[-1], like.device, like.dtype
+                matrices.view(init_shape), shape[:-2], shape[-1], like.device, like.dtype
             )
         matrices = (matrices.detach() if matrices.requires_grad else matrices).contiguous()
         return matrices if matrices.shape == like.shape else matrices.view(like.shape)
@@ -100,9 +100,11 @@ def read_start(problem: Problem) -> WarmStart | None:
     return WarmStart(precision, *duals, trusted=init.trusted, may_lack_duals=init.may_lack_duals)
 
 
-def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    sizes = zip(reversed(own), reversed(shape), strict=False)
-    return len(own) <= len(shape) and own[-2:] == shape[-2:] and all(x in (1, y) for x, y in sizes)
+def _broadcasts(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    sizes = zip(reversed(given), reversed(shape), strict=False)
+    return (
+        len(given) <= len(shape) and given[-2:] == shape[-2:] and all(x in (1, y) for x, y in sizes)
+    )
 
 
 def checked_start(problem: Problem, start: WarmStart | None) -> WarmStart | None:

@@ -49,8 +49,8 @@ def solve_system(system: System, settings: Settings) -> tuple[Tensor, Tensor]:
     for adjoint in [*others, _in_float64]:
         if not some(left):
             break
-        own, signs, solved = adjoint(system.take(left), settings)
-        solution = put(solution, np.flatnonzero(left), own)
+        answers, signs, solved = adjoint(system.take(left), settings)
+        solution = put(solution, np.flatnonzero(left), answers)
         sign = put(sign, np.flatnonzero(left), signs.to(sign.dtype))
         left[left] = _unsolved(solved)
     return solution, sign

@@ -22,15 +22,17 @@ def clustered(problem: Problem, layouts: list[Layout]) -> np.ndarray:
     orders = np.arange(problem.size)[None].repeat(len(problem), 0)
     for layout in layouts:
         for b in np.flatnonzero(layout.size >= SMALLEST):
-            owner, own = layout.owner[b], layout.variables[b, : layout.size[b]]
+            owner, variables = layout.owner[b], layout.variables[b, : layout.size[b]]
             S, penalty = problem.S[owner].numpy(), problem.penalty[owner].numpy()
-            probes = own[_LINE // 2 :: _LINE][:: len(own) // (_LINE * _PROBES)]  # None is a centre.
+            probes = variables[_LINE // 2 :: _LINE][
+                :: len(variables) // (_LINE * _PROBES)
+            ]  # None is a centre.
             edges = np.abs(S[probes]) > np.broadcast_to(penalty, S.shape)[probes]
             if edges.sum() < _LEAST_DEGREE * len(probes):
                 continue
-            order = _by_nearest_centre(S, own)
-            if _lines_touched(edges[:, order]) < _WORTHWHILE * _lines_touched(edges[:, own]):
-                orders[owner, own] = order
+            order = _by_nearest_centre(S, variables)
+            if _lines_touched(edges[:, order]) < _WORTHWHILE * _lines_touched(edges[:, variables]):
+                orders[owner, variables] = order
     return orders
 
 

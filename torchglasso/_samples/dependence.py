@@ -124,8 +124,8 @@ def warn_of_dependence(S: ArrayLike, n: float, precision: Tensor | None = None) 
 
 def warn_of_tables(S: ArrayLike, wait: bool) -> None:
     """For a model, look at the matrices that come straight from tables, outside any training."""
-    for own in S if isinstance(S, list | tuple) else [S]:
-        is_noted = wait and isinstance(own, Tensor) and not is_tracked(own)
-        if is_noted and Origin.of(own).method and (n := getattr(own, "n_samples", None)):
-            warn_of_thin_pairs(own, "This model")
-            warn_of_dependence(own, n)
+    for matrix in S if isinstance(S, list | tuple) else [S]:
+        is_noted = wait and isinstance(matrix, Tensor) and not is_tracked(matrix)
+        if is_noted and Origin.of(matrix).method and (n := getattr(matrix, "n_samples", None)):
+            warn_of_thin_pairs(matrix, "This model")
+            warn_of_dependence(matrix, n)

@@ -94,22 +94,22 @@ def _is_almost_ordinal(counts: np.ndarray, whole: np.ndarray) -> bool:
 def with_shared_levels(groups: list[Tensor], titles: Sequence[str]) -> list[Tensor]:
     """Renumber tables with the same columns, so that an answer has one number in all of them."""
     declared, names = list(map(declared_levels, groups)), column_names(groups[0]) or ()
-    found = [with_names(own.clone(), names) if any(declared) else own for own in groups]
+    found = [with_names(table.clone(), names) if any(declared) else table for table in groups]
     for k, name in enumerate(names):
-        lists = [own.get(name) for own in declared]
-        if all(own == lists[0] for own in lists):
+        lists = [levels.get(name) for levels in declared]
+        if all(levels == lists[0] for levels in lists):
             continue
-        order = _merged([own for own in lists if own])
-        for table, own, title in zip(found, lists, titles, strict=True):
+        order = _merged([levels for levels in lists if levels])
+        for table, levels, title in zip(found, lists, titles, strict=True):
             column = table[:, k]
             values = column[column == column].unique().tolist()
-            labels = values if own is None else [own[int(code)] for code in values]
+            labels = values if levels is None else [levels[int(code)] for code in values]
             if order is None or not set(labels) <= set(order):
                 if _go_by_position(lists, values):
                     continue
                 raise ValueError(
                     f"The levels of {name!r} differ between the tables, and those of {title}, "
-                    f"{own or values}, cannot be matched by label. Give it the same ordered "
+                    f"{levels or values}, cannot be matched by label. Give it the same ordered "
                     "categories in each."
                 )
             codes = column.clone()
@@ -126,11 +126,11 @@ def _merged(lists: list[list[Any]]) -> list[Any] | None:
     """Return the one order that all agree with, once any that runs backwards is turned round."""
     sorter: graphlib.TopologicalSorter[Any] = graphlib.TopologicalSorter()
     steps = set()
-    for own in lists:
-        places = [lists[0].index(label) for label in own if label in lists[0]]
-        own = own[::-1] if len(places) > 1 and places[0] > places[-1] else own
-        steps |= set(itertools.pairwise(own))
-        sorter.add(own[0])
+    for levels in lists:
+        places = [lists[0].index(label) for label in levels if label in lists[0]]
+        levels = levels[::-1] if len(places) > 1 and places[0] > places[-1] else levels
+        steps |= set(itertools.pairwise(levels))
+        sorter.add(levels[0])
     for lower, higher in steps:
         sorter.add(higher, lower)
     with contextlib.suppress(graphlib.CycleError):
@@ -142,7 +142,8 @@ def _merged(lists: list[list[Any]]) -> list[Any] | None:
 
 def _go_by_position(lists: list[list[Any] | None], values: list[float]) -> bool:
     """Equally many levels that share no label are translations, and plain numbers are codes."""
-    distinct = {tuple(own) for own in lists if own}
-    size, labels = len(next(iter(distinct))), [label for own in distinct for label in own]
-    is_parallel = len(set(labels)) == len(labels) and all(len(own) == size for own in distinct)
+    distinct = {tuple(levels) for levels in lists if levels}
+    size, labels = len(next(iter(distinct))), [label for levels in distinct for label in levels]
+    are_equally_many = all(len(levels) == size for levels in distinct)
+    is_parallel = len(set(labels)) == len(labels) and are_equally_many
     return is_parallel and set(values) <= set(range(size))

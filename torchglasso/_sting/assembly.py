@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._core.route import Route, joined_names
+from .._core.route import joined_names, joined_routes
 from .._core.settings import Settings
 from .._core.shortfall import shortfall, warn_if_short
 from .._foundations.errors import Labels
@@ -58,7 +58,7 @@ def assemble(
         _linear=torch.tensor(sum(linear), dtype=columns.wide, device=device),
         blocks=to_device(blocks, device),
         _sparse_dual=functools.reduce(operator.add, known) if known else None,
-        route=Route.joined((route, None) for route in routes),
+        route=joined_routes((route, None) for route in routes),
         **fields,
     )
     warn_if_short(shortfall(Labels(()), settings, result, *numbers, settings.budget(), growth))

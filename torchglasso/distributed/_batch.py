@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.operation import adjusted, run_quietly
 from .._core.problem import Problem
 from .._core.result import Result, matrix_of
-from .._core.route import Route, joined_names
+from .._core.route import joined_names, joined_routes
 from .._core.settings import Options, Settings
 from .._core.shortfall import growth_of, shortfall, warn_if_short
 from .._core.warm_start import checked_start, read_start
@@ -44,7 +44,7 @@ def solve_shared(
         solver=joined_names(solvers),
         names=problem.labels.names,
         _linear=gathered(own._linear),
-        route=Route.joined(routes),
+        route=joined_routes(routes),
     )
     gap, converged, n_iter = map(np.ravel, to_host(result.gap, result.converged, result.n_iter))
     problem.reject(

@@ -50,8 +50,8 @@ class Batch(NamedTuple):
         n = self.points.shape[-2]
         if self.kernels is not None:
             return n
-        own = self.points.new_full((), n)
-        return own if self.team is None else self.team.sum(own)
+        here = self.points.new_full((), n)
+        return here if self.team is None else self.team.sum(here)
 
 
 def read_points(learner: Learner, X: ArrayLike, like: Tensor, names: Names = None) -> Tensor:

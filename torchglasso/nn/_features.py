@@ -216,8 +216,12 @@ class FeaturePrecision(torch.nn.Module):
 
     def _state(self) -> tuple[list[Any], list[Tensor]]:
         settings, tensors = self._modules["layer"]._state()  # type: ignore[union-attr, operator]
-        own = map(self._buffers.get, ("running_samples", "running_mean", "running_covariance"))
-        return [*settings, self.reg_covar, self.df], tensors + [x for x in own if x is not None]
+        statistics = map(
+            self._buffers.get, ("running_samples", "running_mean", "running_covariance")
+        )
+        return [*settings, self.reg_covar, self.df], tensors + [
+            x for x in statistics if x is not None
+        ]
 
     def _running_log_prob(self, X: ArrayLike) -> Tensor:
         mean = self.running_mean
@@ -247,9 +251,9 @@ class FeaturePrecision(torch.nn.Module):
             yield layer.solve_from(None, *regulariser.problem(part, None, alpha)).precision
 
     def _precision_shape(self) -> tuple[int, ...]:
-        own: Any = self.layer.base_alpha, self.layer.shrinkage
+        settings: Any = self.layer.base_alpha, self.layer.shrinkage
         return torch.broadcast_shapes(
-            self.batch_shape, *(x.shape[:-2] for x in own if _is_batch(x))
+            self.batch_shape, *(x.shape[:-2] for x in settings if _is_batch(x))
         )
 
     def _warn_of_running_scale(self) -> None:

@@ -93,6 +93,6 @@ def _try(
 
 
 def _compare(found: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> None:
-    for own, expected in zip(found, right, strict=True):
-        if not np.linalg.norm(own - expected) <= 1e-4 * np.linalg.norm(expected):
+    for value, expected in zip(found, right, strict=True):
+        if not np.linalg.norm(value - expected) <= 1e-4 * np.linalg.norm(expected):
             raise ArithmeticError("it gave a wrong answer")

@@ -32,13 +32,13 @@ class Memo:
     def __init__(self) -> None:
         self._last: tuple[list[Any], list[Any], dict[Hashable, Any]] | None = None
         self._twin: Any = None
-        self._is_a_twin_s = False
+        self._belongs_to_a_twin = False
 
     def keeps(self, owner: Any) -> bool:
         """Say whether ``get`` will keep what it makes, which then has no gradient."""
         if torch.compiler.is_dynamo_compiling():
             return False
-        if self._is_a_twin_s or is_recorded():
+        if self._belongs_to_a_twin or is_recorded():
             return True
         buffers = owner._buffers
         is_free = owner._modules["layer"].waits or takes_cpu_route(buffers["format_version"].device)
@@ -49,7 +49,7 @@ class Memo:
         if not self.keeps(owner):
             with torch.no_grad():
                 return make(owner, *arguments)
-        if is_recorded() and not self._is_a_twin_s:
+        if is_recorded() and not self._belongs_to_a_twin:
             return _for_export(id(self), make, *arguments)
         kept, key = self._kept_for(owner), (make, *arguments)
         if key not in kept:
@@ -131,7 +131,7 @@ def _twin_of(module: Any) -> Any:
     vars(twin)["_modules"] = {name: _twin_of(child) for name, child in module._modules.items()}
     if "_memo" in vars(module):
         vars(twin)["_memo"] = Memo()
-        twin._memo._is_a_twin_s = True
+        twin._memo._belongs_to_a_twin = True
     return twin
 
 

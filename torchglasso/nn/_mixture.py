@@ -1,6 +1,5 @@
 """A Gaussian mixture with sparse precisions: its arguments, its buffers and its methods."""
 
-import itertools
 import math
 import numbers
 from collections.abc import Callable, Hashable, Iterator
@@ -16,14 +15,11 @@ from .._core.frozen import Fitted, FrozenGaussian, freeze
 from .._core.result import Result
 from .._core.settings import LayerOptions, Settings
 from .._core.signatures import lists_options
-from .._foundations import memory
 from .._foundations.arrays import (
     ArrayLike,
     DeviceLike,
     can_read_values,
     column_names,
-    in_order,
-    with_names,
 )
 from .._foundations.errors import ConvergenceWarning, check_choice, check_count, warn
 from .._foundations.forks import fork_safe
@@ -31,23 +27,27 @@ from .._foundations.gaussian import Factor, check_df, refuse_student
 from .._foundations.linalg import diagonal
 from .._foundations.matching import by_rows
 from .._foundations.progress import progress_bar
-from .._foundations.random import seed_from
 from .._foundations.renamed import formerly_weights
 from .._foundations.stored import metadata_in, plain_names
-from .._foundations.team import Team
 from .._kernels.common.dispatch import takes_cpu_route
-from .._samples.covariance import checked_samples, checked_weights
+from .._samples.covariance import checked_weights
 from ..models._joint import SOLVERS, LinkName, read_link
-from . import _batches, _buffers, _starts, _stream
+from . import _batches, _buffers, _mixture_batches, _mixture_fit, _stream
 from ._advice import Advice
 from ._batches import Batch
 from ._density import Components, Output, score
 from ._em import EM, Fit
-from ._fused import Kernels, can_take, in_triton
+from ._fused import Kernels, can_take
 from ._memo import Memo
-from ._mixture_formats import MATRICES, migrate_pickle, migrate_state_dict
+from ._mixture_formats import (
+    MATRICES,
+    drop_stale_precisions,
+    for_each_component,
+    migrate_pickle,
+    migrate_state_dict,
+)
 from ._mixture_graphs import certified
-from ._mixture_layer import estimate, posterior, read_responsibilities, report
+from ._mixture_layer import estimate, posterior, report
 from ._moments import Moments
 from ._objective import EMPTY, RULES, Objective, Rule, costs_of
 from ._precision import SparsePrecision
@@ -55,19 +55,6 @@ from ._reruns import Journal
 from ._running import COUNTS, Running, add_statistics, check_sizes
 
 _RUNNING = *COUNTS, "stale", "weights", "means", MATRICES[0]
-_FITTING_TABLES = 8  # The (n, K) arrays that k-means or a step of EM holds.
-
-
-def _for_each_component(name: str) -> Tensor:
-    """Make a property that shows a buffer as ``(K, p, p)``, though tied components keep one."""
-
-    def read(mixture: "SparseGaussianMixture") -> Tensor:
-        matrices, count = mixture._buffers.get(name), mixture.n_components
-        if matrices is None:
-            raise AttributeError(name)
-        return matrices if len(matrices) == count else matrices.expand(count, -1, -1)
-
-    return property(read)  # type: ignore[return-value]
 
 
 class SparseGaussianMixture(torch.nn.Module):
@@ -130,8 +117,8 @@ class SparseGaussianMixture(torch.nn.Module):
     # All that decides a score is in the buffers, so a copy or an average of those is a mixture.
     weights: Tensor
     means: Tensor
-    empirical_covariances = _for_each_component("empirical_covariances")
-    solved_precisions = _for_each_component("solved_precisions")
+    empirical_covariances = for_each_component("empirical_covariances")
+    solved_precisions = for_each_component("solved_precisions")
     # Exactly 0 while solved_precisions holds the precisions, as after a fit, whose debiasing cannot
     # be had from the statistics. Otherwise they are solved when read. Only zeros average to 0.
     stale: Tensor
@@ -276,7 +263,7 @@ class SparseGaussianMixture(torch.nn.Module):
                 self._objective, batch, n, count, self._stays_tied(), self.training
             )
         except ValueError:
-            self._explain(X, responsibilities)
+            _mixture_batches.explain(self, X, responsibilities)
             raise
         if self.training:
             self._track(stats, n, result, kernels)
@@ -329,47 +316,19 @@ class SparseGaussianMixture(torch.nn.Module):
         progress : bool, optional
             As for ``solve``.
         """
-        check_count("n_init", n_init, 1)
-        check_count("max_iter", max_iter, 1)
-        if not (isinstance(tol, numbers.Real) and tol >= 0):
-            raise ValueError(f"tol is {tol!r}: use a number, at least 0, such as 1e-4")
-        if supervised and (labels is None or n_init > 1):
-            raise ValueError("supervised=True needs labels, and has one start: leave n_init at 1.")
-        names, count = column_names(X), self.n_components
-        samples = with_names(checked_samples(X, None, None)[0][...], names)
-        points = _batches.read_points(self, samples, self.means)
-        shares = points.new_ones(len(points))
-        if sample_weights is not None:
-            shares = checked_weights(by_rows(sample_weights, "sample_weights", X), points).squeeze(
-                -1
-            )
-        if points.ndim != 2 or shares.ndim != 1 or shares.count_nonzero() < count:
-            raise ValueError(
-                f"X must be (n, p), with a sample for each of {count} components, not counting "
-                "those of weight zero."
-            )
-        self._require_room(points, _FITTING_TABLES, "Fitting", "Fit to a part of the samples.")
-        if means is not None:
-            means = in_order(means, "means", names)
-        given = _starts.given(by_rows(labels, "labels", X), means, count, points)
-        n = shares.sum()
-        if sample_weights is not None:
-            kept = shares > 0
-            points, shares = points[kept], shares[kept] / shares[kept].mean()
-            given = [start[kept] for start in given]
-        random = np.random.RandomState(seed_from(seed) % 2**32)
-        drawn = (_starts.k_means(points, count, random, shares) for _ in range(n_init - len(given)))
-        em = EM(points, shares, n, self._objective, debias, self._stays_tied())
+        _mixture_fit.check_options(n_init, max_iter, tol, supervised, labels)
+        data = _mixture_fit.read(self, X, sample_weights, labels, means)
+        starts = data.starts(self.n_components, n_init, seed)
+        em = EM(data.points, data.weights, data.size, self._objective, debias, self._stays_tied())
         with progress_bar("EM", None, "iterations", progress) as bar:
-            starts = itertools.chain(given, drawn)
             runs = (em.run(start, max_iter, tol, bar, supervised) for start in starts)
-            self._adopt(max(runs, key=lambda run: run.history[-1]), n, max_iter)
-        self.names = names
+            self._adopt(max(runs, key=lambda run: run.history[-1]), data.size, max_iter)
+        self.names = column_names(X)
         return self
 
     @fork_safe
     @torch.no_grad()
-    def update(self, X: ArrayLike, responsibilities: ArrayLike = None) -> Self:
+    def update(self, X: ArrayLike, labels: ArrayLike = None) -> Self:
         """Add ``(n, p)`` samples to the running statistics, in either mode.
 
         Make the layer with ``momentum=None`` to count every sample once. With ``synchronize``, all
@@ -378,13 +337,13 @@ class SparseGaussianMixture(torch.nn.Module):
 
         Parameters
         ----------
-        responsibilities : array-like, ``(n, K)`` probabilities or ``(n,)`` integer labels, optional
+        labels : array-like, ``(n,)`` integers or ``(n, K)`` responsibilities, optional
             With these, nothing is solved. By default they are the running mixture's E-step, which
             has to solve for its precisions.
         """
         self._stays_tied()
-        self._explain(X, responsibilities)  # No solve follows that would find a fault.
-        batch = self._batch(X, responsibilities, True, least=0)
+        _mixture_batches.explain(self, X, labels)  # No solve follows that would find a fault.
+        batch = self._batch(X, labels, True, least=0)
         least = 0.0 if self.momentum is None else self._least_weight
         _stream.add(self._running, self._mean_residue, batch, self.momentum, least)
         return self
@@ -544,8 +503,8 @@ class SparseGaussianMixture(torch.nn.Module):
     @property
     def _objective(self) -> Objective:
         coupling = 0.0 if self.pooling == 1 else self.coupling  # Tied graphs agree already.
-        own = self.reg_covar, self._rule, coupling, self.link, self.pooling, self.df
-        return Objective(self.layer, *own)
+        settings = self.reg_covar, self._rule, coupling, self.link, self.pooling, self.df
+        return Objective(self.layer, *settings)
 
     @property
     def _matrices(self) -> list[Any]:
@@ -554,8 +513,8 @@ class SparseGaussianMixture(torch.nn.Module):
 
     @property
     def _running(self) -> Running:
-        own: Any = map(self._buffers.get, _RUNNING)
-        return Running(*own)
+        buffers: Any = map(self._buffers.get, _RUNNING)
+        return Running(*buffers)
 
     @property
     def _least_weight(self) -> float:
@@ -572,8 +531,8 @@ class SparseGaussianMixture(torch.nn.Module):
             matrices = (MATRICES[is_fitted],)
         else:
             tensors.append(stale)
-        own = map(buffers.get, ("running_samples", "weights", "means", *matrices))
-        return settings, tensors + [x for x in own if x is not None]
+        statistics = map(buffers.get, ("running_samples", "weights", "means", *matrices))
+        return settings, tensors + [x for x in statistics if x is not None]
 
     def _stays_tied(self) -> bool:
         """Say whether it keeps one covariance. If ``pooling`` has been lowered, it stops that."""
@@ -592,54 +551,17 @@ class SparseGaussianMixture(torch.nn.Module):
 
     def _batch(self, X: Tensor, given: Tensor | None, learns: bool, least: int = 1) -> Batch:
         """Read a batch, with the responsibilities that are given or else the E-step's."""
-        layer, count = self.layer, self.n_components
-        checks = layer.raises and not self._defers_checks
-        shares = None if given is None else read_responsibilities(given, X, count, checks)
-
-        def read(team: Team | None) -> Batch:
-            points = _batches.read_points(self, X, self.means, self.names)
-            shape = (*points.shape[:1], count)
-            own = shape if shares is None else tuple(shares.shape)
-            if points.ndim != 2 or (team is None and len(points) < least) or own != shape:
-                raise ValueError(
-                    f"Training takes (n, {self.n_features}) embeddings and (n, {count}) "
-                    f"responsibilities or (n,) integer labels, not {tuple(points.shape)} and {own}."
-                )
-            batch = _batches.checked(layer, points, shares, count, team, self.pooling == 1)
-            # In torch, autograd keeps three (K, n, p) arrays of differences from the means.
-            is_kept = points.requires_grad and torch.is_grad_enabled()
-            in_cpp = batch.kernels is not None and not in_triton(batch.kernels)
-            is_lean = in_cpp or self.pooling == 1
-            tables = 6 + 3 * self.n_features * (is_kept and not is_lean)
-            self._require_room(points, tables, "A step on", "Use a smaller batch.")
+        batch = _mixture_batches.read(self, X, given, learns, least)
+        if given is not None or not learns or (batch.team is None and not len(batch.points)):
             return batch
-
-        if not learns:
-            return read(None)
-        batch = _batches.agreed(self, read, lambda _: {"having responsibilities": given is None})
-        if given is not None or (batch.team is None and not len(batch.points)):
-            return batch
-        has_learnt = self._running.has_learnt()
-        found = posterior(batch, self._expect, has_learnt, count, layer.waits, self._posteriors)
+        has_learnt, count, waits = self._running.has_learnt(), self.n_components, self.layer.waits
+        found = posterior(batch, self._expect, has_learnt, count, waits, self._posteriors)
         return batch._replace(responsibilities=found.to(batch.points.dtype))
 
     def _expect(self, X: Tensor) -> Tensor:
         objective, precisions = self._objective, self.precisions
         costs = costs_of(precisions, objective.rates(precisions))
         return objective.charged(self._joint(X, precisions), costs).softmax(0).T
-
-    @property
-    def _defers_checks(self) -> bool:
-        """Whether to look at a batch's values only once its solve has failed, to spare a wait."""
-        return can_read_values() and not (self.synchronize or takes_cpu_route(self.means.device))
-
-    def _explain(self, X: Tensor, given: Tensor | None) -> None:
-        """Raise the error that a batch's own values call for, if they have yet to be looked at."""
-        if self.layer.raises and self._defers_checks:
-            shares = (
-                None if given is None else read_responsibilities(given, X, self.n_components, True)
-            )
-            _batches.check_values(_batches.read_points(self, X, self.means, self.names), shares)
 
     def _track(self, stats: Moments, n: Tensor | int, result: Result, kernels: Kernels) -> None:
         least = self._least_weight
@@ -649,14 +571,6 @@ class SparseGaussianMixture(torch.nn.Module):
             self._was_alive = alive
             if before is not None:
                 report(before & ~alive, "Add imbalance(responsibilities) to the loss.")
-
-    def _require_room(self, points: Tensor, tables: int, doing: str, remedy: str) -> None:
-        """Check that so many arrays fit, each with a number for every point and component."""
-        n = points.numel() // self.n_features
-        needed = tables * n * self.n_components * points.element_size()
-        if not memory.fits(needed, points.device):
-            subject = f"{doing} {n:,} points with {self.n_components:,} components"
-            memory.require(needed, points.device, subject, remedy)
 
     def _components(self, precisions: Tensor) -> Components:
         factor = Factor.of(precisions[:1] if self._objective.is_tied else precisions)
@@ -671,7 +585,8 @@ class SparseGaussianMixture(torch.nn.Module):
         if precisions is None and not is_learnt and self._memo.keeps(self):
             joint = self._memo.get(self, _frozen, points.dtype, False)._joint(points)
         else:
-            self._require_room(points, 3, "Scoring", "Score a part of the points at a time.")
+            remedy = "Score a part of the points at a time."
+            _mixture_batches.require_room(self, points, 3, "Scoring", remedy)
             components = self._components(self.precisions if precisions is None else precisions)
             joint = components.joint(points.reshape(-1, self.n_features))
         return joint if points.ndim == 2 else joint.view(self.n_components, *points.shape[:-1])
@@ -695,16 +610,8 @@ class SparseGaussianMixture(torch.nn.Module):
         self.history = []
         self.converged = self._was_alive = None
 
-    def _drop_stale_precisions(self) -> None:
-        """What is stored must not look like an answer. Whoever holds the old ones keeps them."""
-        kept = self._matrices[1]
-        is_real = type(kept) is Tensor and not kept.is_meta and can_read_values()
-        if is_real and self.stale and kept.any():
-            with torch.inference_mode(kept.is_inference()):
-                self._buffers[MATRICES[1]] = torch.zeros_like(kept)
-
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        self._drop_stale_precisions()
+        drop_stale_precisions(self._buffers)
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.names is not None:
             metadata_in(destination, prefix)["names"] = plain_names(self.names)
@@ -728,7 +635,7 @@ class SparseGaussianMixture(torch.nn.Module):
         return _batches.copy_sharing_group(self, memo)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._drop_stale_precisions()
+        drop_stale_precisions(self._buffers)
         parts = dict.fromkeys(("_memo", "_advice", "_posteriors", "_was_alive"))
         return super().__getstate__() | _batches.without_group(self) | parts
 

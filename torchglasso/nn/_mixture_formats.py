@@ -1,14 +1,36 @@
-"""Reading what a mixture of another format, or with another pooling, has stored."""
+"""How a mixture stores its matrices, and reads those of another format or another pooling."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._foundations.arrays import can_read_values
 from ._moments import average
 from ._objective import RULES
 
 MATRICES = "empirical_covariances", "solved_precisions"
+
+
+def for_each_component(name: str) -> Tensor:
+    """Make a property that shows a buffer as ``(K, p, p)``, though tied components keep one."""
+
+    def read(mixture: Any) -> Tensor:
+        matrices, count = mixture._buffers.get(name), mixture.n_components
+        if matrices is None:
+            raise AttributeError(name)
+        return matrices if len(matrices) == count else matrices.expand(count, -1, -1)
+
+    return property(read)  # type: ignore[return-value]
+
+
+def drop_stale_precisions(buffers: dict[str, Any]) -> None:
+    """What is stored must not look like an answer. Whoever holds the old ones keeps them."""
+    kept = buffers["solved_precisions"]
+    is_real = type(kept) is Tensor and not kept.is_meta and can_read_values()
+    if is_real and buffers["stale"] and kept.any():
+        with torch.inference_mode(kept.is_inference()):
+            buffers["solved_precisions"] = torch.zeros_like(kept)
 
 
 def migrate_state_dict(state_dict: Any, prefix: str, kept: int) -> None:

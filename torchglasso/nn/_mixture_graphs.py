@@ -27,5 +27,5 @@ def certified(
     excess = (linear - best._linear + gain) / size
     gap = (best.gap + excess).clamp_min(0).to(precisions.dtype)
     tol = Settings.of(objective.layer.options).tolerance(best.precision.dtype)
-    own = {"precision": precisions, "gap": gap, "converged": gap <= tol, "_linear": linear}
-    return replace(best, **own, _start=None)  # type: ignore[arg-type]
+    changes = {"precision": precisions, "gap": gap, "converged": gap <= tol, "_linear": linear}
+    return replace(best, **changes, _start=None)  # type: ignore[arg-type]

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from .._core.result import Result
-from .._foundations.arrays import ArrayLike, as_tensor, can_read_values
+from .._foundations.arrays import can_read_values
 from .._foundations.errors import warn
 from .._foundations.host import some
-from .._foundations.matching import by_rows
 from . import _starts
 from ._batches import Batch
 from ._density import Output, score
@@ -21,21 +20,6 @@ from ._reruns import Journal, is_rerun
 
 class EmptyComponentWarning(UserWarning):
     """A component of a mixture lost all its samples, and was dropped."""
-
-
-def read_responsibilities(given: ArrayLike, X: ArrayLike, count: int, raises: bool) -> Tensor:
-    """Integer labels become one-hot rows. One that is out of range raises, or gives NaN."""
-    values = as_tensor(by_rows(given, "responsibilities", X), "responsibilities")
-    if values.ndim != 1 or (isinstance(given, Tensor) and given.is_floating_point()):
-        return values
-    hot = values.unsqueeze(1) == torch.arange(count, device=values.device)
-    known = hot.any(1, keepdim=True)
-    if raises and can_read_values() and not known.all():
-        raise ValueError(
-            f"A label is {values[~known[:, 0]][0]:g}, but must be an integer from 0 to "
-            f"{count - 1}. Number the classes, and leave out unlabelled samples."
-        )
-    return hot.float().where(known, torch.nan)
 
 
 @torch.no_grad()

@@ -111,8 +111,8 @@ class Weighted:
         return self.shares
 
     def _total(self, mass: Tensor) -> Tensor:
-        own = mass.sum(-1, keepdim=True)
-        return own if self.team is None else self.team.sum(own)
+        here = mass.sum(-1, keepdim=True)
+        return here if self.team is None else self.team.sum(here)
 
     def _fused(self, responsibilities: Tensor | None) -> Moments:
         operation, X = FusedMoments(self.kernels, float(self.least_share)), self.X
@@ -186,9 +186,9 @@ def _of_shared_samples(X: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     with full_precision(X):
         means = shares @ columns.T
 
-        def scatter(part: Tensor, own: Tensor) -> Tensor:
+        def scatter(part: Tensor, part_shares: Tensor) -> Tensor:
             centred = part - means.unsqueeze(-1)
-            return (centred * own.unsqueeze(1)) @ centred.mT
+            return (centred * part_shares.unsqueeze(1)) @ centred.mT
 
         parts = map(scatter, *(_pieces(x, -1, means) for x in (columns, shares)))
         return means + origin, symmetric_part(functools.reduce(torch.add, parts))

@@ -59,8 +59,8 @@ class Objective:
         """Whether all the components share one precision."""
         if self.pooling != 1:
             return False
-        own = self.layer.base_alpha, self.layer.shrinkage
-        return not any(isinstance(x, Tensor) and x.shape[:-2].numel() > 1 for x in own)
+        settings = self.layer.base_alpha, self.layer.shrinkage
+        return not any(isinstance(x, Tensor) and x.shape[:-2].numel() > 1 for x in settings)
 
     def solve(
         self, start: ArrayLike, S: Tensor, alpha: Tensor, shares: Tensor, **changes: Unpack[Options]

@@ -260,9 +260,9 @@ class SparsePrecision(torch.nn.Module):
         if "init" in options:  # An array cannot be compared with ==.
             options = {**options, "init": id(options["init"])}
         buffers = self._buffers
-        own = buffers["base_alpha"], buffers.get("shrinkage_share"), *self._parameters.values()
+        tensors = buffers["base_alpha"], buffers.get("shrinkage_share"), *self._parameters.values()
         return [self.scale, self._shrinkage, self.solver, options], [
-            x for x in own if x is not None
+            x for x in tensors if x is not None
         ]
 
     def reset_parameters(self) -> None:
@@ -273,9 +273,9 @@ class SparsePrecision(torch.nn.Module):
         alpha = self.base_alpha if self.base_alpha.is_meta else self.alpha.detach()
         readable = alpha.ndim == 0 and not alpha.is_meta
         shown = f"{float(alpha):g}" if readable else f"<{tuple(alpha.shape)}>"
-        own = f"alpha={shown}, learn_alpha={self.log_factor is not None}, solver={self.solver!r}"
+        text = f"alpha={shown}, learn_alpha={self.log_factor is not None}, solver={self.solver!r}"
         share = "<tensor>" if isinstance(self.shrinkage, Tensor) else repr(self.shrinkage)
-        return own + f", scale={self.scale!r}, shrinkage={share}" * self.adjusts
+        return text + f", scale={self.scale!r}, shrinkage={share}" * self.adjusts
 
     @torch.no_grad()
     def _reset(self) -> None:
@@ -317,8 +317,8 @@ class SparsePrecision(torch.nn.Module):
             self._first_alpha = self.base_alpha.to(CPU, copy=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"last_result": self._next_start(), "_starts": None}
-        return super().__getstate__() | own
+        changes = {"last_result": self._next_start(), "_starts": None}
+        return super().__getstate__() | changes
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         start = state.pop("last_result")
@@ -333,8 +333,8 @@ class SparsePrecision(torch.nn.Module):
 def _first_alpha(alpha: ArrayLike, dtype: torch.dtype | None, learnt: bool) -> Tensor:
     """Return a checked copy on the CPU, unless alpha is on the meta device and has no values."""
     if dtype is None:
-        own = isinstance(alpha, Tensor) and alpha.is_floating_point()
-        dtype = alpha.dtype if own else torch.get_default_dtype()
+        is_float = isinstance(alpha, Tensor) and alpha.is_floating_point()
+        dtype = alpha.dtype if is_float else torch.get_default_dtype()
     first = as_tensor(alpha, "alpha").detach()
     _, dtype = placement(first, CPU, dtype)
     first = first.to(first.device if first.is_meta else CPU, dtype, copy=True)
@@ -348,5 +348,5 @@ def _first_alpha(alpha: ArrayLike, dtype: torch.dtype | None, learnt: bool) -> T
 def _place(alpha: ArrayLike, device: DeviceLike) -> torch.device:
     if device is not None:
         return torch.device("meta") if str(device) == "meta" else home_device(None, device)
-    own = home_device(alpha, None)
-    return torch.get_default_device() if own == CPU else own
+    home = home_device(alpha, None)
+    return torch.get_default_device() if home == CPU else home

@@ -42,8 +42,8 @@ class Regulariser:
             and alpha.ndim == 0
             and can_take(self.kernels, alpha, covariances)
         ):
-            own = alpha if alpha.dtype == covariances.dtype else alpha.to(covariances.dtype)
-            S, penalty = fused(self, covariances, weights, own)
+            cast_alpha = alpha if alpha.dtype == covariances.dtype else alpha.to(covariances.dtype)
+            S, penalty = fused(self, covariances, weights, cast_alpha)
             return S, alpha if self.scale == "absolute" else penalty
         return self.in_torch(covariances, weights, alpha)
 
@@ -79,8 +79,8 @@ class Regulariser:
         n, pooling = self.n_samples, self.pooling
         if n is None or pooling == 1:
             return n
-        own = (1 - pooling) ** 2 / (weights.detach().view(-1, 1, 1) * n).clamp_min(1)
-        return 1 / (own + pooling * (2 - pooling) / n)
+        unpooled = (1 - pooling) ** 2 / (weights.detach().view(-1, 1, 1) * n).clamp_min(1)
+        return 1 / (unpooled + pooling * (2 - pooling) / n)
 
     def plain(self, inputs: Sequence[Any]) -> Sequence[Tensor]:
         S, alpha = self.in_torch(*inputs)
@@ -94,7 +94,7 @@ class Regulariser:
     ) -> Sequence[Tensor | None]:
         of_S = torch.zeros_like(saved[0]) if upstream[0] is None else upstream[0]
         found = self.kernels.regularise_backward(*saved, of_S, upstream[1], *self._recipe())
-        return [own if need else None for own, need in zip(found, needs, strict=True)]
+        return [gradient if need else None for gradient, need in zip(found, needs, strict=True)]
 
     def _recipe(self) -> tuple[bool, float, float, float, float]:
         """Return the fields of ``Recipe`` in regulariser.h."""

@@ -71,17 +71,17 @@ class Running:
             if in_triton(kernels):
                 buffers = list(vars(self).values())
                 kernels.track(buffers, batch, gaps.contiguous(), n, momentum, least_weight)
-                increment_version([own for own in buffers if own is not None])
+                increment_version([buffer for buffer in buffers if buffer is not None])
             elif all(gap == gap for gap in gaps.view(-1).tolist()):
                 self._in_cpp(kernels, batch, int(n), momentum, least_weight)
 
     def _suits(self, kernels: Kernels, batch: Moments) -> bool:
         return kernels is not None and all(
-            (own.dtype, own.numel()) == (new.dtype, new.numel())
-            and own.is_contiguous()
-            and can_take(kernels, own, new)
-            for own, new in zip((self.weights, self.means, self.covariances), batch, strict=True)
-            if own is not None
+            (buffer.dtype, buffer.numel()) == (new.dtype, new.numel())
+            and buffer.is_contiguous()
+            and can_take(kernels, buffer, new)
+            for buffer, new in zip((self.weights, self.means, self.covariances), batch, strict=True)
+            if buffer is not None
         )
 
     def _in_cpp(

@@ -118,8 +118,8 @@ def _from_labels(labels: ArrayLike, count: int, X: Tensor) -> Tensor:
     if (levels := ordered_levels(labels)) is not None:
         values = codes = np.argsort([levels.index(x) for x in kinds.tolist()]).argsort()[codes]
         kinds = np.arange(len(kinds))
-    own = values.dtype.kind in "iu" and kinds[0] >= 0 and kinds[-1] < count
-    return _one_hot(torch.from_numpy((values if own else codes).astype(np.int64)), count, X)
+    are_indices = values.dtype.kind in "iu" and kinds[0] >= 0 and kinds[-1] < count
+    return _one_hot(torch.from_numpy((values if are_indices else codes).astype(np.int64)), count, X)
 
 
 def _from_means(means: ArrayLike, count: int, X: Tensor) -> Tensor:

@@ -128,8 +128,8 @@ def mixture(
 
     def fitted(count: int, alpha: float, amount: Any, rows: Any) -> SparseGaussianMixture:
         model = SparseGaussianMixture(count, p, alpha, shrinkage=amount, **options)
-        own = with_names(samples[rows], labels.names)
-        return model.fit(own, sample_weights=shares[rows], seed=seed, **of_fit)
+        table = with_names(samples[rows], labels.names)
+        return model.fit(table, sample_weights=shares[rows], seed=seed, **of_fit)
 
     shape, unsettled = (len(folds), len(counts), len(grid), len(amounts)), 0
     fold_scores = grid.new_empty(shape)

@@ -117,9 +117,9 @@ def _dense(pieces: Iterable[Tensor | Triangle], fitted: Fitted) -> dict[str, Ten
     factors, logdets = like.new_empty(count, p, p), like.new_empty(count, dtype=wide_dtype(like))
     for piece in pieces:
         upper, logdet = Factor.of(piece.dense() if isinstance(piece, Triangle) else piece)
-        own = slice(done, done := done + len(upper))
-        factors[own] = upper.masked_fill_(logdet.isnan().view(-1, 1, 1), torch.nan)
-        logdets[own] = logdet
+        places = slice(done, done := done + len(upper))
+        factors[places] = upper.masked_fill_(logdet.isnan().view(-1, 1, 1), torch.nan)
+        logdets[places] = logdet
     return {"factors": factors.view(*fitted.batch, p, p), "logdets": logdets}
 
 

@@ -68,7 +68,7 @@ class FrozenGaussian(torch.nn.Module):
     values: Tensor
     columns: Tensor
     offsets: Tensor
-    cancels: Tensor
+    cancels: Tensor  # Whether the sparse form must be summed in float64.
     df: Tensor  # 0 for a Gaussian.
     format_version: Tensor
 
@@ -121,8 +121,8 @@ class FrozenGaussian(torch.nn.Module):
         if self._centres is None:
             return ""
         *batch, p = self.means.shape
-        own = f"n_components={batch[0]}" if self._is_mixture else f"batch_shape={tuple(batch)}"
-        return f"n_features={p}, {own}, df={self._df}, sparse={self._parts is not None}"
+        size = f"n_components={batch[0]}" if self._is_mixture else f"batch_shape={tuple(batch)}"
+        return f"n_features={p}, {size}, df={self._df}, sparse={self._parts is not None}"
 
     @classmethod
     def _holding(cls, buffers: dict[str, Tensor], names: Names) -> Self:
@@ -199,16 +199,16 @@ class FrozenGaussian(torch.nn.Module):
         return levels.sub((squares / df).log1p(), alpha=(df + points.shape[-1]) / 2)
 
     def _squares(self, points: Tensor) -> Tensor:
-        own: Any = self._buffers
+        buffers: Any = self._buffers
         if points.ndim != 2 and (self._is_mixture or points.ndim == 1):
             points = points.reshape(-1, points.shape[-1])
-        centres, factors = own["_centres"], own["factors"]
+        centres, factors = buffers["_centres"], buffers["factors"]
         needed = 3 * centres.numel() // centres.shape[-1] * points.shape[-2] * points.element_size()
         memory.require(needed, points.device, "Scoring these points", "Score a part of the points.")
         if self._parts is None and factors.dtype != points.dtype:
             factors = factors.to(points.dtype)
         with full_precision(points):
-            if own["_pulls"] is not None and points.ndim == 2:
+            if buffers["_pulls"] is not None and points.ndim == 2:
                 return self._shared_squares(points, factors)
             if self._parts is not None:
                 return self._sparse_form().squares(points, centres)
@@ -216,8 +216,8 @@ class FrozenGaussian(torch.nn.Module):
 
     def _shared_squares(self, points: Tensor, factors: Tensor) -> Tensor:
         """The three terms cancel for a point near its mean, so they are summed in float64."""
-        own: Any = self._buffers
-        pulls, origin = own["_pulls"], own["_origin"]
+        buffers: Any = self._buffers
+        pulls, origin = buffers["_pulls"], buffers["_origin"]
         if self._parts is None:
             moved = ((points - origin) @ factors.flatten(0, -2)).to(pulls.dtype)
             squares = torch.linalg.vecdot(moved, moved)
@@ -225,12 +225,13 @@ class FrozenGaussian(torch.nn.Module):
             moved = points.to(pulls.dtype)
             form = self._sparse_form()._replace(batch=())
             squares, moved = form.squares(moved, origin[None]), moved - origin
-        return torch.addmm(own["_reaches"] + squares, pulls, moved.T).to(points.dtype).clamp_min(0)
+        total = torch.addmm(buffers["_reaches"] + squares, pulls, moved.T)
+        return total.to(points.dtype).clamp_min(0)
 
     def _sparse_form(self) -> SparseForm:
-        own: Any = self._buffers
-        arrays = own["values"], own["columns"], own["offsets"]
-        return SparseForm(*arrays, own["logdets"].shape, self._parts, self._cancels)
+        buffers: Any = self._buffers
+        arrays = buffers["values"], buffers["columns"], buffers["offsets"]
+        return SparseForm(*arrays, buffers["logdets"].shape, self._parts, self._cancels)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(buffer: Tensor) -> Tensor:

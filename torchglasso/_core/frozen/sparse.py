@@ -59,12 +59,12 @@ class SparseForm(NamedTuple):
 
     def _broadcast(self, centred: Tensor) -> Tensor:
         """Treat each dimension along which the precision stays the same as more points."""
-        own = [dim - len(self.batch) - 2 for dim, size in enumerate(self.batch) if size > 1]
-        front = list(range(len(own)))
-        moved = centred.movedim(own, front)
-        flat = moved.flatten(len(own), -2).reshape(math.prod(self.batch), -1, moved.shape[-1])
+        dims = [dim - len(self.batch) - 2 for dim, size in enumerate(self.batch) if size > 1]
+        front = list(range(len(dims)))
+        moved = centred.movedim(dims, front)
+        flat = moved.flatten(len(dims), -2).reshape(math.prod(self.batch), -1, moved.shape[-1])
         squares = self._flat(flat.mT, None).view(moved.shape[:-1])
-        return squares.movedim(front, [dim + 1 for dim in own])
+        return squares.movedim(front, [dim + 1 for dim in dims])
 
     def _flat(self, points: Tensor, means: Tensor | None) -> Tensor:
         """Take ``(B, p, n)`` points, or ``(p, n)`` for all, and return ``(B, n)`` distances."""
@@ -82,10 +82,10 @@ class SparseForm(NamedTuple):
     def _centred(self, points: Tensor, means: Tensor | None) -> Iterator[tuple[_Part, Tensor]]:
         is_whole = len(self.parts) == 1
         for part in self.parts:
-            own = points if is_whole or points.ndim == 2 else points[part.problems]
+            scored = points if is_whole or points.ndim == 2 else points[part.problems]
             if means is not None:
-                own = own - (means if is_whole else means[part.problems])
-            yield part, own.contiguous()
+                scored = scored - (means if is_whole else means[part.problems])
+            yield part, scored.contiguous()
 
     def _arrays(self, part: _Part, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, columns, offsets = self[:3]
@@ -130,9 +130,9 @@ class SparseForm(NamedTuple):
 def parts_of(offsets: Tensor, p: int) -> tuple[_Part, ...]:
     bounds, step, parts = offsets[::p].tolist(), problems_in_a_part(p), []
     for first in range(0, len(bounds) - 1, step):
-        own = bounds[first : first + step + 1]
-        problems = slice(first, first + len(own) - 1)
-        parts.append(_Part(problems, slice(own[0], own[-1]), int(np.diff(own).max())))
+        limits = bounds[first : first + step + 1]
+        problems = slice(first, first + len(limits) - 1)
+        parts.append(_Part(problems, slice(limits[0], limits[-1]), int(np.diff(limits).max())))
     return tuple(parts)
 
 

@@ -170,9 +170,9 @@ class SparseRun:
         return sums
 
     def _point(self, job: large.Job) -> SparsePoint:
-        edges, own = job.precision()
+        edges, on_diagonal = job.precision()
         back = np.argsort(self.order)
-        precision = _scaled(csr_array(edges + diags(own))[back][:, back], self.block.scale)
+        precision = _scaled(csr_array(edges + diags(on_diagonal))[back][:, back], self.block.scale)
         return SparsePoint(precision, _scaled(job.dual()[back][:, back], 1 / self.block.scale))
 
     def _state(self, point: SparsePoint | None, status: Status, linear: float, gap: float) -> State:
