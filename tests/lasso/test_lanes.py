@@ -86,3 +86,13 @@ def test_gradients_in_packs_of_hard_problems():
     assert len(verdicts) > 30
     assert not [x for x in verdicts if x.is_silently_off and not x.excuse]
     assert np.median([max(x.errors) for x in verdicts]) < 1e-3
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.002])
+def test_a_dense_start_that_is_no_help_does_not_choose_the_method(alpha):
+    """Lanes take many times as long on a sparse graph, and would round differently."""
+    S = tg.correlation(tg.datasets.sample(tg.datasets.chain(100), 400, seed=0))
+    useless = torch.linalg.inv(0.1 * torch.eye(100).double() + 0.9)
+    cold, started = tg.solve(S, alpha), tg.solve(S, alpha, init=useless)
+    assert (cold.precision.count_nonzero() > 5000) == (alpha < 0.1)
+    assert torch.equal(started.precision, cold.precision)

@@ -56,9 +56,9 @@ class Forward : public Batch<U> {
         : batch_(batch),
           item_(item),
           threads_(threads),
-          max_sweeps_(batch.settings_.max_sweeps - batch.spent_[item.member]) {
+          max_sweeps_(batch.settings_.max_sweeps - batch.spent_[item.member]),
+          start_(start_of(item, batch.tensors_->start)) {
       const int size = item.source.size;
-      const Rows<const U> start = given(batch.tensors_->start);
       const bool is_glasso = batch.settings_.sweeps.algorithm == Algorithm::kGlasso;
       in_floats_ = batch.begins_in_floats(size);
       // A pack cannot be watched. Working sets take the columns in turn, as it would have.
@@ -66,15 +66,18 @@ class Forward : public Batch<U> {
       densest_ = stands_for_pack ? 1 : kDense;
       in_lanes_ =
           is_glasso && !stands_for_pack &&
-          (size <= kAlwaysInLanes || (start.data && density_of(item.source, start) > kDense));
+          (size <= kAlwaysInLanes || (start_.data && density_of(item.source, start_) > kDense));
+      // A start that is no help, such as pISTA's first step, says nothing of the graph's density.
+      needs_start_ = in_lanes_ && size > kAlwaysInLanes;
       begin();
     }
 
     bool advance(Clock::time_point deadline) override {
       while (sweep(deadline)) {
         const Status status = stage_->report().status;
-        if (status == Status::kTooDense) {
-          in_lanes_ = true;
+        if (status == Status::kGaveWay) {
+          if (in_lanes_) start_ = {};
+          in_lanes_ = !in_lanes_;
           begin();
         } else if (status == Status::kStalled && (in_floats_ || in_lanes_)) {
           earlier_sweeps_ += stage_->report().sweeps;
@@ -87,10 +90,6 @@ class Forward : public Batch<U> {
     }
 
    private:
-    Rows<const U> given(const std::optional<Tensor>& matrices) const {
-      return start_of(item_, matrices);
-    }
-
     // Lanes that are still far off may have cost W its definiteness, so working sets begin anew.
     void go_on() {
       const bool is_lost = in_lanes_ && !stage_->report().is_near;
@@ -105,10 +104,10 @@ class Forward : public Batch<U> {
 
     template <class T>
     void begin_in(double densest) {
-      const ForwardTensors& tensors = *batch_.tensors_;
-      Start<T> start(item_.source, given(tensors.start), given(tensors.start_dual));
+      Start<T> start(item_.source, start_, start_of(item_, batch_.tensors_->start_dual));
       Settings first = batch_.template settings<T>();
       first.densest = densest;
+      first.needs_start = std::exchange(needs_start_, false);
       stage_.reset();
       stage_ = make_stage(item_.source, std::move(start), first, in_lanes_, threads_);
     }
@@ -144,8 +143,9 @@ class Forward : public Batch<U> {
     Item& item_;
     const int threads_;
     const int64_t max_sweeps_;
+    Rows<const U> start_;
     int64_t earlier_sweeps_ = 0;
-    bool in_floats_, in_lanes_;
+    bool in_floats_, in_lanes_, needs_start_;
     double densest_;  // The graph at which working sets give way to lanes.
     std::unique_ptr<Stage<U>> stage_;
   };

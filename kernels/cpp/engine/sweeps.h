@@ -26,8 +26,13 @@ class Sweeps : public Task<T, Precision> {
         dual_(dual),
         start_(std::move(start)),
         block_(std::move(block)) {
-    if (settings_.goal == Goal::kCertificate && start_.warm() && !start_helps())
+    if (settings_.goal == Goal::kCertificate && start_.warm() && !start_helps()) {
       start_ = Start<T>(block_->size);
+      if (settings_.needs_start) {
+        report.status = Status::kGaveWay;
+        return;
+      }
+    }
     begin();
     if (settings_.goal == Goal::kCertificate && start_.warm() && method_->kept_start()) certify();
   }
@@ -38,7 +43,7 @@ class Sweeps : public Task<T, Precision> {
       if (!std::isfinite(changes_[part_++])) {
         recover();
       } else if (report.sweeps == 0 && part_ == 1 && method_->density() > settings_.densest) {
-        report.status = Status::kTooDense;
+        report.status = Status::kGaveWay;
       } else if (part_ == method_->parts()) {
         end_sweep();
       } else if (stops_midway_ && ratio_ * recent_change() <= target()) {

@@ -11,9 +11,10 @@
 
 namespace torchglasso {
 
-// These are mirrored in native.py and exchange.py.
+// These are mirrored in native.py and exchange.py. A task that gives way is begun again by the
+// other form of GLASSO, so Python never sees that status.
 enum class Algorithm { kGlasso, kPGlasso, kDpGlasso };
-enum class Status { kConverged, kOutOfIterations, kStalled, kTooDense, kRunning, kInvalid = 6 };
+enum class Status { kConverged, kOutOfIterations, kStalled, kGaveWay, kRunning, kInvalid = 6 };
 
 // The forward pass wants a proof of its gap. The backward pass needs none, but must know the edges.
 enum class Goal { kCertificate, kSupport };
@@ -26,7 +27,8 @@ struct Settings {
   Goal goal = Goal::kCertificate;
   double slack = 1;  // For a support: the gap that is measured may be this many times tol.
   bool needs_logdet = false;
-  double densest = 1;  // A task gives way if its first columns have a larger share of edges.
+  double densest = 1;        // A task gives way if its first columns have a larger share of edges.
+  bool needs_start = false;  // Whether it gives way if its start is no help.
 };
 
 struct Report {
