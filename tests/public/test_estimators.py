@@ -242,3 +242,11 @@ def test_refusals():
 def test_importing_the_package_leaves_the_extras_alone():
     heavy = "{'sklearn', 'matplotlib', 'triton', 'pandas', 'networkx', 'kernels'}"
     assert python("-c", f"import sys, torchglasso; print({heavy} & set(sys.modules))") == "set()\n"
+
+
+def test_a_singular_fold_has_no_unpenalised_score():
+    X = tg.datasets.sample(tg.datasets.chain(40), 30, seed=0).numpy()
+    table = tg.estimators.GraphicalLassoCV(alphas=[0.4, 0.2]).fit(X).cv_results_
+    scores = np.array([table[f"split{k}_test_score"] for k in range(5)])
+    assert np.isfinite(scores[:, :-1]).all()
+    assert np.isneginf(scores[:, -1]).all()

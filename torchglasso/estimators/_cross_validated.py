@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import pinvh
 from sklearn import covariance as theirs
 from sklearn import get_config
-from sklearn.model_selection import check_cv, cross_val_score
+from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import process_routing
 from torch import Tensor
 from typing_extensions import Self
@@ -236,12 +235,15 @@ def _covariances(
 
 
 def _unpenalised_scores(X: np.ndarray, weights: np.ndarray | None, folds: list[Fold]) -> np.ndarray:
-    if weights is None:
-        return cross_val_score(theirs.EmpiricalCovariance(), X, cv=folds)
-    pairs = (_covariances(X, weights, fold, about_train=True) for fold in folds)
-    return np.array(
-        [theirs.log_likelihood(test.numpy(), pinvh(train.numpy())) for train, test in pairs]
-    )
+    """Return the scores of scikit-learn's ``EmpiricalCovariance``, or −inf where it is singular."""
+    scores = np.full(len(folds), -np.inf)
+    for k, fold in enumerate(folds):
+        train, test = _covariances(np.asarray(X, float), weights, fold, about_train=True)
+        values, vectors = torch.linalg.eigh(train)
+        if values[0] > len(values) * torch.finfo(values.dtype).eps * values[-1]:
+            spreads = torch.linalg.vecdot(vectors, test @ vectors, dim=0)
+            scores[k] = -float((spreads / values + (2 * math.pi * values).log()).sum()) / 2
+    return scores
 
 
 def _report(
