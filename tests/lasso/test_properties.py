@@ -14,9 +14,22 @@ from .. import emulator
 from ..problems import SOLVERS, array, assert_valid
 from ..random_problems import Problem, assert_consistent, campaign, problems, scales
 
+# In each, Θ grows until it is singular once rounded.
+_ANY = Problem(
+    "solve", (3,), 4, 1, "duplicate", "with 0 and inf", 0, 0, 0, False, torch.float32, 5, 0
+)
+RUNAWAYS = [
+    _ANY._replace(solver="pista", p=2, n=100, penalty="scalar"),
+    _ANY._replace(batch=(2, 2), flaw="none", ratio=0.1, dtype=torch.float64, max_iter=200, seed=1),
+    _ANY._replace(ratio=1e-6, spread=3, max_iter=3, seed=55153),
+]
+
 
 @campaign
 @given(problem=problems)
+@example(problem=RUNAWAYS[0])
+@example(problem=RUNAWAYS[1])
+@example(problem=RUNAWAYS[2])
 def test_every_problem_ends_in_a_certificate_a_warning_or_an_error(problem, device):
     S, alpha = problem.arrays()
     result = problem.solve(S, alpha, device)

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchglasso as tg
 from torchglasso.graphs._api import ESTIMATORS
 
 from ..problems import array, assert_valid
-from ..random_problems import assert_consistent, campaign, problems
+from ..random_problems import Problem, assert_consistent, campaign, problems
 
 tables = problems.map(
     lambda problem: problem._replace(batch=(), n=problem.n + 1, penalty="scalar", solver="solve")
@@ -61,6 +61,12 @@ def test_sting_is_solve_on_the_correlations(problem, rank, device):
 
 @campaign
 @given(problem=problems, density=st.sampled_from([0.1, 0.5, 1]))
+@example(  # Θ grows until it is singular once rounded.
+    problem=Problem(
+        "solve", (3,), 17, 7, "duplicate", "scalar", 0, 0, 3, False, torch.float64, 200, 2893
+    ),
+    density=0.1,
+)
 def test_a_refit_is_certified_on_its_support(problem, density, device):
     (S, _), rng = problem.arrays(), np.random.default_rng(problem.seed)
     support = np.triu(rng.random((problem.p, problem.p)) < density, 1)

@@ -101,12 +101,18 @@ def _pasted(duals: list[tuple[Layout, np.ndarray, Tensor]], shape: torch.Size) -
     return matrices
 
 
-def certify_start(blocks: Blocks, state: State) -> None:
-    """Make a new state's point its first answer, unless that is worse than the cold start."""
-    if state.is_new:
-        start, state.point, state.is_new = state.point, None, False
-        if start is not None:
-            state.record(blocks, np.arange(len(blocks)), blocks.certify(start))
+def certify_start(blocks: Blocks, state: State) -> State | None:
+    """Make a new state's point its first answer, unless that is worse than the cold start.
+
+    Return that point's own certificate.
+    """
+    if not state.is_new:
+        return None
+    start, state.point, state.is_new = state.point, None, False
+    if start is None:
+        return None
+    state.record(blocks, np.arange(len(blocks)), found := blocks.certify(start))
+    return found
 
 
 class Certify(Engine):
@@ -116,22 +122,28 @@ class Certify(Engine):
         self.is_last = is_last
 
     def run(self, blocks: Blocks, state: State) -> Iterator[State]:
-        state.point = state.point or WarmStart(blocks.cold_start())
-        certify_start(blocks, state)
-        if self.is_last and not blocks.log.is_stopped:
+        given = state.point = state.point or WarmStart(blocks.cold_start())
+        found = certify_start(blocks, state)
+        if self.is_last and found is not None and not blocks.log.is_stopped:
+            kept, growth = to_host(*(blocks.growth(x.precision) for x in (state.point, given)))
             # On the edge of having a solution, rounding ends the growth of Θ before it is a proof.
-            (growth,) = to_host(blocks.growth(state.point.precision))
             has_stalled = np.isinf(state.gap) & (state.n_iter < blocks.max_iter)
-            state.status[has_stalled & (growth.max(1) > rules.RUNAWAY)] = Status.UNBOUNDED
+            has_run_away = has_stalled & (kept.max(1) > rules.RUNAWAY)
+            # Or it has left Θ singular, which must not stand as the answer.
+            is_lost = ~np.isfinite(found.objective) & (growth.max(1) > rules.RUNAWAY)
+            state.status[has_run_away | is_lost] = Status.UNBOUNDED
             state.culprit[:] = growth.argmax(1)
         yield state
 
 
 class Bound(InBlocks):
-    """Ends a route. Far from the optimum an engine's own bound may be inf, where this finds one."""
+    """Ends a route. Far from the optimum an engine's own bound may be inf, where this finds one.
+
+    It also checks a Θ so large that its engine may have found it definite by luck of rounding.
+    """
 
     def __init__(self, split: Split) -> None:
         super().__init__(split, Certify(is_last=True))
 
     def wants(self, problem: Posed, state: State) -> np.ndarray:
-        return np.isinf(state.gap) & state.is_open
+        return (np.isinf(state.gap) | (state.rounding >= 1)) & state.is_open
