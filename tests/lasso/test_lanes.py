@@ -96,3 +96,12 @@ def test_a_dense_start_that_is_no_help_does_not_choose_the_method(alpha):
     cold, started = tg.solve(S, alpha), tg.solve(S, alpha, init=useless)
     assert (cold.precision.count_nonzero() > 5000) == (alpha < 0.1)
     assert torch.equal(started.precision, cold.precision)
+
+
+@pytest.mark.parametrize("seed", [509332, 509518])
+def test_a_gradient_in_the_samples_that_near_copies_almost_cancel(seed):
+    ratio = np.exp(np.random.default_rng(seed).uniform(np.log(0.005), np.log(0.3)))
+    changes = {"dtype": torch.float32, "loss": "square", "covariance": "correlation"}
+    verdict = campaign.judge(campaign.draw(seed, real=False)._replace(ratio=ratio, **changes))
+    assert verdict.case.kind == "near copies"
+    assert max(verdict.errors) < campaign.MOST_ERROR

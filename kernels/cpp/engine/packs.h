@@ -92,11 +92,14 @@ unsigned settle_pack(PackGlasso<T>& pack, const std::vector<AdjointSettings>& wa
   Pack<T> precision(pack.size), dual(pack.size);  // Each lane's, as they were when it settled.
   Vec<T> margin;
   unsigned settled = 0;
-  auto settle = [&](int lane, double delta, bool /*is_last*/) {
+  auto settle = [&](int lane, double delta, bool is_last) {
     const double gap = delta * delta / 2, rtol = wanted[lane].rtol, slack = wanted[lane].slack;
     const SupportRule<T> rule{pack.size, rtol * rtol / 2 * pack.size};
-    const bool is_decided = delta <= rule.noise(pack.largest[lane]) ||
-                            rule.is_met(gap / 4, [&] { return margin[lane]; });
+    const bool is_noise = delta <= rule.noise(pack.largest[lane]);
+    // Among a few variables, one pair of near copies can cancel nearly all of a gradient in the
+    // samples. So a lane goes on to half of the usual δ, for as long as it gains.
+    if (!(is_noise || is_last || gap <= rule.target / 4)) return false;
+    const bool is_decided = is_noise || rule.is_met(gap / 4, [&] { return margin[lane]; });
     if (!(is_decided && gap <= slack * slack * rule.target)) return false;
     precision.for_each_pair([&](int i, int j) {
       precision.at(lane, i, j) = pack.precision.at(lane, i, j);
