@@ -94,12 +94,11 @@ sanitize: $(VENV)/.test
 	ASAN_OPTIONS=detect_leaks=0 \
 	$(RUN) -m pytest --capture=sys $(NATIVE_TESTS) $(ARGS)
 
-# Two other systems' wheels. Under Wine 8, cvxpy's solver does not load, and an exception of torch's,
-# such as ends a loop over a batch, breaks the process. ARM's emulator is too slow for large references.
+# Two other systems' wheels. Under Wine 8, cvxpy's solver does not load, and any C++ exception of
+# torch's may break the process. ARM's emulator is too slow for large references.
 test-windows: $(VENV)/.wheels
 	$(RUN) .ci/foreign.py windows $(NATIVE_TESTS) \
-	    $(addprefix --deselect tests/models/test_joint.py::test_,it_agrees an_early_stop indefinite) \
-	    --deselect tests/public/test_graphs_contract.py::test_any_grid $(ARGS)
+	    $(addprefix --deselect tests/models/test_joint.py::test_,it_agrees an_early_stop indefinite) $(ARGS)
 
 test-arm: $(VENV)/.wheels
 	$(RUN) .ci/foreign.py arm tests/lasso/test_contract_engines.py tests/lasso/test_lanes.py \

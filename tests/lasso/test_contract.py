@@ -110,6 +110,8 @@ def test_alpha_can_make_the_batch(solver):
     )
     edges = [len(member.edges()) for member in result]
     assert edges[0] > edges[1] > edges[2] == edges[3] == 0
+    with pytest.raises(IndexError, match="no problem -5 in a batch of 4"):
+        result[-5]
 
 
 def test_an_empty_batch(solver):

@@ -14,7 +14,14 @@ from torch.distributions import MultivariateNormal
 from torch.utils import _pytree
 
 from .._foundations import memory
-from .._foundations.arrays import ArrayLike, as_tensor, can_read_values, is_tracked, with_names
+from .._foundations.arrays import (
+    ArrayLike,
+    as_tensor,
+    can_read_values,
+    is_tracked,
+    members_at,
+    with_names,
+)
 from .._foundations.export import as_frame, as_networkx, strongest_first
 from .._foundations.gaussian import (
     Factor,
@@ -279,7 +286,7 @@ class Result(Stored):
         """Select problems of the batch, as in indexing ``gap``."""
         if self.gap.ndim == 0:
             raise TypeError("This Result is not a batch: read its attributes, such as .precision")
-        members = torch.arange(self.gap.numel(), device=self.gap.device).view(self.gap.shape)[index]
+        members = members_at(self.gap, index)
         chosen = _pytree.tree_map(lambda x: x.flatten(0, self.gap.ndim - 1)[members], self)
         return replace(chosen, route=self.route)
 

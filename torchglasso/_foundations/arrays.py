@@ -211,3 +211,10 @@ def _available(requested: torch.device | str | int) -> torch.device:
     # A tensor's device always has an index, and would not compare equal to this one.
     current = getattr(backend, "current_device", None)  # MPS has only one.
     return torch.device(device.type, 0 if current is None else current())
+
+
+def members_at(values: Tensor, index: Any) -> Tensor:
+    """Return the places in a flat batch that an index selects, from a value for each problem."""
+    if type(index) is int and not -len(values) <= index < len(values):
+        raise IndexError(f"There is no problem {index} in a batch of {len(values)}.")
+    return torch.arange(values.numel(), device=values.device).view(values.shape)[index]

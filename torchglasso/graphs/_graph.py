@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import scipy.sparse
-import torch
 from torch import Tensor
 
 from .._core.grid import AlongGrid
+from .._foundations.arrays import members_at
 from .._foundations.export import as_frame, as_networkx, strongest_first
 from .._foundations.linalg import diagonal, nonzero_entries
 from .._foundations.stored import Stored
@@ -105,7 +105,7 @@ class Graph(Stored):
         shape = self.residual.shape
         if not shape:
             raise TypeError("This Graph is not a batch: read its attributes, such as .adjacency")
-        members = torch.arange(shape.numel(), device=self.residual.device).view(shape)[index]
+        members = members_at(self.residual, index)
         parts: dict[str, Any] = {
             item.name: value.flatten(0, len(shape) - 1)[members]
             for item in fields(self)
