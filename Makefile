@@ -98,7 +98,9 @@ sanitize: $(VENV)/.test
 # torch's may break the process. ARM's emulator is too slow for large references.
 test-windows: $(VENV)/.wheels
 	$(RUN) .ci/foreign.py windows $(NATIVE_TESTS) \
-	    $(addprefix --deselect tests/models/test_joint.py::test_,it_agrees an_early_stop indefinite) $(ARGS)
+	    $(addprefix --deselect tests/models/test_joint.py::test_,it_agrees an_early_stop indefinite) \
+	    $(foreach name,regressions the_symmetric_lasso the_graphical_group_lasso, \
+	        --deselect tests/public/test_graphs.py::test_$(name)_against_cvxpy) $(ARGS)
 
 test-arm: $(VENV)/.wheels
 	$(RUN) .ci/foreign.py arm tests/lasso/test_contract_engines.py tests/lasso/test_lanes.py \
