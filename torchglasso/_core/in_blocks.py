@@ -122,10 +122,10 @@ class Certify(Engine):
         self.is_last = is_last
 
     def run(self, blocks: Blocks, state: State) -> Iterator[State]:
-        given = state.point = state.point or WarmStart(blocks.cold_start())
+        state.point = state.point or WarmStart(blocks.cold_start())
         found = certify_start(blocks, state)
         if self.is_last and found is not None and not blocks.log.is_stopped:
-            kept, growth = to_host(*(blocks.growth(x.precision) for x in (state.point, given)))
+            kept, growth = to_host(*(blocks.growth(x.point.precision) for x in (state, found)))
             # On the edge of having a solution, rounding ends the growth of Θ before it is a proof.
             has_stalled = np.isinf(state.gap) & (state.n_iter < blocks.max_iter)
             has_run_away = has_stalled & (kept.max(1) > rules.RUNAWAY)
