@@ -24,9 +24,8 @@ def clustered(problem: Problem, layouts: list[Layout]) -> np.ndarray:
         for b in np.flatnonzero(layout.size >= SMALLEST):
             owner, variables = layout.owner[b], layout.variables[b, : layout.size[b]]
             S, penalty = problem.S[owner].numpy(), problem.penalty[owner].numpy()
-            probes = variables[_LINE // 2 :: _LINE][
-                :: len(variables) // (_LINE * _PROBES)
-            ]  # None is a centre.
+            stride = len(variables) // (_LINE * _PROBES)
+            probes = variables[_LINE // 2 :: _LINE][::stride]  # None is a centre.
             edges = np.abs(S[probes]) > np.broadcast_to(penalty, S.shape)[probes]
             if edges.sum() < _LEAST_DEGREE * len(probes):
                 continue

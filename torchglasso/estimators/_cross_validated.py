@@ -236,9 +236,10 @@ def _covariances(
 
 def _unpenalised_scores(X: np.ndarray, weights: np.ndarray | None, folds: list[Fold]) -> np.ndarray:
     """Return the scores of scikit-learn's ``EmpiricalCovariance``, or −inf where it is singular."""
+    X = np.asarray(X, float)
     scores = np.full(len(folds), -np.inf)
     for k, fold in enumerate(folds):
-        train, test = _covariances(np.asarray(X, float), weights, fold, about_train=True)
+        train, test = _covariances(X, weights, fold, about_train=True)
         values, vectors = torch.linalg.eigh(train)
         if values[0] > len(values) * torch.finfo(values.dtype).eps * values[-1]:
             spreads = torch.linalg.vecdot(vectors, test @ vectors, dim=0)

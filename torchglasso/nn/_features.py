@@ -216,12 +216,9 @@ class FeaturePrecision(torch.nn.Module):
 
     def _state(self) -> tuple[list[Any], list[Tensor]]:
         settings, tensors = self._modules["layer"]._state()  # type: ignore[union-attr, operator]
-        statistics = map(
-            self._buffers.get, ("running_samples", "running_mean", "running_covariance")
-        )
-        return [*settings, self.reg_covar, self.df], tensors + [
-            x for x in statistics if x is not None
-        ]
+        names = "running_samples", "running_mean", "running_covariance"
+        statistics = [x for x in map(self._buffers.get, names) if x is not None]
+        return [*settings, self.reg_covar, self.df], tensors + statistics
 
     def _running_log_prob(self, X: ArrayLike) -> Tensor:
         mean = self.running_mean
